@@ -1,0 +1,52 @@
+"""What the benchmark scripts share."""
+
+import argparse
+import os
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image
+
+DATA = Path(os.environ.get("HPR_DATA", Path(__file__).parents[2] / "shared" / "data"))
+IMAGE_SETS = ("cells", "letters", "sky")
+FIELDS = {"real": torch.float32, "complex": torch.complex64}
+
+
+def seeded(description):
+    """A generator from the command line's --seed."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--seed", type=int, default=0)
+    return torch.Generator().manual_seed(parser.parse_args().seed)
+
+
+def load_images(name, split="test"):
+    files = sorted((DATA / "images" / name / split).glob("*.png"))
+    if not files:
+        raise SystemExit(f"No images in {DATA / 'images' / name / split}. Set HPR_DATA to the data folder.")
+    return torch.stack([torch.from_numpy(np.array(Image.open(file).convert("L"))) / 255 for file in files])
+
+
+def fastest(*functions, repeats=5):
+    """The best time of each function. They take turns, so that a slow spell of the machine hits them all."""
+    best = [float("inf")] * len(functions)
+    for _ in range(repeats):
+        for index, function in enumerate(functions):
+            start = time.perf_counter()
+            function()
+            best[index] = min(best[index], time.perf_counter() - start)
+    return best
+
+
+def print_header(*cells):
+    print()
+    print_row(*cells)
+    print_row(*["---"] * len(cells))
+
+
+def print_row(*cells):
+    print(
+        "| " + " | ".join(cell if isinstance(cell, str) else f"{cell:.1e}" for cell in cells) + " |",
+        flush=True,
+    )

@@ -1,0 +1,59 @@
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torch_hpr
+
+ROOT = Path(__file__).parents[1]
+MODULES = [module.name for module in pkgutil.walk_packages(torch_hpr.__path__, "torch_hpr.")]
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
+
+
+@pytest.fixture(autouse=True)
+def _on_device():
+    """What the docs show is written for the CPU."""
+
+
+def modules_after(code):
+    script = f"import sys\ntry:\n    {code}\nfinally:\n    print(*sys.modules)"
+    return set(
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    )
+
+
+def test_the_library_loads_nothing_heavy_beyond_torch():
+    loaded = modules_after("from torch_hpr import *")
+    assert "torch" in loaded
+    assert not loaded & {"matplotlib", "lightning", "torchvision", "skimage", "scipy", "PIL", "deepinv"}
+
+
+def test_help_does_not_load_torch():
+    assert "torch" not in modules_after("from torch_hpr.cli import main; main(['--help'])")
+
+
+def test_docstring_examples():
+    results = [doctest.testmod(importlib.import_module(name), extraglobs={"torch": torch}) for name in MODULES]
+    assert sum(result.attempted for result in results) > 20
+    assert sum(result.failed for result in results) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+    namespace = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), namespace)
+    assert "hpr" in namespace
+
+
+def test_the_custom_operator_example():
+    example = runpy.run_path(str(ROOT / "examples" / "own_operator.py"))
+    assert example["main"]() < 1e-4

@@ -1,0 +1,48 @@
+"""Phase retrieval that survives bad data."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import simulate
+    from .metrics import align_phase, relative_error
+    from .operators import CodedDiffraction, DenseOperator, FunctionOperator, Operator
+    from .ops import HalfThreshold, HuberLoss, half_threshold, huber_loss
+    from .solver import HuberL12PR, RecoveryWarning, Solution, Status, cross_validate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CodedDiffraction",
+    "DenseOperator",
+    "FunctionOperator",
+    "HalfThreshold",
+    "HuberL12PR",
+    "HuberLoss",
+    "Operator",
+    "RecoveryWarning",
+    "Solution",
+    "Status",
+    "align_phase",
+    "cross_validate",
+    "half_threshold",
+    "huber_loss",
+    "relative_error",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command line starts without torch."""
+    if name == "simulate":
+        return import_module(".simulate", __name__)
+    if name in __all__:
+        for home in (".metrics", ".ops", ".operators", ".solver"):
+            if (found := getattr(import_module(home, __name__), name, None)) is not None:
+                globals()[name] = found
+                return found
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,40 @@
+"""Grids of pictures, saved without a screen."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from torch import Tensor
+
+_EXTENSIONS = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A grey picture, from black at 0 to `white`."""
+
+    title: str
+    image: Tensor
+    white: float = 1.0
+
+
+def check_figure_path(path: Path, inputs: Sequence[Path] = ()) -> None:
+    """Fail before the work is done, not after."""
+    if path.suffix.lower() not in _EXTENSIONS:
+        raise ValueError(f"{path} must end in one of {', '.join(_EXTENSIONS)}.")
+    if not path.parent.is_dir():
+        raise ValueError(f"The folder {path.parent} does not exist.")
+    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
+        raise ValueError(f"The figure would overwrite the input {path}. Choose another name.")
+
+
+def save_panels(rows: Sequence[Sequence[Panel]], path: Path) -> None:
+    figure = Figure(figsize=(2.3 * len(rows[0]), 2.5 * len(rows)), layout="constrained")
+    for axes_row, panels in zip(figure.subplots(len(rows), len(rows[0]), squeeze=False), rows, strict=True):
+        for axes, panel in zip(axes_row, panels, strict=True):
+            axes.imshow(panel.image.cpu().float(), cmap="gray", vmin=0, vmax=panel.white, interpolation="nearest")
+            # Titles can hold file names, in which a dollar sign is not mathematics.
+            axes.set_title(panel.title, fontsize=9, parse_math=False)
+            axes.set(xticks=[], yticks=[])
+    figure.savefig(path, dpi=110)

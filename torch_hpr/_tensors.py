@@ -1,0 +1,76 @@
+"""Small tensor helpers that every layer of the package shares."""
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+TensorLike = Tensor | ArrayLike
+
+
+def as_tensor(value: TensorLike, name: str, device: torch.device | None = None) -> Tensor:
+    """Pass a tensor through untouched; copy anything else to `device`, or to the CPU."""
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, np.ma.MaskedArray):
+        raise TypeError(
+            f"{name} is a masked array, and its mask would be lost. Pass its .data, "
+            "and mark bad measurements with valid=~array.mask."
+        )
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be a tensor or an array of numbers, not {type(value).__name__}.")
+    # torch takes neither big-endian nor reversed arrays.
+    native = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
+    return torch.from_numpy(native).to(device or "cpu")
+
+
+def at_least_single(tensor: Tensor) -> Tensor:
+    """Promote integers and half precision to single precision."""
+    if tensor.dtype in (torch.float32, torch.float64, torch.complex64, torch.complex128):
+        return tensor
+    return tensor.to(torch.complex64 if tensor.is_complex() else torch.float32)
+
+
+def with_precision(tensor: Tensor, precision: torch.dtype) -> Tensor:
+    """Cast to the real type `precision`, or to its complex twin if the tensor is complex."""
+    return tensor.to(torch.promote_types(precision, torch.complex64) if tensor.is_complex() else precision)
+
+
+def squared_modulus(z: Tensor) -> Tensor:
+    """|z|², smooth at zero and much faster than ``z.abs() ** 2``."""
+    if not z.is_complex():
+        return z.square()
+    return torch.addcmul(z.real.square(), z.imag, z.imag)
+
+
+def inner(u: Tensor, v: Tensor) -> Tensor:
+    """Re⟨u, v⟩ along the last axis, which is kept."""
+    if u.is_complex():
+        u, v = (torch.view_as_real(t.resolve_conj()).flatten(-2) for t in (u, v))
+    return (u * v).sum(-1, keepdim=True)
+
+
+def is_below(values: Tensor, limit: Tensor | float) -> Tensor:
+    """1.0 where values < limit, else 0.0. On a CPU, boolean masks and ``where`` cost ten times as much."""
+    return (limit - values.detach()).detach().sign().clamp(min=0)
+
+
+def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """numerator / denominator, and zero where the denominator is zero."""
+    zero = denominator == 0
+    return torch.where(zero, 0, numerator / torch.where(zero, 1, denominator))
+
+
+def fixed_noise(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, seed: int = 0) -> Tensor:
+    """Normal noise that is the same on every call, device and precision, and leaves the global state alone."""
+    parts = np.random.default_rng(seed).standard_normal((*shape, 2), dtype=np.float32)
+    values = parts.view(np.complex64)[..., 0] / 2**0.5 if dtype.is_complex else parts[..., 0].copy()
+    return torch.from_numpy(values).to(device=device, dtype=dtype)
+
+
+def holds_values(tensor: Tensor) -> bool:
+    """Whether Python may read the tensor: not while tracing, under ``torch.func``, or on fake and meta tensors."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    return not (tensor.is_meta or isinstance(tensor, torch._subclasses.FakeTensor))

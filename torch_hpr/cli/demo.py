@@ -1,0 +1,46 @@
+"""``torch-hpr demo``."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+
+def add_parser(commands: Any) -> None:
+    summary = "recover images from simulated diffraction patterns with outliers, and draw the results"
+    parser = commands.add_parser("demo", help=summary, description=summary)
+    parser.add_argument("picture", nargs="?", type=Path, help="your own picture, in place of the built-in ones")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("torch-hpr-demo.png"),
+        help="the figure (default: %(default)s)",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="for the masks and outliers (default: %(default)s)")
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    import torch
+
+    from .. import _demo
+    from .._figures import check_figure_path, save_panels
+
+    check_figure_path(arguments.output, inputs=[arguments.picture] if arguments.picture else [])
+    rng = torch.Generator().manual_seed(arguments.seed)
+    images = _demo.own_image(arguments.picture) if arguments.picture else _demo.built_in_images(rng)
+
+    shares = "".join(f"{share:>9.0%}" for share in _demo.OUTLIER_SHARES)
+    print(f"Relative error from {_demo.MASKS} coded diffraction patterns, by the share of outliers.\n")
+    print(f"{'':17}{shares}  seconds")
+    rows = []
+    for name, image in images.items():
+        print(f"{name} ({image.shape[0]} x {image.shape[1]})")
+        comparison = _demo.compare(name, image, rng)
+        for result in comparison.results:
+            errors = "".join(f"{error:9.1e}" for error in result.errors)
+            print(f"  {result.method:15}{errors}{result.seconds:9.2f}{result.remark}", flush=True)
+        rows.append(comparison.panels())
+    save_panels(rows, arguments.output)
+    print(f"\nSaved {arguments.output}")
+    return 0

@@ -1,0 +1,8 @@
+"""Linear measurement operators."""
+
+from .base import Operator
+from .coded import CodedDiffraction
+from .dense import DenseOperator
+from .function import FunctionOperator
+
+__all__ = ["CodedDiffraction", "DenseOperator", "FunctionOperator", "Operator"]

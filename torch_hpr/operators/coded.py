@@ -1,0 +1,71 @@
+"""Coded diffraction patterns."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._checks import as_shape, check_count, check_finite
+from .._tensors import TensorLike, as_tensor, at_least_single, squared_modulus
+from ..ops.setting import register_setting
+from .base import Operator
+
+
+class CodedDiffraction(Operator):
+    """z = fft2(masks * x, norm="ortho"), with the zero frequency in the corner.
+
+    Args:
+        masks: (L, H, W), real or complex. Pass an ``nn.Parameter`` to learn them.
+
+    Example:
+        >>> op = CodedDiffraction.random((72, 60), num_masks=4)
+        >>> op.intensity(torch.rand(8, 72, 60)).shape
+        torch.Size([8, 4, 72, 60])
+    """
+
+    masks: Tensor
+    _orthogonal_columns = True
+
+    def __init__(self, masks: TensorLike) -> None:
+        masks = at_least_single(as_tensor(masks, "masks"))
+        if masks.ndim != 3:
+            raise ValueError(
+                f"masks has shape {tuple(masks.shape)}, but it must be (L, H, W). For one mask, pass mask[None]."
+            )
+        super().__init__(masks.shape[1:], masks.shape)
+        check_finite("masks", masks)
+        register_setting(self, "masks", masks)
+
+    @classmethod
+    def random(cls, shape: Sequence[int], num_masks: int, generator: torch.Generator | None = None) -> Self:
+        """Masks for images of `shape` (H, W), drawn uniformly from {1, i, −1, −i} on the generator's device."""
+        shape = as_shape("shape", shape)
+        if len(shape) != 2:
+            raise ValueError(f"shape must be (H, W), not {shape}. For a vector of length p, pass (1, p).")
+        check_count("num_masks", num_masks)
+        device = generator.device if generator else torch.device("cpu")
+        turns = torch.randint(4, (num_masks, *shape), generator=generator, device=device)
+        return cls(torch.tensor([1, 1j, -1, -1j], dtype=torch.complex64, device=device)[turns])
+
+    def forward(self, x: TensorLike) -> Tensor:
+        return torch.fft.fft2(self.masks * self._signal(x).unsqueeze(-3), norm="ortho")
+
+    def adjoint(self, z: TensorLike) -> Tensor:
+        return (self.masks.conj() * torch.fft.ifft2(self._field(z), norm="ortho")).sum(-3)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        # The Fourier transform is complex even where the masks are real.
+        return super().dtype.to_complex()
+
+    def _precision_for(self, data: torch.dtype) -> torch.dtype:
+        return torch.promote_types(self.dtype.to_real(), data)
+
+    def _column_power(self) -> Tensor:
+        power = squared_modulus(at_least_single(self.masks)).mean(0).reshape(1, -1)
+        return power / power.numel()
+
+    def _weighted_diagonal(self, weights: Tensor) -> None:
+        # Every pixel reaches every frequency equally, so the diagonal says nothing about the signal.
+        return None

@@ -1,0 +1,189 @@
+"""Any linear torch function as an operator."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
+
+from .._checks import as_shape
+from .._tensors import TensorLike, fixed_noise, with_precision
+from .base import Operator
+
+Function = Callable[[Tensor], Tensor]
+Batching = Literal["native", "vmap", "loop"]
+
+
+class FunctionOperator(Operator):
+    """z = forward(x), for a linear function written with torch.
+
+    The constructor tries the functions on random signals. It refuses a `forward` that is not
+    linear, and an `adjoint` that is not its adjoint.
+
+    Args:
+        forward: Maps a signal to its field. It may be written for one signal or for a batch. An
+            ``nn.Module`` is saved, moved and trained with the operator; a closure's tensors are not.
+        signal_shape: The shape of one signal.
+        adjoint: Maps a field back. Without it autograd derives the adjoint, at about twice the cost.
+        dtype: The type of signal that `forward` takes. A real type makes a real operator.
+        device: Where `forward` expects its input. Default: the device of its module, or the CPU.
+
+    Example:
+        >>> op = FunctionOperator(lambda x: torch.fft.fft(x, n=8, norm="ortho"), (4,))
+        >>> op.measurement_shape
+        (8,)
+        >>> op.adjoint(op(torch.ones(4))).real.round()
+        tensor([1., 1., 1., 1.])
+    """
+
+    _signal_like: Tensor
+
+    def __init__(
+        self,
+        forward: Function,
+        signal_shape: int | Sequence[int],
+        adjoint: Function | None = None,
+        dtype: torch.dtype = torch.complex64,
+        device: torch.device | str | None = None,
+    ) -> None:
+        if dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
+            raise TypeError(f"dtype must be float32, float64, complex64 or complex128, not {dtype}.")
+        shape = as_shape("signal_shape", signal_shape)
+        device = _device_of(forward) if device is None else torch.device(device)
+        with torch.no_grad(), torch.autocast(device.type, enabled=False):
+            signals = fixed_noise((2, *shape), dtype, device)
+            fields, self._forward_batching = _probe("forward", forward, signals)
+            super().__init__(shape, fields.shape[1:])
+            self._function, self._adjoint = forward, adjoint
+            # A function that works in double precision should not be fed single.
+            signals = with_precision(signals, torch.promote_types(dtype, fields.dtype).to_real())
+            self._returns_complex = fields.is_complex()
+            # An empty buffer follows .to(), and so tracks the type and the device.
+            self.register_buffer("_signal_like", signals.new_empty(0), persistent=False)
+            self._check_linear(signals)
+            if adjoint is not None:
+                self._adjoint_batching = _probe("adjoint", adjoint, fields)[1]
+                self._check_adjoint(signals)
+
+    def forward(self, x: TensorLike) -> Tensor:
+        x = self._signal(x)
+        if x.is_complex() and not self.dtype.is_complex:
+            return self(x.real) + 1j * self(x.imag)
+        return _map(self._function, self._forward_batching, x.to(self.dtype), len(self.signal_shape))
+
+    def adjoint(self, z: TensorLike) -> Tensor:
+        z = self._field(z)
+        if z.is_complex() and not self._complex_field:
+            return self.adjoint(z.real) + 1j * self.adjoint(z.imag)
+        z = z.to(self.dtype.to_complex() if self._complex_field else self.dtype.to_real())
+        if self._adjoint is not None:
+            return _map(self._adjoint, self._adjoint_batching, z, len(self.measurement_shape))
+        return self._derived_adjoint(z)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return torch.promote_types(self._signal_like.dtype, torch.float32)
+
+    @property
+    def _complex_field(self) -> bool:
+        return self._returns_complex
+
+    def _derived_adjoint(self, z: Tensor) -> Tensor:
+        """The vector-Jacobian product of a linear map is its adjoint."""
+        shape = (*z.shape[: -len(self.measurement_shape)], *self.signal_shape)
+        if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+            return torch.func.vjp(self.forward, z.new_zeros(shape, dtype=self.dtype))[1](z)[0]
+        differentiable = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.enable_grad():
+            origin = torch.zeros(shape, dtype=self.dtype, device=z.device, requires_grad=True)
+            with _OrdinaryTensors():
+                field = self(origin)
+            if not field.requires_grad:
+                raise ValueError("Autograd cannot follow forward, so it cannot derive the adjoint. Pass adjoint=.")
+            z = z.clone() if z.is_inference() else z
+            return torch.autograd.grad(field, origin, z, create_graph=differentiable)[0]
+
+    def _check_linear(self, signals: Tensor) -> None:
+        factor = -1.7 + 0.6j if signals.is_complex() else -1.7
+        first, second = self(signals)
+        if not _close(self(factor * signals[0] + signals[1]), factor * first + second):
+            raise ValueError(
+                "forward is not linear. It must return the field Ax, not its modulus or intensity, and add no "
+                "constant. If it is linear for real signals only, pass dtype=torch.float32."
+            )
+
+    def _check_adjoint(self, signals: Tensor) -> None:
+        """⟨Ax, z⟩ = ⟨x, Aᴴz⟩, with one z along Ax to catch a wrong scale and one at random."""
+        fields = self(signals)
+        noise = fixed_noise(fields.shape[1:], fields.dtype, fields.device, seed=1)
+        probes = torch.stack([fields[0], noise * fields[1].abs().mean()])
+        back = self.adjoint(probes)
+        if back.shape != signals.shape:
+            raise ValueError(f"adjoint returns shape {tuple(back.shape[1:])}, not {self.signal_shape}.")
+        left = (fields.conj() * probes).flatten(1).sum(1)
+        right = (signals.conj() * back).flatten(1).sum(1)
+        if not signals.is_complex():
+            left, right = left.real, right.real
+        # The random product is smaller than the aligned one by the root of the number of measurements.
+        typical = torch.stack([left[0].abs(), left[0].abs() / noise.numel() ** 0.5])
+        if not bool(((left - right).abs() <= 1e-3 * typical).all()):
+            raise ValueError(
+                f"adjoint is not the adjoint of forward: <x, adjoint(Ax)> is {(right[0] / left[0]).item():.4g} "
+                "times <Ax, Ax>. Look for a missing conjugate or FFT norm, or leave adjoint out to have it derived."
+            )
+
+
+class _OrdinaryTensors(TorchFunctionMode):
+    """Copies the tensors made under ``inference_mode``, which autograd refuses to record."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = tree_map_only(Tensor, lambda t: t.clone() if t.is_inference() else t, (args, kwargs or {}))
+        return func(*args, **kwargs)
+
+
+def _device_of(function: Function) -> torch.device:
+    tensors = [*function.parameters(), *function.buffers()] if isinstance(function, nn.Module) else []
+    return tensors[0].device if tensors else torch.device("cpu")
+
+
+def _map(function: Function, batching: Batching, inputs: Tensor, ndim: int) -> Tensor:
+    """Apply `function` over all the axes in front of the last `ndim`."""
+    flat = inputs.reshape(-1, *inputs.shape[-ndim:])
+    if batching == "loop":
+        outputs = torch.stack([function(sample) for sample in flat])
+    else:
+        outputs = (function if batching == "native" else torch.vmap(function))(flat)
+    return outputs.reshape(*inputs.shape[:-ndim], *outputs.shape[1:])
+
+
+def _probe(name: str, function: Function, pair: Tensor) -> tuple[Tensor, Batching]:
+    """The function's values on two inputs, and the fastest way to call it that gives those values."""
+    ndim = pair.ndim - 1
+    # A user's function can fail in any way when it is handed axes that it was not written for.
+    try:
+        expected = _map(function, "loop", pair, ndim)
+    except Exception as error:
+        try:
+            expected = torch.cat([function(sample[None]) for sample in pair])
+        except Exception:
+            raise ValueError(
+                f"{name} fails on a {pair.dtype} tensor of shape {tuple(pair.shape[1:])} on {pair.device}. "
+                f"Check signal_shape, dtype and device. It raised: {error}"
+            ) from error
+        return expected, "native"
+    if not bool(torch.isfinite(expected).all()):
+        raise ValueError(f"{name} returns NaN or infinity for finite input.")
+    for batching in ("native", "vmap"):
+        try:
+            found = _map(function, batching, pair, ndim)
+        except Exception:
+            continue
+        if found.shape == expected.shape and _close(found, expected):
+            return expected, batching
+    return expected, "loop"
+
+
+def _close(found: Tensor, expected: Tensor) -> bool:
+    return bool((found - expected).abs().max() <= 1e-3 * expected.abs().max())

@@ -1,0 +1,79 @@
+"""Half thresholding: the proximal map of the ℓ½ penalty."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import check_nonnegative
+from .._tensors import TensorLike, as_tensor, at_least_single, is_below, squared_modulus
+from .setting import describe_setting, register_setting, setting_like
+
+_CUTOFF = 54 ** (1 / 3) / 4
+_CUTOFF_LOAD = _CUTOFF**-1.5
+
+
+def half_threshold(x: TensorLike, mu: float | Tensor) -> Tensor:
+    """argmin over v of |v − x|² + mu·|v|^½, for each entry.
+
+    Entries of modulus up to T = (54^⅓ / 4)·mu^⅔ become zero. The others keep their phase and at
+    least two thirds of their modulus. The derivative is the exact one, so it does not see the jump at T.
+
+    Args:
+        x: A real or complex tensor.
+        mu: A nonnegative number, or a tensor that broadcasts with `x`.
+
+    Example:
+        >>> half_threshold(torch.tensor([0.5, 1.0, -4.0]), 1.0)
+        tensor([ 0.0000,  0.7015, -3.8730])
+    """
+    check_nonnegative("mu", mu)
+    x = at_least_single(as_tensor(x, "x"))
+    mu = setting_like(mu, x)
+    modulus = x.abs()
+    small = modulus <= cutoff_for_mu(mu.detach())
+    # Stand-ins for the dropped entries keep NaN out of the backward pass.
+    modulus = torch.where(small, 1, modulus)
+    # Dividing twice, because the power −3/2 of a tiny modulus overflows.
+    load = torch.where(small, 0, mu) / modulus / modulus.sqrt()
+    return torch.where(small & (mu > 0), 0, x * _kept_share(load))
+
+
+def shrink(x: Tensor, mu: Tensor) -> Tensor:
+    """:func:`half_threshold` for inner loops: unchecked, several times faster, and for |x| within 1e±12."""
+    inverse = squared_modulus(x).clamp(min=1e-24).rsqrt()
+    load = mu * inverse * inverse.sqrt()
+    return x * (is_below(load, _CUTOFF_LOAD) * _kept_share(load.clamp(max=_CUTOFF_LOAD)))
+
+
+def _kept_share(load: Tensor) -> Tensor:
+    """H(x)/x above the cutoff, for load = mu·|x|^(−3/2). The closed form, rewritten to be exactly 1 at mu = 0."""
+    angle = torch.asin(load * (27**0.5 / 8)) / 3
+    return 1 - (4 / 3) * torch.sin(angle) * torch.sin(angle + math.pi / 3)
+
+
+def cutoff_for_mu(mu: Tensor) -> Tensor:
+    """The modulus up to which half thresholding drops entries."""
+    return _CUTOFF * mu ** (2 / 3)
+
+
+def mu_for_cutoff(cutoff: Tensor) -> Tensor:
+    """The mu at which half thresholding drops the entries up to `cutoff`."""
+    return (cutoff / _CUTOFF) ** 1.5
+
+
+class HalfThreshold(nn.Module):
+    """:func:`half_threshold` as a module. Pass an ``nn.Parameter`` to learn `mu`."""
+
+    mu: float | Tensor
+
+    def __init__(self, mu: float | Tensor = 1.0) -> None:
+        super().__init__()
+        check_nonnegative("mu", mu)
+        register_setting(self, "mu", mu)
+
+    def forward(self, x: TensorLike) -> Tensor:
+        return half_threshold(x, self.mu)
+
+    def extra_repr(self) -> str:
+        return f"mu={describe_setting(self.mu)}"

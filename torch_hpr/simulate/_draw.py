@@ -1,0 +1,16 @@
+"""Random numbers, drawn where the generator lives."""
+
+import torch
+from torch import Tensor
+
+
+def device_of(generator: torch.Generator | None) -> torch.device:
+    return generator.device if generator else torch.device("cpu")
+
+
+def uniform(shape: tuple[int, ...], generator: torch.Generator | None, dtype: torch.dtype = torch.float32) -> Tensor:
+    return torch.rand(shape, generator=generator, dtype=dtype, device=device_of(generator))
+
+
+def normal(shape: tuple[int, ...], generator: torch.Generator | None, dtype: torch.dtype = torch.float32) -> Tensor:
+    return torch.randn(shape, generator=generator, dtype=dtype, device=device_of(generator))

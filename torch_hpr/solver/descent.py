@@ -1,0 +1,110 @@
+"""The default method: proximal gradient steps of Barzilai-Borwein length, under a descent test."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._rows import Rows
+from .._tensors import inner
+from .loop import Monitor, iterate
+from .objective import Objective
+from .problem import Problem
+
+_SUFFICIENT_DECREASE = 1e-4
+# In units of the natural step.
+_SHORTEST, _LONGEST = 1e-8, 1e4
+# Near rounding level, this many iterations without a new best mean that no more can be gained.
+_PATIENCE = 20
+
+
+@dataclass(frozen=True)
+class Minimum(Rows):
+    """Where a minimisation ended."""
+
+    x: Tensor
+    converged: Tensor
+
+
+@dataclass(frozen=True)
+class _State(Rows):
+    x: Tensor
+    value: Tensor
+    ceiling: Tensor
+    gradient: Tensor
+    length: Tensor
+    last_short: Tensor
+    best: Tensor
+    idle: Tensor
+    converged: Tensor
+
+
+def descend(objective: Objective, x: Tensor, tol: Tensor, monitor: Monitor, most: float = torch.inf) -> Minimum:
+    """Minimise from x until the stationarity is below `tol`, for at most `most` iterations."""
+    problem = objective.problem
+    value, gradient = objective.evaluate(x)
+    monitor.record(problem.ids, value, steps=0)
+    one, never = problem.full(1), problem.full(torch.inf)
+    state = _State(x, value, value, gradient, one, never, never, problem.full(0), one < 0)
+    state = iterate(_Descent(objective, objective.curvature().reciprocal(), tol, most), state, monitor)
+    return Minimum(state.x, state.converged)
+
+
+@dataclass(frozen=True)
+class _Descent(Rows):
+    objective: Objective
+    natural_step: Tensor
+    tol: Tensor
+    most: float
+
+    @property
+    def problem(self) -> Problem:
+        return self.objective.problem
+
+    def advance(self, state: _State, elapsed: int, monitor: Monitor) -> tuple[_State, Tensor]:
+        before = state.x
+        for _ in range(monitor.stride):
+            state = self._try_step(state)
+            monitor.record(self.problem.ids, state.value)
+        stationarity = self.objective.stationarity(state.x, state.gradient)
+        idle = torch.where(stationarity < state.best, 0, state.idle + monitor.stride)
+        at_rounding = (idle >= _PATIENCE) & (stationarity < 100 * self.problem.eps) & (self.tol > 0)
+        # In a flat valley the gradient is small long before x comes to rest.
+        at_rest = inner(state.x - before, state.x - before) <= (10 * self.tol) ** 2 * inner(state.x, state.x)
+        converged = ((stationarity < self.tol) & at_rest) | at_rounding
+        stuck = (state.length <= _SHORTEST) & (idle >= _PATIENCE) & (self.tol > 0)
+        finished = converged | stuck | (elapsed + monitor.stride >= self.most)
+        return state.but(best=state.best.minimum(stationarity), idle=idle, converged=converged), finished
+
+    def _try_step(self, state: _State) -> _State:
+        """One trial for every sample. A refused trial keeps x and shortens the next, so no sample waits for another."""
+        trial = self.objective.step(state.x, state.gradient, state.length * self.natural_step)
+        value, gradient = self.objective.evaluate(trial)
+        move, change = trial - state.x, gradient - state.gradient
+        distance, bend = inner(move / self.natural_step, move), inner(move, change)
+
+        rounding = 16 * self.problem.eps * (state.value + state.value.sqrt())
+        if self.objective.lam is None:
+            # A smooth fit goes faster if F need only stay under its running mean (Zhang and Hager).
+            accepted = value < state.ceiling + rounding
+        else:
+            # Where rounding hides the fall in F, the curvature along the move still tells a good step.
+            fall = state.value - value
+            enough = fall > _SUFFICIENT_DECREASE * distance / state.length
+            accepted = torch.where(fall.abs() > rounding, enough, bend * state.length <= 2 * distance)
+        value = torch.where(accepted, value, state.value)
+
+        # The adaptive rule of Frassoldati, Zanni and Zanghirati: long steps only along an eigenvector.
+        long, short = distance / bend, bend / inner(change * self.natural_step, change)
+        length = torch.where(short < 0.8 * long, short.minimum(state.last_short), long)
+        convex = bend > 0
+        length = torch.where(convex, length, 2 * state.length)
+        length = torch.where(accepted, length, torch.fmin(length, state.length / 2))
+        return state.but(
+            x=torch.where(accepted, trial, state.x),
+            value=value,
+            ceiling=state.ceiling.lerp(value, 0.15),
+            gradient=torch.where(accepted, gradient, state.gradient),
+            length=length.clamp(_SHORTEST, _LONGEST),
+            last_short=torch.where(convex, short, state.last_short),
+        )

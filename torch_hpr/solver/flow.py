@@ -1,0 +1,116 @@
+"""The robust amplitude flow, which carries a rough start into the basin of the solution."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._rows import Rows
+from .._tensors import inner, is_below
+from ..ops.threshold import mu_for_cutoff, shrink
+from .loop import Monitor, iterate
+from .objective import amplitudes, modulus
+from .problem import Problem
+
+# At this deviation of the amplitudes the data are as good as exact, and the refit is faster.
+_CLOSE = 3e-3
+# A dense flow sheds the smallest outliers faster than the refit does, so it goes on while there are many.
+_CLOSE_AMONG_OUTLIERS = 5e-7
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The constants of one kind of flow.
+
+    Attributes:
+        step: For a dense flow in units of 1/‖A‖², and for a sparse one in those of a column.
+        too_high, too_low: The deviations at which a reading above or below the model has half its weight.
+            Most outliers add light, and the asymmetry is what frees dense images from them.
+        cutoffs: The first and last threshold, in deviations of the gradient's noise. None for a dense flow.
+        least: The iterations before the flow may count as stalled. The threshold falls over these.
+    """
+
+    step: float
+    momentum: float
+    too_high: float
+    too_low: float
+    cutoffs: tuple[float, float] | None
+    least: int
+    most: int
+
+
+DENSE = Recipe(step=2.5, momentum=0.8, too_high=1.5, too_low=3, cutoffs=None, least=20, most=400)
+# More momentum rolls out of the shallow minima that few measurements leave.
+DENSE_PERSISTENT = Recipe(step=2.5, momentum=0.93, too_high=2.5, too_low=3, cutoffs=None, least=150, most=600)
+SPARSE = Recipe(step=1.0, momentum=0.5, too_high=2.5, too_low=5, cutoffs=(2.6, 2.2), least=20, most=100)
+SPARSE_PERSISTENT = Recipe(step=1.1, momentum=0.85, too_high=2.5, too_low=5, cutoffs=(2.8, 1.8), least=60, most=150)
+
+
+@dataclass(frozen=True)
+class _State(Rows):
+    x: Tensor
+    previous: Tensor
+    deviation: Tensor
+    best: Tensor
+    idle: Tensor
+
+
+def flow(problem: Problem, x: Tensor, squared_norm: Tensor, recipe: Recipe, monitor: Monitor) -> Tensor:
+    """Heavy-ball steps on the amplitudes, under Cauchy weights that narrow as the fit improves."""
+    # On a small support the operator's norm is about that of one column, unless the columns are much alike.
+    step = recipe.step / (squared_norm if recipe.cutoffs is None else (squared_norm / 5).clamp(min=1))
+    method = _Flow(problem, recipe, amplitudes(problem.b), step / (problem.power * problem.b.shape[1]))
+    state = _State(x, x, problem.full(1), problem.full(torch.inf), problem.full(0))
+    return iterate(method, state, monitor).x
+
+
+@dataclass(frozen=True)
+class _Flow(Rows):
+    problem: Problem
+    recipe: Recipe
+    target: Tensor
+    step: Tensor
+
+    def advance(self, state: _State, elapsed: int, monitor: Monitor) -> tuple[_State, Tensor]:
+        problem, recipe = self.problem, self.recipe
+        x, previous, deviation = state.x, state.previous, state.deviation
+        for iteration in range(elapsed, elapsed + monitor.stride):
+            z = problem.forward(x)
+            reading = modulus(z)
+            residual = reading - self.target
+            if iteration % 2 == 0:
+                # The cap bounds every pull, so the flow cannot run away.
+                deviation = problem.subsample.deviation(residual).clamp(problem.eps, 2)
+            pull = problem.masked(self._influence(residual, deviation))
+            energy = inner(pull, pull) / problem.count
+            moved = (x + recipe.momentum * (x - previous)) - problem.adjoint(z * pull.div_(reading)) * self.step
+            x, previous = self._threshold(problem.project(moved), x, energy, iteration), x
+            monitor.record(problem.ids, energy / 2)
+
+        elapsed += monitor.stride
+        improved = (energy < 0.95 * state.best) | (elapsed <= recipe.least)
+        idle = torch.where(improved, 0, state.idle + monitor.stride)
+        close = deviation < _CLOSE
+        if recipe.cutoffs is None:
+            inliers = is_below(problem.subsample.pick(residual).abs(), 4 * deviation).mean(-1, keepdim=True)
+            close = close & ((inliers > 0.9) | (deviation < _CLOSE_AMONG_OUTLIERS))
+        finished = close | (idle >= recipe.least // 4 + 5) | (elapsed >= recipe.most)
+        return _State(x, previous, deviation, torch.where(improved, energy, state.best), idle), finished
+
+    def _influence(self, residual: Tensor, deviation: Tensor) -> Tensor:
+        """r / (1 + (r / width)²), with one width for each side."""
+        relative = torch.maximum(
+            residual / (self.recipe.too_low * deviation), residual / (-self.recipe.too_high * deviation)
+        )
+        return residual / relative.square_().add_(1)
+
+    def _threshold(self, moved: Tensor, x: Tensor, energy: Tensor, iteration: int) -> Tensor:
+        if self.recipe.cutoffs is None:
+            return moved
+        problem = self.problem
+        first, last = self.recipe.cutoffs
+        deviations = first + (last - first) * min(1, iteration / self.recipe.least)
+        # A large support hides noise from the residual. Without this correction it would grow until it fits anything.
+        freedom = 1 - (problem.unknowns(x) / problem.count).clamp(max=0.8)
+        noise = (energy * problem.count * problem.power).sqrt() / freedom
+        return shrink(moved, mu_for_cutoff(deviations * noise * self.step))

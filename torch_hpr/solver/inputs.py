@@ -1,0 +1,152 @@
+"""From what a user passes to a checked `Problem`."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._checks import check_finite, split_batch
+from .._tensors import TensorLike, as_tensor, holds_values, with_precision
+from ..operators import Operator
+from ..ops.scale import Subsample, speckle_quantile
+from .problem import Problem
+
+DOMAINS = ("auto", "real", "complex", "nonnegative")
+
+# In units of the mean intensity. Readings are capped here so that their squares stay finite.
+_BRIGHTEST = 1e15
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The flattened arguments of a call, and the batch shape that its results go back to."""
+
+    problem: Problem
+    x0: Tensor | None
+    batch_shape: tuple[int, ...]
+
+    def signals(self, x: Tensor) -> Tensor:
+        """Signals of the problem, in the caller's units and shape."""
+        return (x * self.problem.unit.sqrt()).reshape(*self.batch_shape, *self.problem.op.signal_shape)
+
+    def per_sample(self, name: str, value: float | Tensor) -> Tensor:
+        """A setting as (B, 1)."""
+        if not isinstance(value, Tensor):
+            return self.problem.full(value)
+        value = value.to(self.problem.b).squeeze() if value.numel() == 1 else value.to(self.problem.b)
+        return _broadcast(name, value, self.batch_shape, "the batch").reshape(-1, 1)
+
+
+def read_inputs(b: TensorLike, op: Operator, valid: TensorLike | None, x0: TensorLike | None, domain: str) -> Inputs:
+    """Check the arguments, flatten them and bring each sample's intensities to a mean of about 1."""
+    op = as_operator(op)
+    b = _read_intensities(b, op)
+    batch_shape = split_batch("b", b, op.measurement_shape, f"{type(op).__name__} gives")
+    op = _match_batch(op, batch_shape)
+    flat_shape = (math.prod(batch_shape), math.prod(op.measurement_shape))
+
+    mask = None if valid is None else _read_valid(valid, b).reshape(flat_shape)
+    b = b.reshape(flat_shape)
+    if mask is not None:
+        b = torch.where(mask, b, 0)
+    _check_intensities(b)
+
+    complex_field = op._complex_field or domain == "complex"
+    subsample = Subsample.of(b, mask)
+    count = b.new_full((len(b), 1), b.shape[1]) if mask is None else mask.sum(-1, keepdim=True).to(b.dtype)
+    count = count.clamp(min=1)
+    unit = _mean_intensity(b, subsample, count, complex_field)
+    problem = Problem(
+        op=op,
+        domain=domain if domain != "auto" else "complex" if op.dtype.is_complex else "real",
+        complex_field=complex_field,
+        b=(b / unit).clamp(-_BRIGHTEST, _BRIGHTEST),
+        unit=unit,
+        valid=None if mask is None else mask.to(b.dtype),
+        count=count,
+        power=_column_power(op).to(b.dtype),
+        subsample=subsample,
+        ids=torch.arange(len(b), device=b.device),
+    )
+    return Inputs(problem, None if x0 is None else _read_start(x0, problem, batch_shape), batch_shape)
+
+
+def as_operator(op: object) -> Operator:
+    if not isinstance(op, Operator):
+        raise TypeError(
+            f"op must be a torch_hpr.Operator, not {type(op).__name__}. The call is (b, op). "
+            "Wrap a matrix in DenseOperator, masks in CodedDiffraction, or a function in FunctionOperator."
+        )
+    return op
+
+
+def _read_intensities(b: TensorLike, op: Operator) -> Tensor:
+    b = as_tensor(b, "b", op.device)
+    if b.is_complex():
+        raise TypeError("b is complex, but intensities are real. If b is the field Ax, pass b.abs() ** 2.")
+    if b.device != op.device:
+        raise ValueError(f"b is on {b.device}, but the operator is on {op.device}. Move one with .to(device).")
+    return b.to(op._precision_for(torch.float64 if b.dtype == torch.float64 else torch.float32))
+
+
+def _check_intensities(b: Tensor) -> None:
+    if holds_values(b) and (bad := int((~torch.isfinite(b)).sum())):
+        raise ValueError(
+            f"b holds {bad} NaN or infinite values. To ignore those measurements, pass valid=torch.isfinite(b)."
+        )
+
+
+def _match_batch(op: Operator, batch_shape: tuple[int, ...]) -> Operator:
+    """Give each flattened sample its own operator, if there are several."""
+    own = op._batch_size
+    if own is None or batch_shape == (own,):
+        return op
+    if own > 1 and batch_shape[-1:] != (own,):
+        raise ValueError(
+            f"The operator holds {own} matrices, one for each sample, but the batch axes of b are {batch_shape}. "
+            f"The last of them must have {own} samples."
+        )
+    return op._select(torch.arange(math.prod(batch_shape), device=op.device) % own)
+
+
+def _read_valid(valid: TensorLike, b: Tensor) -> Tensor:
+    valid = as_tensor(valid, "valid").to(b.device)
+    if valid.dtype != torch.bool:
+        raise TypeError(f"valid must be boolean, true where b can be used, but it is {valid.dtype}.")
+    return _broadcast("valid", valid, tuple(b.shape), "b")
+
+
+def _read_start(x0: TensorLike, problem: Problem, batch_shape: tuple[int, ...]) -> Tensor:
+    x0 = with_precision(as_tensor(x0, "x0").to(problem.b.device), problem.b.dtype)
+    shape = problem.op.signal_shape
+    split_batch("x0", x0, shape, f"{type(problem.op).__name__} takes")
+    check_finite("x0", x0)
+    if x0.is_complex() and problem.domain != "complex":
+        raise TypeError(f"x0 is complex, but the domain is {problem.domain}. Pass x0.real, or domain='complex'.")
+    x0 = _broadcast("x0", x0, (*batch_shape, *shape), "the result").reshape(-1, problem.size)
+    return problem.project(x0.to(problem.dtype) / problem.unit.sqrt())
+
+
+def _broadcast(name: str, value: Tensor, shape: tuple[int, ...], target: str) -> Tensor:
+    if value.ndim > len(shape) or any(m not in (1, n) for m, n in zip(value.shape[::-1], shape[::-1], strict=False)):
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}, which does not broadcast to that of {target}, {shape}."
+        )
+    return value.expand(shape)
+
+
+def _mean_intensity(b: Tensor, subsample: Subsample, count: Tensor, complex_field: bool) -> Tensor:
+    """From the median, which outliers cannot move; from the mean where most readings are dark."""
+    from_median = subsample.median(b) / speckle_quantile(0.5, complex_field)
+    from_mean = (b.clamp(min=0) / count).sum(-1, keepdim=True)
+    return torch.where(from_median > 0, from_median, torch.where(from_mean > 0, from_mean, 1))
+
+
+def _column_power(op: Operator) -> Tensor:
+    with torch.no_grad():
+        power = op._column_power()
+        mean = power.mean(-1, keepdim=True)
+    if holds_values(mean) and not bool(((mean > 0) & mean.isfinite()).all()):
+        raise ValueError("The operator is all zero, or holds NaN or infinity, so it measures nothing.")
+    return torch.maximum(power, 1e-3 * mean)

@@ -1,0 +1,79 @@
+"""The one loop that every method runs in, and its bookkeeping."""
+
+from typing import Any, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._rows import Rows
+from .problem import Problem
+
+State = TypeVar("State", bound=Rows)
+
+
+class Monitor:
+    """Counts each sample's iterations against its budget, and keeps the history and the progress bar.
+
+    Attributes:
+        stride: The iterations between two waits on the host. It divides the budget.
+    """
+
+    def __init__(self, problem: Problem, budget: int, history: bool = False, bar: Any = None) -> None:
+        self.iterations = torch.zeros_like(problem.ids)
+        # The answer to darkness is zero, and needs no iteration.
+        self._budget = torch.where(problem.is_dark, 0, budget)
+        self.stride = next(stride for stride in (5, 4, 3, 2, 1) if budget % stride == 0)
+        self._log: list[tuple[Tensor, Tensor, Tensor]] | None = [] if history else None
+        self._bar = bar
+
+    def record(self, ids: Tensor, value: Tensor, steps: Tensor | int = 1) -> None:
+        """Note the objective of these samples after `steps` more iterations."""
+        self.iterations[ids] += steps
+        if self._log is not None:
+            self._log.append((ids, self.iterations[ids], value[:, 0]))
+        if self._bar is not None and not (isinstance(steps, int) and steps == 0):
+            self._bar.set_postfix(samples=len(ids), refresh=False)
+            self._bar.update()
+
+    def exhausted(self, ids: Tensor) -> Tensor:
+        return self.iterations[ids, None] >= self._budget[ids]
+
+    def history(self, like: Tensor) -> Tensor | None:
+        """(B, 1 + the most iterations). A sample that stopped early repeats its last value."""
+        if self._log is None:
+            return None
+        length = 1 + max(self.iterations.tolist(), default=0)
+        table = like.new_zeros(len(self.iterations), length)
+        for ids, places, values in self._log:
+            table[ids, places] = values
+        return table.gather(1, torch.arange(length, device=like.device).minimum(self.iterations[:, None]))
+
+
+class Method(Protocol[State]):
+    """An iteration: the data that it reads, and how it advances a state."""
+
+    @property
+    def problem(self) -> Problem: ...
+
+    def take(self, rows: Tensor) -> "Method[State]": ...
+
+    def advance(self, state: State, elapsed: int, monitor: Monitor) -> tuple[State, Tensor]:
+        """Make `monitor.stride` iterations after `elapsed` earlier ones, and say which samples are finished."""
+
+
+def iterate(method: Method[State], state: State, monitor: Monitor) -> State:
+    """Advance until every sample is finished. Finished samples leave the batch, and so stop costing work."""
+    finished = monitor.exhausted(method.problem.ids)
+    total = len(finished)
+    places = torch.arange(total, device=finished.device)
+    result, elapsed = state, 0
+    while True:
+        running = (~finished[:, 0]).nonzero()[:, 0]
+        if len(running) < len(places) or not total:
+            result = state if len(places) == total else result.put(places, state)
+            if not len(running):
+                return result
+            method, state, places = method.take(running), state.take(running), places[running]
+        state, finished = method.advance(state, elapsed, monitor)
+        finished = finished | monitor.exhausted(method.problem.ids)
+        elapsed += monitor.stride

@@ -1,0 +1,221 @@
+"""The solver as a module."""
+
+import warnings
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import check_choice, check_count, check_finite, check_nonnegative
+from .._tensors import TensorLike, holds_values
+from ..operators import Operator
+from ..ops.setting import describe_setting, register_setting
+from .descent import descend
+from .inputs import DOMAINS, Inputs, read_inputs
+from .loop import Monitor
+from .mm import majorise_minimise
+from .objective import Objective, amplitudes
+from .phase import fix_phase
+from .report import Outcome, report, residual_unit
+from .search import Context, search
+from .solution import RecoveryWarning, Solution, Status
+from .start import paper_start, squared_norm
+from .tuning import Tuner, matching_lam
+
+_MAX_ITER = 5000
+_PAPER_TOL = 1e-6
+_TOL = {torch.float32: 2e-7, torch.float64: 1e-12}
+# The paper's width for data with outliers, in units of the mean intensity.
+_LEAST_ALPHA = 0.1345
+
+
+class HuberL12PR(nn.Module):
+    """Recover x from b = |Ax|² + noise + outliers, by minimising
+
+        F(x) = (1/n) Σ huber_α(|Ax|² − b) + λ Σ |x_j|^½.
+
+    By default the solver tunes itself: it finds the sparsity, the noise, the background and the outliers
+    of each sample. Given both `lam` and `alpha`, it minimises exactly F, in the units of b and A.
+
+    Args:
+        lam: λ ≥ 0, or ``"auto"``. A tensor broadcasts over the batch, and an ``nn.Parameter`` is learned.
+        alpha: α > 0, or ``"auto"``, likewise.
+        domain: ``"real"``, ``"complex"``, ``"nonnegative"``, or ``"auto"`` for that of the operator.
+        residual: ``"intensity"``, ``"amplitude"`` (|Ax| − √b, for photon counts), or ``"auto"``: chosen
+            from the data when self-tuning, and the intensity otherwise.
+        method: ``"accelerated"``, or ``"mm"`` for the paper's algorithm.
+        tol: The stationarity to stop at. Default: 2e-7 in float32 and 1e-12 in float64. For ``"mm"`` it is
+            the relative length of a step, by default 1e-6.
+        max_iter: The most iterations for one sample. Default: 5,000.
+        sparsity: A guess of the number of non-zeros. Only the start uses it.
+
+    Example:
+        >>> from torch_hpr import relative_error, simulate
+        >>> rng = torch.Generator().manual_seed(0)
+        >>> x = simulate.sparse_signal(128, 12, generator=rng)
+        >>> op = simulate.gaussian_operator(256, 128, generator=rng)
+        >>> b = simulate.measure(x, op, "type3", 0.1, generator=rng)
+        >>> bool(relative_error(HuberL12PR()(b, op), x) < 1e-5)
+        True
+    """
+
+    lam: str | float | Tensor
+    alpha: str | float | Tensor
+
+    def __init__(
+        self,
+        lam: str | float | Tensor = "auto",
+        alpha: str | float | Tensor = "auto",
+        domain: str = "auto",
+        residual: str = "auto",
+        method: str = "accelerated",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        sparsity: int | None = None,
+    ) -> None:
+        super().__init__()
+        register_setting(self, "lam", lam)
+        register_setting(self, "alpha", alpha)
+        self.domain, self.residual, self.method = domain, residual, method
+        self.tol, self.max_iter, self.sparsity = tol, max_iter, sparsity
+        self._check_settings()
+
+    def forward(
+        self, b: TensorLike, op: Operator, valid: TensorLike | None = None, x0: TensorLike | None = None
+    ) -> Tensor:
+        """The signals of :meth:`solve`, with a :class:`RecoveryWarning` if any is not to be trusted."""
+        solution = self.solve(b, op, valid, x0)
+        _warn_if_untrusted(solution)
+        return solution.x
+
+    def solve(
+        self,
+        b: TensorLike,
+        op: Operator,
+        valid: TensorLike | None = None,
+        x0: TensorLike | None = None,
+        history: bool = False,
+        progress: bool = False,
+    ) -> Solution:
+        """Solve each sample on its own, and report on it.
+
+        Args:
+            b: Intensities of shape (*batch, *op.measurement_shape).
+            op: The measurement operator.
+            valid: Boolean and broadcastable to b. Where it is false, b is ignored and may hold NaN.
+            x0: A start, broadcastable to the result.
+            history: Whether to keep the objective of every iteration.
+            progress: Whether to show a progress bar.
+        """
+        # Training can drive a learned setting out of range, so they are checked at every call.
+        self._check_settings()
+        with torch.no_grad(), _progress_bar(progress) as bar:
+            inputs = read_inputs(b, op, valid, x0, self.domain)
+            monitor = Monitor(inputs.problem, self.max_iter or _MAX_ITER, history, bar)
+            outcome = self._minimise(inputs, monitor)
+            dark = inputs.problem.is_dark
+            outcome = outcome.but(x=outcome.x.masked_fill(dark, 0), converged=outcome.converged | dark)
+            return report(inputs, outcome, inputs.signals(fix_phase(outcome.x)), monitor)
+
+    def extra_repr(self) -> str:
+        return (
+            f"lam={describe_setting(self.lam)}, alpha={describe_setting(self.alpha)}, "
+            f"domain={self.domain!r}, residual={self.residual!r}, method={self.method!r}"
+        )
+
+    def _minimise(self, inputs: Inputs, monitor: Monitor) -> Outcome:
+        problem = inputs.problem
+        tol = _TOL[problem.b.dtype] if self.tol is None else self.tol
+        amplitude = self.residual == "amplitude"
+        tuned = [isinstance(setting, str) for setting in (self.lam, self.alpha)]
+        if not any(tuned):
+            target = amplitudes(problem.b) if amplitude else problem.b
+            objective = self._with_settings(
+                inputs, Objective(problem, amplitude, target, problem.valid, problem.full(1))
+            )
+            return self._descend(objective, self._start(inputs), problem.full(0), tol, monitor)
+
+        context = Context(problem, squared_norm(problem), inputs.x0)
+        if all(tuned) and self.method == "accelerated":
+            fit = Tuner(self.residual, self.sparsity, tol, monitor)(context)
+            objective = fit.objective(problem)
+            return Outcome(objective, fit.x, fit.converged, matching_lam(objective, fit), fit.background)
+
+        # What is given holds for a known residual. The rest, and the start, come from self-tuning.
+        tuner = Tuner("amplitude" if amplitude else "intensity", self.sparsity, tol, Monitor(problem, _MAX_ITER))
+        fit = tuner(context)
+        objective = self._with_settings(inputs, fit.objective(problem).but(support=None, centred=None))
+        if objective.lam is None:
+            objective = objective.but(lam=matching_lam(objective, fit))
+        else:
+            # A width at the level of clean data would leave them no weight against the given penalty.
+            objective = objective.but(alpha=objective.alpha.clamp(min=_LEAST_ALPHA))
+        return self._descend(objective, fit.x, fit.background, tol, monitor)
+
+    def _start(self, inputs: Inputs) -> Tensor:
+        problem = inputs.problem
+        if inputs.x0 is not None:
+            return inputs.x0
+        if self.method == "mm":
+            return paper_start(problem, self.sparsity)
+        return search(Context(problem, squared_norm(problem), None), self.sparsity, Monitor(problem, _MAX_ITER)).x
+
+    def _descend(self, objective: Objective, x: Tensor, background: Tensor, tol: float, monitor: Monitor) -> Outcome:
+        problem = objective.problem
+        if self.method == "mm":
+            minimum = majorise_minimise(objective, x, problem.full(_PAPER_TOL if self.tol is None else tol), monitor)
+        else:
+            minimum = descend(objective, x, problem.full(tol), monitor)
+        assert objective.lam is not None
+        return Outcome(objective, minimum.x, minimum.converged, objective.lam, background)
+
+    def _with_settings(self, inputs: Inputs, objective: Objective) -> Objective:
+        """Bring `lam` and `alpha`, where given, to the problem's units."""
+        unit = residual_unit(objective)
+        if not isinstance(self.alpha, str):
+            objective = objective.but(alpha=inputs.per_sample("alpha", self.alpha) / unit)
+        if not isinstance(self.lam, str):
+            lam = inputs.per_sample("lam", self.lam)
+            objective = objective.but(lam=lam / unit * objective.problem.unit**0.25 / unit)
+        return objective
+
+    def _check_settings(self) -> None:
+        for name, value in (("lam", self.lam), ("alpha", self.alpha)):
+            if isinstance(value, str):
+                if value != "auto":
+                    raise ValueError(f"{name} must be 'auto', a number or a tensor, not {value!r}.")
+            else:
+                check_nonnegative(name, value)
+        if not isinstance(self.lam, str):
+            check_finite("lam", torch.as_tensor(self.lam, device=getattr(self.lam, "device", "cpu")))
+        if not isinstance(self.alpha, str):
+            alpha = torch.as_tensor(self.alpha, dtype=torch.float64, device=getattr(self.alpha, "device", "cpu"))
+            if holds_values(alpha) and bool((alpha == 0).any()):
+                raise ValueError("alpha must be positive: at 0 the loss ignores the data.")
+        check_choice("domain", self.domain, DOMAINS)
+        check_choice("residual", self.residual, ("auto", "intensity", "amplitude"))
+        check_choice("method", self.method, ("accelerated", "mm"))
+        if self.tol is not None:
+            check_nonnegative("tol", self.tol)
+        for name, count in (("max_iter", self.max_iter), ("sparsity", self.sparsity)):
+            if count is not None:
+                check_count(name, count)
+
+
+def _progress_bar(shown: bool) -> AbstractContextManager[Any]:
+    if not shown:
+        return nullcontext()
+    from tqdm.auto import tqdm
+
+    return tqdm(desc="Solving", unit=" iterations")
+
+
+def _warn_if_untrusted(solution: Solution) -> None:
+    codes = solution.status.flatten().tolist()
+    failed = [sample for sample, code in enumerate(codes) if code > Status.NOT_CONVERGED]
+    if failed:
+        listed = ", ".join(map(str, failed[:8])) + (", …" if len(failed) > 8 else "")
+        which = f"{len(failed)} of {len(codes)} samples ({listed}) are" if len(codes) > 1 else "The result is"
+        causes = "; ".join(Status(code).advice for code in sorted({codes[sample] for sample in failed}))
+        warnings.warn(f"{which} not trusted: {causes}. solve() reports on each sample.", RecoveryWarning, stacklevel=5)

@@ -1,0 +1,101 @@
+"""A batch of problems in the form that the algorithms work on."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._rows import Rows
+from .._tensors import with_precision
+from ..operators import Operator
+from ..ops.scale import Subsample
+
+
+@dataclass(frozen=True)
+class Problem(Rows):
+    """Signals are (B, p), measurements (B, n), and every figure of a sample is (B, 1).
+
+    Attributes:
+        b: The intensities in units of `unit`, and zero where they are not valid.
+        unit: A robust estimate of the mean intensity. Signals are in units of its root.
+        valid: 1.0 or 0.0 for each measurement, or None if all are valid.
+        count: The number of valid measurements.
+        power: The mean of |A_ij|² in each column, kept away from zero.
+        ids: Each sample's place in the caller's batch.
+    """
+
+    op: Operator
+    domain: str
+    complex_field: bool
+    b: Tensor
+    unit: Tensor
+    valid: Tensor | None
+    count: Tensor
+    power: Tensor
+    subsample: Subsample
+    ids: Tensor
+
+    @property
+    def size(self) -> int:
+        return torch.Size(self.op.signal_shape).numel()
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The type of the signals."""
+        return torch.promote_types(self.b.dtype, torch.complex64) if self.domain == "complex" else self.b.dtype
+
+    @property
+    def unknowns_per_entry(self) -> int:
+        return 2 if self.domain == "complex" else 1
+
+    @property
+    def oversampling(self) -> Tensor:
+        """Measurements for each real unknown of a signal that is not sparse."""
+        return self.count / (self.size * self.unknowns_per_entry)
+
+    @property
+    def is_ample(self) -> Tensor:
+        """Whether the data pin down a noisy dense signal. A real field needs more: each sign is a free choice."""
+        return self.oversampling >= (1.9 if self.complex_field else 2.9)
+
+    @property
+    def is_dark(self) -> Tensor:
+        return self.b.amax(-1, keepdim=True) <= 0
+
+    @property
+    def eps(self) -> float:
+        return torch.finfo(self.b.dtype).eps
+
+    @property
+    def resolution(self) -> float:
+        """The smallest residual that can be told from the error of the computation."""
+        return max(8 * self.eps, 1e-11)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return with_precision(self.op(x.unflatten(1, self.op.signal_shape)).flatten(1), self.b.dtype)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        """The adjoint of `forward` on this domain, which is real if the domain is."""
+        x = self.op.adjoint(z.unflatten(1, self.op.measurement_shape)).flatten(1)
+        return (x if self.domain == "complex" else x.real).to(self.dtype).contiguous()
+
+    def project(self, x: Tensor) -> Tensor:
+        return x.clamp(min=0) if self.domain == "nonnegative" else x
+
+    def masked(self, values: Tensor) -> Tensor:
+        return values if self.valid is None else values * self.valid
+
+    def mean(self, values: Tensor) -> Tensor:
+        """The mean over the valid measurements."""
+        return self.masked(values).sum(-1, keepdim=True) / self.count
+
+    def unknowns(self, x: Tensor) -> Tensor:
+        """The number of real values that were fitted to get x."""
+        return self.unknowns_per_entry * (x != 0).sum(-1, keepdim=True).to(self.b.dtype)
+
+    def full(self, value: float) -> Tensor:
+        return self.b.new_full((len(self.b), 1), value)
+
+    def take(self, rows: Tensor) -> Self:
+        return super().take(rows).but(op=self.op._select(rows))

@@ -1,0 +1,46 @@
+"""How well a signal explains the data, judged without the truth."""
+
+import torch
+from torch import Tensor
+
+from .objective import amplitudes, modulus
+from .problem import Problem
+
+# A residual beyond this many deviations of the noise marks an outlier.
+OUTLIER_DEVIATIONS = 3.5
+MOST_UNKNOWNS_PER_MEASUREMENT = 0.85
+# A fit that leaves this much unexplained is not a recovery.
+HOPELESS = 0.9
+
+
+def freedom(problem: Problem, x: Tensor) -> Tensor:
+    """The share of the measurements that fitting x has not used up."""
+    return (1 - problem.unknowns(x) / problem.count).clamp(min=0.02)
+
+
+def noise_deviation(problem: Problem, residual: Tensor, x: Tensor) -> Tensor:
+    """The deviation of the noise, from the residual that is left after fitting x."""
+    return (problem.subsample.deviation(residual) / freedom(problem, x).sqrt()).clamp(min=problem.resolution)
+
+
+def unexplained(problem: Problem, x: Tensor, background: Tensor | float = 0) -> Tensor:
+    """The error that x would make on new amplitudes, relative to their spread: 0 is exact, and 1 is useless."""
+    target = amplitudes(problem.b - background)
+    subsample = problem.subsample
+    spread = subsample.deviation(target - subsample.median(target)).clamp(min=1e-2 * subsample.median(target))
+    error = subsample.deviation(modulus(problem.forward(x)) - target) / freedom(problem, x)
+    # With almost as many unknowns as measurements, a close fit proves nothing.
+    floor = (problem.unknowns(x) > MOST_UNKNOWNS_PER_MEASUREMENT * problem.count) * HOPELESS
+    return (error / spread).nan_to_num(1e6).clamp(max=1e6).maximum(floor)
+
+
+def is_credible(problem: Problem, x: Tensor, background: Tensor) -> Tensor:
+    """Whether x fits better than a wrong signal could, with as many values and as free a choice of support.
+
+    benchmarks/trust.py measures how often this is right.
+    """
+    entries = problem.unknowns(x) / problem.unknowns_per_entry
+    choice = -torch.xlogy(entries, entries / problem.size)
+    flexibility = 1 + (2 * problem.unknowns(x) + 6 * choice) / problem.count
+    left = unexplained(problem, x, background)
+    return (left < 0.62) & (left * flexibility < 0.9)

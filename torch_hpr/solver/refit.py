@@ -1,0 +1,161 @@
+"""The final fit: trim the outliers, choose the support, and fit without shrinkage."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._rows import Rows, update_where
+from .._tensors import is_below, ratio
+from ..ops.huber import EFFICIENT_WIDTH
+from ..ops.scale import median, quantile
+from .descent import descend
+from .loop import Monitor
+from .objective import Objective, amplitudes, modulus
+from .problem import Problem
+from .quality import OUTLIER_DEVIATIONS, freedom, noise_deviation
+from .support import Evidence
+
+_ROUNDS = 10
+_ITERATIONS_A_ROUND = 150
+
+
+@dataclass(frozen=True)
+class Fit(Rows):
+    """A signal, and the model of the data under which it was fitted.
+
+    Attributes:
+        amplitude: Whether the residual is that of the amplitudes. The background is fitted along with x
+            on the intensities, and held on the amplitudes.
+        deviation: That of the noise, in the residual's units.
+        settled: Whether the model has stopped changing.
+    """
+
+    x: Tensor
+    sparse: Tensor
+    support: Tensor
+    weights: Tensor
+    background: Tensor
+    amplitude: Tensor
+    deviation: Tensor
+    alpha: Tensor
+    settled: Tensor
+    converged: Tensor
+
+    def objective(self, problem: Problem) -> Objective:
+        """What x minimises."""
+        kinds = set(self.amplitude[:, 0].tolist())
+        shifted = problem.b - self.background
+        if kinds == {True}:
+            return Objective(problem, True, amplitudes(shifted), self.weights, self.alpha, support=self.support)
+        return Objective(
+            problem,
+            self.amplitude if True in kinds else False,
+            torch.where(self.amplitude, amplitudes(shifted), shifted),
+            self.weights,
+            self.alpha,
+            support=self.support,
+            centred=(~self.amplitude).to(shifted.dtype),
+        )
+
+    def evidence(self, problem: Problem) -> Evidence:
+        return Evidence.of(self.objective(problem), self.x)
+
+
+def first_fit(problem: Problem, x: Tensor, sparse: Tensor, background: Tensor) -> Fit:
+    """The model to start from: amplitudes, with nothing trimmed."""
+    support = ((x != 0) | ~sparse).to(problem.b.dtype)
+    weights, no = problem.masked(torch.ones_like(problem.b)), torch.zeros_like(sparse)
+    return Fit(x, sparse, support, weights, background, ~no, problem.full(torch.inf), problem.full(1), no, no)
+
+
+def refit(problem: Problem, fit: Fit, tol: float, monitor: Monitor) -> Fit:
+    """Take turns at updating the model and descending under it, until the model settles."""
+    fit = fit.but(settled=torch.zeros_like(fit.settled), deviation=torch.full_like(fit.deviation, torch.inf))
+    for _ in range(_ROUNDS):
+        before = fit
+        fit = update_where(~fit.settled, partial(_round, tol=tol, monitor=monitor), problem, fit)
+        if fit is before:
+            break
+    return fit
+
+
+def loosen(problem: Problem, fit: Fit, monitor: Monitor) -> Fit:
+    """Fit nine tenths of the measurements by least squares, whatever was trimmed before."""
+    residual = fit.objective(problem).residual(problem.forward(fit.x))[0]
+    width = quantile(problem.subsample.pick(residual).abs(), 0.9).clamp(min=problem.eps)
+    fit = fit.but(weights=problem.masked(is_below(residual.abs(), 4 * width)), alpha=width)
+    return _descend(problem, fit, 3e-3 * width, monitor, _ITERATIONS_A_ROUND)
+
+
+def description_length(problem: Problem, fit: Fit) -> Tensor:
+    """The nats a measurement that it takes to state the amplitudes, given x: less is a better model."""
+    z, target = problem.forward(fit.x), amplitudes(problem.b - fit.background)
+    errors = (modulus(z) - target).clamp(-10, 10)
+    kept = problem.mean(fit.weights)
+    trimmed, spare = 1 - kept, (kept - problem.unknowns(fit.x) / problem.count).clamp(min=1e-2)
+    residual = fit.weights * fit.objective(problem).residual(z)[0]
+    # An intensity changes 2·√b times as much as its amplitude.
+    stretch = ratio(problem.mean(fit.weights * torch.log(4 * target.square().maximum(fit.deviation))), kept).exp()
+    variance = problem.mean(residual.square()) / spare / torch.where(fit.amplitude, 1, stretch)
+    outlier_size = ratio(problem.mean((1 - fit.weights) * errors.abs()), trimmed)
+    too_high = problem.mean((1 - fit.weights) * is_below(errors, 0))
+    which = sum(torch.special.entr(share) for share in (kept, too_high, (trimmed - too_high).clamp(min=0)))
+    return which + spare * torch.log(2 * math.pi * math.e * variance) / 2 + torch.xlogy(trimmed, math.e * outlier_size)
+
+
+def polish(problem: Problem, fit: Fit, tol: float, monitor: Monitor) -> Fit:
+    """Descend to the full tolerance under the settled model."""
+    return _descend(problem, fit, problem.full(tol), monitor, torch.inf)
+
+
+def is_exact(problem: Problem, fit: Fit, tol: float) -> Tensor:
+    """Whether no noise is left to model."""
+    return fit.deviation <= max(1.25 * problem.resolution, 10 * tol)
+
+
+def _round(problem: Problem, fit: Fit, tol: float, monitor: Monitor) -> Fit:
+    z = problem.forward(fit.x)
+    residual = fit.objective(problem).but(centred=None).residual(z)[0]
+    level = torch.where(fit.amplitude, 0, problem.subsample.median(residual))
+    residual = residual - level
+    deviation = noise_deviation(problem, residual, fit.x)
+    heavy = _tails_are_heavy(problem, residual) & (freedom(problem, fit.x) > 0.8) & ~fit.amplitude
+    weights = problem.masked(is_below(residual.abs(), deviation * torch.where(heavy, 6, OUTLIER_DEVIATIONS)))
+    # Rounded to quarter octaves, so that a small change of b leaves it alone.
+    alpha = torch.exp2(torch.round(4 * torch.log2(deviation * torch.where(heavy, 0.5, EFFICIENT_WIDTH))) / 4)
+    new = fit.but(weights=weights, deviation=deviation, alpha=alpha, background=fit.background - level)
+    new = update_where(fit.sparse, keep_significant, problem, new)
+
+    changes = (new.support != fit.support).sum(-1, keepdim=True)
+    steady = (deviation > 0.8 * fit.deviation) & (changes <= 0.01 * fit.support.sum(-1, keepdim=True))
+    # There is no point in fitting a model far more finely than the noise that it leaves.
+    fine = (3e-3 * deviation).clamp(min=max(tol, problem.eps))
+    new = _descend(problem, new, fine, monitor, _ITERATIONS_A_ROUND)
+    return new.but(
+        settled=steady | is_exact(problem, new, tol),
+        converged=new.converged & (fine <= max(tol, problem.eps)),
+    )
+
+
+def _tails_are_heavy(problem: Problem, residual: Tensor) -> Tensor:
+    """Whether the noise is nearer Laplace's law than the normal one, and so better fitted by a narrow Huber loss."""
+    sizes = problem.subsample.pick(residual).abs()
+    typical = median(sizes)
+    near = is_below(sizes, 7 * typical)
+    # The ratio of mean to median is 1.18 for normal noise and 1.39 for Laplace noise cut there.
+    return (sizes * near).sum(-1, keepdim=True) > 1.27 * typical * near.sum(-1, keepdim=True)
+
+
+def _descend(problem: Problem, fit: Fit, tol: Tensor, monitor: Monitor, most: float) -> Fit:
+    minimum = descend(fit.objective(problem), fit.x, tol, monitor, most)
+    return fit.but(x=minimum.x, converged=minimum.converged)
+
+
+def keep_significant(problem: Problem, fit: Fit) -> Fit:
+    """Make the fit a sparse one, on the entries that stand out from the noise."""
+    evidence = fit.evidence(problem)
+    support = evidence.significant()
+    return fit.but(x=evidence.estimate * support, support=support, sparse=torch.ones_like(fit.sparse))

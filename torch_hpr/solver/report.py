@@ -1,0 +1,83 @@
+"""From the end of a minimisation to a `Solution` in the caller's units."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._rows import Rows
+from .._tensors import is_below, ratio
+from .inputs import Inputs
+from .loop import Monitor
+from .objective import Objective, amplitudes, modulus
+from .quality import MOST_UNKNOWNS_PER_MEASUREMENT, OUTLIER_DEVIATIONS, is_credible, noise_deviation
+from .solution import Solution, Status
+
+
+@dataclass(frozen=True)
+class Outcome(Rows):
+    """A minimiser and what it minimises, in the problem's units."""
+
+    objective: Objective
+    x: Tensor
+    converged: Tensor
+    lam: Tensor
+    background: Tensor
+
+
+def residual_unit(objective: Objective) -> Tensor:
+    """What a residual of 1 is in the caller's units."""
+    unit = objective.problem.unit
+    return torch.where(_amplitude_flags(objective), unit.sqrt(), unit)
+
+
+def _amplitude_flags(objective: Objective) -> Tensor:
+    amplitude = objective.amplitude
+    return amplitude if isinstance(amplitude, Tensor) else objective.problem.full(amplitude) > 0
+
+
+def report(inputs: Inputs, outcome: Outcome, signals: Tensor, monitor: Monitor) -> Solution:
+    objective, x = outcome.objective, outcome.x
+    problem = objective.problem
+    z = problem.forward(x)
+    value, force = objective.misfit(z)
+    residual = objective.residual(z)[0]
+    background = outcome.background
+    if objective.centred is not None:
+        background = background + (residual - objective.but(centred=None).residual(z)[0]).median(-1, True).values
+
+    outlying = 1 - is_below(residual.abs(), OUTLIER_DEVIATIONS * noise_deviation(problem, residual, x))
+    inliers = problem.masked(1 - outlying)
+    target = amplitudes(problem.b - background)
+    misfit = ratio(problem.mean(inliers * (modulus(z) - target).square()), problem.mean(inliers * target.square()))
+
+    status = torch.where(outcome.converged, Status.SUCCESS, Status.NOT_CONVERGED)
+    loose = problem.unknowns(x) > MOST_UNKNOWNS_PER_MEASUREMENT * inliers.sum(-1, keepdim=True)
+    status = torch.where(is_credible(problem, x, background) & (misfit < 0.5), status, Status.POOR_FIT)
+    status = torch.where(loose, Status.UNDERDETERMINED, status)
+    status = torch.where(problem.is_dark, Status.NO_DATA, status)
+    # Darkness, measured, is a true recovery of zero.
+    dark = (problem.b == 0).all(-1, keepdim=True) & (problem.mean(torch.ones_like(problem.b)) > 0)
+    status = torch.where(dark, Status.SUCCESS, status)
+
+    def figure(values: Tensor) -> Tensor:
+        return values.reshape(inputs.batch_shape)
+
+    unit = residual_unit(objective)
+    history = monitor.history(value)
+    return Solution(
+        x=signals,
+        converged=figure(outcome.converged),
+        trusted=figure(status <= Status.NOT_CONVERGED),
+        status=figure(status),
+        iterations=figure(monitor.iterations),
+        objective=figure((value + objective.penalty(x)) * unit * unit),
+        stationarity=figure(objective.stationarity(x, objective.gradient(force))),
+        misfit=figure(misfit.sqrt()),
+        lam=figure(outcome.lam * unit / problem.unit**0.25 * unit),
+        alpha=figure(objective.alpha * unit),
+        amplitude=figure(_amplitude_flags(objective)),
+        background=figure(background * problem.unit),
+        outliers=(problem.masked(outlying) > 0).reshape(*inputs.batch_shape, *problem.op.measurement_shape),
+        history=None if history is None else (history * unit * unit).reshape(*inputs.batch_shape, history.shape[1]),
+    )

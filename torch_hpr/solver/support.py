@@ -1,0 +1,66 @@
+"""Which entries of a signal stand out from the noise."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._tensors import is_below, ratio, squared_modulus
+from .objective import Objective
+from .problem import Problem
+from .quality import freedom
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a fit says about each entry, inside its support or not.
+
+    Attributes:
+        estimate: The value that the entry would take if it were free.
+        score: Half its squared distance from zero, in standard errors.
+    """
+
+    problem: Problem
+    support: Tensor
+    estimate: Tensor
+    score: Tensor
+
+    @classmethod
+    def of(cls, objective: Objective, x: Tensor) -> Self:
+        problem, support = objective.problem, objective.support
+        assert support is not None
+        z = problem.forward(x)
+        residual, factor = objective.residual(z)
+        force = objective.misfit(z)[1]
+        # A measurement of a complex field acts along one of its two directions.
+        reach = problem.power / (2 if problem.complex_field else 1)
+        elastic = objective.weighted(is_below(residual.abs(), objective.alpha))
+        elasticity = problem.mean(elastic * squared_modulus(z * factor))
+        stiffness = reach * elasticity
+        estimate = x - ratio(objective.but(support=1 - support).gradient(force), stiffness)
+
+        pull = problem.mean(squared_modulus(force)).maximum((2 * problem.resolution) ** 2 * elasticity)
+        variance = ratio(reach * pull / problem.count, stiffness.square())
+        # Fitting shrinks the residual, and widens the errors of what was fitted.
+        variance = variance / (1 + support * (freedom(problem, x) ** 2 - 1))
+        return cls(problem, support, estimate, ratio(squared_modulus(estimate), 2 * variance))
+
+    def significant(self) -> Tensor:
+        """1.0 for the entries that noise does not explain. The rarer they are, the more proof each needs."""
+        score = self.score * (self.problem.project(self.estimate) != 0)
+        likely = (score > 5).sum(-1, keepdim=True).clamp(min=1)
+        needed = torch.log(self.problem.size / likely) + 3.5
+        return (score >= needed.minimum(score.amax(-1, keepdim=True))).to(score.dtype)
+
+    def looks_sparse(self) -> Tensor:
+        """Whether many entries of a dense fit are near the level of its noise."""
+        return (self.score < 6).sum(-1, keepdim=True) > 0.3 * self.problem.size
+
+    def leaves_signal_out(self) -> Tensor:
+        """A score test: whether the entries outside the support, together, hold more than noise would."""
+        outside = 1 - self.support
+        unknowns = (self.problem.unknowns_per_entry * outside.sum(-1, keepdim=True)).clamp(min=1)
+        mean_square = 2 * (self.score * outside).sum(-1, keepdim=True) / unknowns
+        # Leaving out a little signal still beats fitting its noise.
+        return mean_square > 1.2 + 3 * (2 / unknowns).sqrt()

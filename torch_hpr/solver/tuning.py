@@ -1,0 +1,109 @@
+"""Self-tuning: choose the residual and between a sparse and a dense signal, from the data."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._rows import update_where
+from .._tensors import is_below, ratio, squared_modulus
+from ..ops.scale import speckle_quantile
+from ..ops.threshold import mu_for_cutoff
+from .flow import DENSE, flow
+from .loop import Monitor
+from .objective import Objective, amplitudes, modulus
+from .problem import Problem
+from .quality import HOPELESS, freedom, unexplained
+from .refit import Fit, description_length, first_fit, is_exact, keep_significant, loosen, polish, refit
+from .search import Context, search
+
+
+class Tuner:
+    """Runs the stages in order. Each takes the samples that need it."""
+
+    def __init__(self, residual: str, sparsity: int | None, tol: float, monitor: Monitor) -> None:
+        self._residual, self._sparsity, self._tol, self._monitor = residual, sparsity, tol, monitor
+
+    def __call__(self, context: Context) -> Fit:
+        problem = context.problem
+        found = search(context, self._sparsity, self._monitor)
+        fit = self._fit_noise(problem, first_fit(problem, found.x, found.sparse, found.background))
+
+        fit = update_where(self._may_be_overtrimmed(problem, fit), self._try_less_trimming, problem, fit)
+        in_doubt = fit.sparse & ~is_exact(problem, fit, self._tol) & problem.is_ample
+        fit = update_where(in_doubt, self._review_sparse, context, fit)
+        fit = update_where(~fit.sparse, self._try_sparse, problem, fit)
+
+        if self._residual != "auto":
+            wanted = self._residual == "amplitude"
+            fit = update_where(fit.amplitude != wanted, self._switch_residual, problem, fit)
+        unfinished = ~fit.converged & (unexplained(problem, fit.x, fit.background) < HOPELESS)
+        return update_where(unfinished, partial(polish, tol=self._tol, monitor=self._monitor), problem, fit)
+
+    def _refit(self, problem: Problem, fit: Fit) -> Fit:
+        return refit(problem, fit, self._tol, self._monitor)
+
+    def _switch_residual(self, problem: Problem, fit: Fit) -> Fit:
+        return self._refit(problem, fit.but(amplitude=~fit.amplitude))
+
+    def _fit_noise(self, problem: Problem, fit: Fit) -> Fit:
+        """Fit the amplitudes, which converge sooner, and move to the intensities if the noise is additive."""
+        fit = self._refit(problem, fit)
+        additive = (_noise_is_additive(problem, fit) | _has_background(problem, fit)) & ~is_exact(
+            problem, fit, self._tol
+        )
+        return update_where(additive & fit.amplitude, self._switch_residual, problem, fit)
+
+    def _may_be_overtrimmed(self, problem: Problem, fit: Fit) -> Tensor:
+        return (problem.mean(fit.weights) < 0.97) & (freedom(problem, fit.x) < 0.8) & ~is_exact(problem, fit, self._tol)
+
+    def _try_less_trimming(self, problem: Problem, tight: Fit) -> Fit:
+        """With many unknowns a fit can pass through most measurements, and call the noise of the rest outliers."""
+        start = tight.but(amplitude=~_has_background(problem, tight))
+        loose = self._fit_noise(problem, loosen(problem, start, self._monitor))
+        return tight.unless(description_length(problem, loose) < description_length(problem, tight), loose)
+
+    def _review_sparse(self, context: Context, sparse: Fit) -> Fit:
+        return update_where(sparse.evidence(context.problem).leaves_signal_out(), self._try_dense, context, sparse)
+
+    def _try_dense(self, context: Context, sparse: Fit) -> Fit:
+        """Start over from a sparse fit that took the many small entries of a dense signal for noise."""
+        problem = context.problem
+        background = torch.where(sparse.background.abs() > 0.25, sparse.background, 0)
+        shifted = problem.but(b=problem.masked(problem.b - background))
+        x = flow(shifted, sparse.x, context.squared_norm, DENSE, self._monitor)
+        return self._fit_noise(problem, first_fit(problem, x, ~sparse.sparse, background))
+
+    def _try_sparse(self, problem: Problem, dense: Fit) -> Fit:
+        return update_where(dense.evidence(problem).looks_sparse(), self._prune, problem, dense)
+
+    def _prune(self, problem: Problem, dense: Fit) -> Fit:
+        sparse = self._refit(problem, keep_significant(problem, dense))
+        return sparse.unless(sparse.evidence(problem).leaves_signal_out(), dense)
+
+
+def _noise_is_additive(problem: Problem, fit: Fit) -> Tensor:
+    """Photon noise is even in amplitude. Additive noise is larger, in amplitude, where the field is dim."""
+    reading = modulus(problem.forward(fit.x))
+    squares = (reading - amplitudes(problem.b - fit.background)).square().minimum((2.5 * fit.deviation).square())
+    dim = is_below(reading, problem.subsample.median(reading))
+    dim, bright = fit.weights * dim, fit.weights * (1 - dim)
+    in_dim, in_bright = (ratio(problem.mean(side * squares), problem.mean(side)) for side in (dim, bright))
+    return in_dim > 1.25 * in_bright
+
+
+def _has_background(problem: Problem, fit: Fit) -> Tensor:
+    """Speckle has dark readings. A dense fit can absorb a background that fills them, so count them instead."""
+    share = 0.015
+    dark = problem.mean(fit.weights * is_below(problem.b, speckle_quantile(share, problem.complex_field)))
+    return (fit.background != 0) | ((dark < 0.4 * share) & (problem.count * share > 10))
+
+
+def matching_lam(objective: Objective, fit: Fit) -> Tensor:
+    """The λ at which a natural step thresholds at two deviations of the gradient's noise."""
+    problem = objective.problem
+    force = objective.misfit(problem.forward(fit.x))[1]
+    power = problem.power.mean(-1, keepdim=True)
+    curvature = objective.curvature().mean(-1, keepdim=True)
+    noise = (power * problem.mean(squared_modulus(force)) / problem.count).sqrt()
+    return torch.where(fit.sparse, mu_for_cutoff(2 * noise / curvature) * curvature / 2, 0)
