@@ -6,7 +6,7 @@ from common import fastest, print_header, print_row, seeded
 import torch_hpr as hpr
 from torch_hpr import simulate
 
-ITERATIONS = 60
+ITERATIONS = 50
 
 
 def cost(solver, b, op, x0):
@@ -18,7 +18,7 @@ def cost(solver, b, op, x0):
         for _ in range(ITERATIONS):
             op.adjoint(op(x))
 
-    solving, products = fastest(lambda: solver.solve(b, op, x0=x0), bare)
+    solving, products = fastest(lambda: solver.solve(b, op, x0=x0), bare, repeats=3)
     return f"{solving / iterations / (products / ITERATIONS):.2f}"
 
 

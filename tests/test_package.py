@@ -57,3 +57,9 @@ def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
 def test_the_custom_operator_example():
     example = runpy.run_path(str(ROOT / "examples" / "own_operator.py"))
     assert example["main"]() < 1e-4
+
+
+@pytest.mark.parametrize("name", ["learn_settings", "learn_masks", "between_networks"])
+def test_the_learning_examples_lower_their_error(name):
+    before, after = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](steps=15)
+    assert after < 0.99 * before

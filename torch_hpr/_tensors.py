@@ -1,5 +1,9 @@
 """Small tensor helpers that every layer of the package shares."""
 
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from typing import Any
+
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
@@ -37,11 +41,28 @@ def with_precision(tensor: Tensor, precision: torch.dtype) -> Tensor:
     return tensor.to(torch.promote_types(precision, torch.complex64) if tensor.is_complex() else precision)
 
 
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """Switch autocast off: intensities span too many decades for half precision."""
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
 def squared_modulus(z: Tensor) -> Tensor:
     """|z|², smooth at zero and much faster than ``z.abs() ** 2``."""
     if not z.is_complex():
         return z.square()
-    return torch.addcmul(z.real.square(), z.imag, z.imag)
+    # Squaring the interleaved parts is vectorised, and squaring z.real is not.
+    parts = torch.view_as_real(z.resolve_conj())
+    squares = parts * parts
+    return squares[..., 0] + squares[..., 1]
+
+
+def scaled(z: Tensor, factor: Tensor) -> Tensor:
+    """z times a real factor. With one factor a row, the real view spares torch its complex arithmetic."""
+    if z.is_complex() and factor.shape[-1] == 1 and not z.is_conj():
+        return torch.view_as_complex(torch.view_as_real(z) * factor[..., None])
+    return z * factor
 
 
 def inner(u: Tensor, v: Tensor) -> Tensor:
@@ -53,7 +74,7 @@ def inner(u: Tensor, v: Tensor) -> Tensor:
 
 def is_below(values: Tensor, limit: Tensor | float) -> Tensor:
     """1.0 where values < limit, else 0.0. On a CPU, boolean masks and ``where`` cost ten times as much."""
-    return (limit - values.detach()).detach().sign().clamp(min=0)
+    return (limit - values).detach().sign_().relu_()
 
 
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
@@ -67,6 +88,15 @@ def fixed_noise(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
     parts = np.random.default_rng(seed).standard_normal((*shape, 2), dtype=np.float32)
     values = parts.view(np.complex64)[..., 0] / 2**0.5 if dtype.is_complex else parts[..., 0].copy()
     return torch.from_numpy(values).to(device=device, dtype=dtype)
+
+
+@cache
+def keep_heap_warm() -> None:
+    """Stop glibc from handing every iteration's temporaries back to the system, to fault them in again.
+
+    It keeps twice the largest block freed so far, up to 32 MB. This block is never touched, and costs nothing.
+    """
+    np.empty(31 * 2**20, dtype=np.uint8)
 
 
 def holds_values(tensor: Tensor) -> bool:

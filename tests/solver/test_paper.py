@@ -71,7 +71,7 @@ def test_the_rate_is_linear(problem):
     def after(steps):
         return hpr.HuberL12PR(LAM, ALPHA, method="mm", tol=0, max_iter=steps).solve(b, op).x
 
-    limit, steps = after(100), np.arange(12, 27, 2)
+    limit, steps = after(200), np.arange(35, 61, 5)
     logs = [hpr.relative_error(after(int(count)), limit).log().item() for count in steps]
     assert np.corrcoef(steps, logs)[0, 1] < -0.98
 

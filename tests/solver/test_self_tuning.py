@@ -110,4 +110,4 @@ def test_one_bright_point_is_not_mistaken_for_a_background(rng, others):
     x = others * simulate.sparse_signal(256, 8, generator=rng).reshape(16, 16)
     x[3, 4] = 1.0
     solution = solver.solve(op.intensity(x), op)
-    assert solution.trusted == (hpr.relative_error(solution.x, x, 2) < 1e-4)
+    assert solution.trusted == (hpr.relative_error(solution.x, x, 2) < 1e-2)

@@ -1,7 +1,8 @@
 """What every measurement operator offers."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import chain
 from typing import Self
 
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 
 from .._checks import as_shape, split_batch
 from .._tensors import TensorLike, as_tensor, at_least_single, fixed_noise, squared_modulus
+from .storage import convert, load_complex, save_complex
 
 
 class Operator(nn.Module):
@@ -27,6 +29,8 @@ class Operator(nn.Module):
         super().__init__()
         self.signal_shape = as_shape("signal_shape", signal_shape)
         self.measurement_shape = as_shape("measurement_shape", measurement_shape)
+        self.register_state_dict_post_hook(save_complex)
+        self.register_load_state_dict_pre_hook(load_complex)
 
     def forward(self, x: TensorLike) -> Tensor:
         """Ax."""
@@ -58,6 +62,9 @@ class Operator(nn.Module):
     def extra_repr(self) -> str:
         return f"{self.signal_shape} -> {self.measurement_shape}"
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        return super()._apply(partial(convert, fn), recurse)
+
     # What follows is for the solver. Subclasses that know better override it.
 
     # Whether AᴴA is diagonal, which spares estimating its norm.
@@ -82,9 +89,14 @@ class Operator(nn.Module):
         return self.dtype.to_real()
 
     def _column_power(self) -> Tensor:
-        """The mean of |A_ij|² over the rows i, as (samples or 1, p or 1). Here: one estimate for all columns."""
-        probes = fixed_noise((4, *self.signal_shape), self.dtype, self.device)
-        return (self.intensity(probes).mean() / squared_modulus(probes).sum() * len(probes)).reshape(1, 1)
+        """The mean of |A_ij|² over the rows i, as (samples or 1, p).
+
+        Here it is exact where AᴴA is diagonal, and otherwise one estimate for all the columns.
+        """
+        probes = fixed_noise((2, *self.signal_shape), self.dtype, self.device).sgn()
+        gains = (self.adjoint(self(probes)) * probes.conj()).real.flatten(1) / math.prod(self.measurement_shape)
+        diagonal = (gains[0] - gains[1]).abs().max() <= 1e-3 * gains.max()
+        return torch.where(diagonal, gains[:1], gains.mean())
 
     def _weighted_diagonal(self, weights: Tensor) -> Tensor | None:
         """The diagonal of Aᴴ diag(w) A for each row w of `weights`, or None where it costs too much."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_finite
-from .._tensors import TensorLike, as_tensor, at_least_single, squared_modulus
+from .._tensors import TensorLike, as_tensor, at_least_single, full_precision, squared_modulus
 from ..ops.setting import register_setting
 from .base import Operator
 
@@ -79,10 +79,9 @@ def _multiply(vectors: Tensor, matrix: Tensor) -> Tensor:
     """Row vectors times one matrix, or each times its own."""
     dtype = torch.promote_types(vectors.dtype, matrix.dtype)
     vectors, matrix = vectors.to(dtype), matrix.to(dtype)
-    if matrix.ndim == 2:
-        return vectors @ matrix
-    if vectors.ndim > 1 and vectors.shape[-2] not in (1, len(matrix)) and len(matrix) > 1:
+    if matrix.ndim == 3 and vectors.ndim > 1 and vectors.shape[-2] not in (1, len(matrix)) and len(matrix) > 1:
         raise ValueError(
             f"The operator holds {len(matrix)} matrices, but the last batch axis has {vectors.shape[-2]} samples."
         )
-    return (vectors.unsqueeze(-2) @ matrix).squeeze(-2)
+    with full_precision(vectors.device):
+        return vectors @ matrix if matrix.ndim == 2 else (vectors.unsqueeze(-2) @ matrix).squeeze(-2)

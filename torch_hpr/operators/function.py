@@ -1,7 +1,7 @@
 """Any linear torch function as an operator."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,11 +9,13 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from .._checks import as_shape
-from .._tensors import TensorLike, fixed_noise, with_precision
+from .._tensors import TensorLike, fixed_noise, full_precision, with_precision
 from .base import Operator
+from .batching import Function, close, map_batch, probe
 
-Function = Callable[[Tensor], Tensor]
-Batching = Literal["native", "vmap", "loop"]
+
+class WrongAdjointError(ValueError):
+    """A function that was given as an adjoint is not one."""
 
 
 class FunctionOperator(Operator):
@@ -29,6 +31,7 @@ class FunctionOperator(Operator):
         adjoint: Maps a field back. Without it autograd derives the adjoint, at about twice the cost.
         dtype: The type of signal that `forward` takes. A real type makes a real operator.
         device: Where `forward` expects its input. Default: the device of its module, or the CPU.
+        batched: Always call the functions with exactly one batch axis. By default the constructor finds out.
 
     Example:
         >>> op = FunctionOperator(lambda x: torch.fft.fft(x, n=8, norm="ortho"), (4,))
@@ -47,14 +50,15 @@ class FunctionOperator(Operator):
         adjoint: Function | None = None,
         dtype: torch.dtype = torch.complex64,
         device: torch.device | str | None = None,
+        batched: bool = False,
     ) -> None:
         if dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
             raise TypeError(f"dtype must be float32, float64, complex64 or complex128, not {dtype}.")
         shape = as_shape("signal_shape", signal_shape)
         device = _device_of(forward) if device is None else torch.device(device)
-        with torch.no_grad(), torch.autocast(device.type, enabled=False):
+        with torch.no_grad(), full_precision(device):
             signals = fixed_noise((2, *shape), dtype, device)
-            fields, self._forward_batching = _probe("forward", forward, signals)
+            fields, self._forward_batching = probe("forward", forward, signals, batched)
             super().__init__(shape, fields.shape[1:])
             self._function, self._adjoint = forward, adjoint
             # A function that works in double precision should not be fed single.
@@ -62,24 +66,31 @@ class FunctionOperator(Operator):
             self._returns_complex = fields.is_complex()
             # An empty buffer follows .to(), and so tracks the type and the device.
             self.register_buffer("_signal_like", signals.new_empty(0), persistent=False)
+            self._traceable = True
             self._check_linear(signals)
             if adjoint is not None:
-                self._adjoint_batching = _probe("adjoint", adjoint, fields)[1]
+                self._adjoint_batching = probe("adjoint", adjoint, fields, batched)[1]
                 self._check_adjoint(signals)
+                self._traceable = self._autograd_follows(signals)
 
     def forward(self, x: TensorLike) -> Tensor:
         x = self._signal(x)
         if x.is_complex() and not self.dtype.is_complex:
             return self(x.real) + 1j * self(x.imag)
-        return _map(self._function, self._forward_batching, x.to(self.dtype), len(self.signal_shape))
+        x = x.to(self.dtype)
+        if x.requires_grad and not self._traceable:
+            return _Opaque.apply(x, self.forward, self.adjoint)
+        return map_batch(self._function, self._forward_batching, x, len(self.signal_shape))
 
     def adjoint(self, z: TensorLike) -> Tensor:
         z = self._field(z)
         if z.is_complex() and not self._complex_field:
             return self.adjoint(z.real) + 1j * self.adjoint(z.imag)
         z = z.to(self.dtype.to_complex() if self._complex_field else self.dtype.to_real())
+        if z.requires_grad and not self._traceable:
+            return _Opaque.apply(z, self.adjoint, self.forward)
         if self._adjoint is not None:
-            return _map(self._adjoint, self._adjoint_batching, z, len(self.measurement_shape))
+            return map_batch(self._adjoint, self._adjoint_batching, z, len(self.measurement_shape))
         return self._derived_adjoint(z)
 
     @property
@@ -105,10 +116,17 @@ class FunctionOperator(Operator):
             z = z.clone() if z.is_inference() else z
             return torch.autograd.grad(field, origin, z, create_graph=differentiable)[0]
 
+    def _autograd_follows(self, signals: Tensor) -> bool:
+        try:
+            self._derived_adjoint(self(signals))
+        except (RuntimeError, ValueError):
+            return False
+        return True
+
     def _check_linear(self, signals: Tensor) -> None:
         factor = -1.7 + 0.6j if signals.is_complex() else -1.7
         first, second = self(signals)
-        if not _close(self(factor * signals[0] + signals[1]), factor * first + second):
+        if not close(self(factor * signals[0] + signals[1]), factor * first + second):
             raise ValueError(
                 "forward is not linear. It must return the field Ax, not its modulus or intensity, and add no "
                 "constant. If it is linear for real signals only, pass dtype=torch.float32."
@@ -121,7 +139,7 @@ class FunctionOperator(Operator):
         probes = torch.stack([fields[0], noise * fields[1].abs().mean()])
         back = self.adjoint(probes)
         if back.shape != signals.shape:
-            raise ValueError(f"adjoint returns shape {tuple(back.shape[1:])}, not {self.signal_shape}.")
+            raise WrongAdjointError(f"adjoint returns shape {tuple(back.shape[1:])}, not {self.signal_shape}.")
         left = (fields.conj() * probes).flatten(1).sum(1)
         right = (signals.conj() * back).flatten(1).sum(1)
         if not signals.is_complex():
@@ -129,10 +147,24 @@ class FunctionOperator(Operator):
         # The random product is smaller than the aligned one by the root of the number of measurements.
         typical = torch.stack([left[0].abs(), left[0].abs() / noise.numel() ** 0.5])
         if not bool(((left - right).abs() <= 1e-3 * typical).all()):
-            raise ValueError(
+            raise WrongAdjointError(
                 f"adjoint is not the adjoint of forward: <x, adjoint(Ax)> is {(right[0] / left[0]).item():.4g} "
                 "times <Ax, Ax>. Look for a missing conjugate or FFT norm, or leave adjoint out to have it derived."
             )
+
+
+class _Opaque(torch.autograd.Function):
+    """A linear map that autograd cannot see into, such as NumPy code. Its adjoint is its backward pass."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, function: Function, adjoint: Function) -> Tensor:
+        ctx.adjoint, ctx.real = adjoint, not x.is_complex()
+        return function(x.detach())
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None, None]:
+        result = ctx.adjoint(cotangent.resolve_conj())
+        return result.real if ctx.real else result, None, None
 
 
 class _OrdinaryTensors(TorchFunctionMode):
@@ -146,44 +178,3 @@ class _OrdinaryTensors(TorchFunctionMode):
 def _device_of(function: Function) -> torch.device:
     tensors = [*function.parameters(), *function.buffers()] if isinstance(function, nn.Module) else []
     return tensors[0].device if tensors else torch.device("cpu")
-
-
-def _map(function: Function, batching: Batching, inputs: Tensor, ndim: int) -> Tensor:
-    """Apply `function` over all the axes in front of the last `ndim`."""
-    flat = inputs.reshape(-1, *inputs.shape[-ndim:])
-    if batching == "loop":
-        outputs = torch.stack([function(sample) for sample in flat])
-    else:
-        outputs = (function if batching == "native" else torch.vmap(function))(flat)
-    return outputs.reshape(*inputs.shape[:-ndim], *outputs.shape[1:])
-
-
-def _probe(name: str, function: Function, pair: Tensor) -> tuple[Tensor, Batching]:
-    """The function's values on two inputs, and the fastest way to call it that gives those values."""
-    ndim = pair.ndim - 1
-    # A user's function can fail in any way when it is handed axes that it was not written for.
-    try:
-        expected = _map(function, "loop", pair, ndim)
-    except Exception as error:
-        try:
-            expected = torch.cat([function(sample[None]) for sample in pair])
-        except Exception:
-            raise ValueError(
-                f"{name} fails on a {pair.dtype} tensor of shape {tuple(pair.shape[1:])} on {pair.device}. "
-                f"Check signal_shape, dtype and device. It raised: {error}"
-            ) from error
-        return expected, "native"
-    if not bool(torch.isfinite(expected).all()):
-        raise ValueError(f"{name} returns NaN or infinity for finite input.")
-    for batching in ("native", "vmap"):
-        try:
-            found = _map(function, batching, pair, ndim)
-        except Exception:
-            continue
-        if found.shape == expected.shape and _close(found, expected):
-            return expected, batching
-    return expected, "loop"
-
-
-def _close(found: Tensor, expected: Tensor) -> bool:
-    return bool((found - expected).abs().max() <= 1e-3 * expected.abs().max())

@@ -41,7 +41,7 @@ def half_threshold(x: TensorLike, mu: float | Tensor) -> Tensor:
 
 def shrink(x: Tensor, mu: Tensor) -> Tensor:
     """:func:`half_threshold` for inner loops: unchecked, several times faster, and for |x| within 1e±12."""
-    inverse = squared_modulus(x).clamp(min=1e-24).rsqrt()
+    inverse = (squared_modulus(x) + 1e-24).rsqrt()
     load = mu * inverse * inverse.sqrt()
     return x * (is_below(load, _CUTOFF_LOAD) * _kept_share(load.clamp(max=_CUTOFF_LOAD)))
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._checks import check_choice, check_nonnegative
 from .._tensors import TensorLike, squared_modulus
-from ..operators import Operator
+from ..operators.convert import OperatorLike, as_operator
 from ._draw import normal, uniform
 
 _MODELS = ("none", "type1", "type2", "type3", "gaussian", "shot")
@@ -13,7 +13,7 @@ _MODELS = ("none", "type1", "type2", "type3", "gaussian", "shot")
 
 def measure(
     x: TensorLike,
-    op: Operator,
+    op: OperatorLike,
     noise: str = "none",
     level: float = 0.1,
     *,
@@ -43,6 +43,7 @@ def measure(
     check_nonnegative("level", level)
     if noise == "type3" and level > 1:
         raise ValueError(f"For type3 noise, level is the share of outliers and cannot exceed 1, but it is {level}.")
+    op = as_operator(op)
     x = op._signal(x)
     field = op(x)
     clean = squared_modulus(field).flatten(-len(op.measurement_shape))

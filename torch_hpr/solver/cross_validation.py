@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks import check_count
 from .._tensors import TensorLike, fixed_noise, squared_modulus
-from ..operators import Operator
+from ..operators.convert import OperatorLike
 from .inputs import read_inputs
 from .module import HuberL12PR
 
@@ -16,7 +16,7 @@ from .module import HuberL12PR
 @torch.no_grad()
 def cross_validate(
     b: TensorLike,
-    op: Operator,
+    op: OperatorLike,
     lams: Sequence[float],
     alphas: Sequence[float] = (0.1345, 1.345),
     *,

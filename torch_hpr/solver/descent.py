@@ -44,15 +44,17 @@ def descend(objective: Objective, x: Tensor, tol: Tensor, monitor: Monitor, most
     problem = objective.problem
     value, gradient = objective.evaluate(x)
     monitor.record(problem.ids, value, steps=0)
+    curvature = objective.curvature()
     one, never = problem.full(1), problem.full(torch.inf)
     state = _State(x, value, value, gradient, one, never, never, problem.full(0), one < 0)
-    state = iterate(_Descent(objective, objective.curvature().reciprocal(), tol, most), state, monitor)
+    state = iterate(_Descent(objective, curvature, curvature.reciprocal(), tol, most), state, monitor)
     return Minimum(state.x, state.converged)
 
 
 @dataclass(frozen=True)
 class _Descent(Rows):
     objective: Objective
+    curvature: Tensor
     natural_step: Tensor
     tol: Tensor
     most: float
@@ -81,7 +83,7 @@ class _Descent(Rows):
         trial = self.objective.step(state.x, state.gradient, state.length * self.natural_step)
         value, gradient = self.objective.evaluate(trial)
         move, change = trial - state.x, gradient - state.gradient
-        distance, bend = inner(move / self.natural_step, move), inner(move, change)
+        distance, bend = _weighted_square(move, self.curvature), inner(move, change)
 
         rounding = 16 * self.problem.eps * (state.value + state.value.sqrt())
         if self.objective.lam is None:
@@ -95,7 +97,7 @@ class _Descent(Rows):
         value = torch.where(accepted, value, state.value)
 
         # The adaptive rule of Frassoldati, Zanni and Zanghirati: long steps only along an eigenvector.
-        long, short = distance / bend, bend / inner(change * self.natural_step, change)
+        long, short = distance / bend, bend / _weighted_square(change, self.natural_step)
         length = torch.where(short < 0.8 * long, short.minimum(state.last_short), long)
         convex = bend > 0
         length = torch.where(convex, length, 2 * state.length)
@@ -108,3 +110,7 @@ class _Descent(Rows):
             length=length.clamp(_SHORTEST, _LONGEST),
             last_short=torch.where(convex, short, state.last_short),
         )
+
+
+def _weighted_square(v: Tensor, weights: Tensor) -> Tensor:
+    return inner(v, v) * weights if weights.shape[1] == 1 else inner(v * weights, v)

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import leaky_relu
 
 from .._rows import Rows
-from .._tensors import inner, is_below
+from .._tensors import is_below, scaled
 from ..ops.threshold import mu_for_cutoff, shrink
 from .loop import Monitor, iterate
 from .objective import amplitudes, modulus
@@ -82,8 +83,9 @@ class _Flow(Rows):
                 # The cap bounds every pull, so the flow cannot run away.
                 deviation = problem.subsample.deviation(residual).clamp(problem.eps, 2)
             pull = problem.masked(self._influence(residual, deviation))
-            energy = inner(pull, pull) / problem.count
-            moved = (x + recipe.momentum * (x - previous)) - problem.adjoint(z * pull.div_(reading)) * self.step
+            energy = torch.linalg.vector_norm(pull, dim=-1, keepdim=True).square() / problem.count
+            gradient = problem.adjoint(z * pull.div_(reading))
+            moved = (x - previous).mul_(recipe.momentum).add_(x).sub_(scaled(gradient, self.step))
             x, previous = self._threshold(problem.project(moved), x, energy, iteration), x
             monitor.record(problem.ids, energy / 2)
 
@@ -99,10 +101,9 @@ class _Flow(Rows):
 
     def _influence(self, residual: Tensor, deviation: Tensor) -> Tensor:
         """r / (1 + (r / width)²), with one width for each side."""
-        relative = torch.maximum(
-            residual / (self.recipe.too_low * deviation), residual / (-self.recipe.too_high * deviation)
-        )
-        return residual / relative.square_().add_(1)
+        stretched = leaky_relu(residual, self.recipe.too_low / self.recipe.too_high)
+        damping = stretched.div_(self.recipe.too_low * deviation).square_().add_(1)
+        return torch.div(residual, damping, out=damping)
 
     def _threshold(self, moved: Tensor, x: Tensor, energy: Tensor, iteration: int) -> Tensor:
         if self.recipe.cutoffs is None:

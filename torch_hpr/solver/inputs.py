@@ -9,6 +9,7 @@ from torch import Tensor
 from .._checks import check_finite, split_batch
 from .._tensors import TensorLike, as_tensor, holds_values, with_precision
 from ..operators import Operator
+from ..operators.convert import OperatorLike, as_operator
 from ..ops.scale import Subsample, speckle_quantile
 from .problem import Problem
 
@@ -38,7 +39,9 @@ class Inputs:
         return _broadcast(name, value, self.batch_shape, "the batch").reshape(-1, 1)
 
 
-def read_inputs(b: TensorLike, op: Operator, valid: TensorLike | None, x0: TensorLike | None, domain: str) -> Inputs:
+def read_inputs(
+    b: TensorLike, op: OperatorLike, valid: TensorLike | None, x0: TensorLike | None, domain: str
+) -> Inputs:
     """Check the arguments, flatten them and bring each sample's intensities to a mean of about 1."""
     op = as_operator(op)
     b = _read_intensities(b, op)
@@ -56,7 +59,7 @@ def read_inputs(b: TensorLike, op: Operator, valid: TensorLike | None, x0: Tenso
     subsample = Subsample.of(b, mask)
     count = b.new_full((len(b), 1), b.shape[1]) if mask is None else mask.sum(-1, keepdim=True).to(b.dtype)
     count = count.clamp(min=1)
-    unit = _mean_intensity(b, subsample, count, complex_field)
+    unit = _mean_intensity(b.detach(), subsample, count, complex_field)
     problem = Problem(
         op=op,
         domain=domain if domain != "auto" else "complex" if op.dtype.is_complex else "real",
@@ -70,15 +73,6 @@ def read_inputs(b: TensorLike, op: Operator, valid: TensorLike | None, x0: Tenso
         ids=torch.arange(len(b), device=b.device),
     )
     return Inputs(problem, None if x0 is None else _read_start(x0, problem, batch_shape), batch_shape)
-
-
-def as_operator(op: object) -> Operator:
-    if not isinstance(op, Operator):
-        raise TypeError(
-            f"op must be a torch_hpr.Operator, not {type(op).__name__}. The call is (b, op). "
-            "Wrap a matrix in DenseOperator, masks in CodedDiffraction, or a function in FunctionOperator."
-        )
-    return op
 
 
 def _read_intensities(b: TensorLike, op: Operator) -> Tensor:
@@ -118,7 +112,7 @@ def _read_valid(valid: TensorLike, b: Tensor) -> Tensor:
 
 
 def _read_start(x0: TensorLike, problem: Problem, batch_shape: tuple[int, ...]) -> Tensor:
-    x0 = with_precision(as_tensor(x0, "x0").to(problem.b.device), problem.b.dtype)
+    x0 = with_precision(as_tensor(x0, "x0").detach().to(problem.b.device), problem.b.dtype)
     shape = problem.op.signal_shape
     split_batch("x0", x0, shape, f"{type(problem.op).__name__} takes")
     check_finite("x0", x0)
@@ -147,6 +141,9 @@ def _column_power(op: Operator) -> Tensor:
     with torch.no_grad():
         power = op._column_power()
         mean = power.mean(-1, keepdim=True)
-    if holds_values(mean) and not bool(((mean > 0) & mean.isfinite()).all()):
-        raise ValueError("The operator is all zero, or holds NaN or infinity, so it measures nothing.")
+    if holds_values(mean):
+        if not bool(((mean > 0) & mean.isfinite()).all()):
+            raise ValueError("The operator is all zero, or holds NaN or infinity, so it measures nothing.")
+        if bool(((power - mean).abs() < 1e-4 * mean).all()):
+            return mean
     return torch.maximum(power, 1e-3 * mean)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._rows import Rows
+from .._tensors import keep_heap_warm
 from .problem import Problem
 
 State = TypeVar("State", bound=Rows)
@@ -63,6 +64,7 @@ class Method(Protocol[State]):
 
 def iterate(method: Method[State], state: State, monitor: Monitor) -> State:
     """Advance until every sample is finished. Finished samples leave the batch, and so stop costing work."""
+    keep_heap_warm()
     finished = monitor.exhausted(method.problem.ids)
     total = len(finished)
     places = torch.arange(total, device=finished.device)

@@ -8,14 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import check_choice, check_count, check_finite, check_nonnegative
-from .._tensors import TensorLike, holds_values
-from ..operators import Operator
+from .._tensors import TensorLike, full_precision, holds_values
+from ..operators.convert import OperatorLike, as_operator
 from ..ops.setting import describe_setting, register_setting
 from .descent import descend
+from .implicit import with_gradient
 from .inputs import DOMAINS, Inputs, read_inputs
 from .loop import Monitor
 from .mm import majorise_minimise
-from .objective import Objective, amplitudes
+from .objective import Objective, target_of
 from .phase import fix_phase
 from .report import Outcome, report, residual_unit
 from .search import Context, search
@@ -25,7 +26,7 @@ from .tuning import Tuner, matching_lam
 
 _MAX_ITER = 5000
 _PAPER_TOL = 1e-6
-_TOL = {torch.float32: 2e-7, torch.float64: 1e-12}
+_TOL = {torch.float32: 2e-7, torch.float64: 1e-13}
 # The paper's width for data with outliers, in units of the mean intensity.
 _LEAST_ALPHA = 0.1345
 
@@ -45,7 +46,7 @@ class HuberL12PR(nn.Module):
         residual: ``"intensity"``, ``"amplitude"`` (|Ax| − √b, for photon counts), or ``"auto"``: chosen
             from the data when self-tuning, and the intensity otherwise.
         method: ``"accelerated"``, or ``"mm"`` for the paper's algorithm.
-        tol: The stationarity to stop at. Default: 2e-7 in float32 and 1e-12 in float64. For ``"mm"`` it is
+        tol: The stationarity to stop at. Default: 2e-7 in float32 and 1e-13 in float64. For ``"mm"`` it is
             the relative length of a step, by default 1e-6.
         max_iter: The most iterations for one sample. Default: 5,000.
         sparsity: A guess of the number of non-zeros. Only the start uses it.
@@ -82,9 +83,11 @@ class HuberL12PR(nn.Module):
         self._check_settings()
 
     def forward(
-        self, b: TensorLike, op: Operator, valid: TensorLike | None = None, x0: TensorLike | None = None
+        self, b: TensorLike, op: OperatorLike, valid: TensorLike | None = None, x0: TensorLike | None = None
     ) -> Tensor:
         """The signals of :meth:`solve`, with a :class:`RecoveryWarning` if any is not to be trusted."""
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(self.forward)(b, op, valid, x0)
         solution = self.solve(b, op, valid, x0)
         _warn_if_untrusted(solution)
         return solution.x
@@ -92,7 +95,7 @@ class HuberL12PR(nn.Module):
     def solve(
         self,
         b: TensorLike,
-        op: Operator,
+        op: OperatorLike,
         valid: TensorLike | None = None,
         x0: TensorLike | None = None,
         history: bool = False,
@@ -108,15 +111,22 @@ class HuberL12PR(nn.Module):
             history: Whether to keep the objective of every iteration.
             progress: Whether to show a progress bar.
         """
+        if torch.compiler.is_compiling():
+            # The loops depend on the data, so they run eagerly between a compiled model's graphs.
+            return torch.compiler.disable(self.solve)(b, op, valid, x0, history, progress)
         # Training can drive a learned setting out of range, so they are checked at every call.
         self._check_settings()
-        with torch.no_grad(), _progress_bar(progress) as bar:
+        op = as_operator(op)
+        with full_precision(op.device):
             inputs = read_inputs(b, op, valid, x0, self.domain)
-            monitor = Monitor(inputs.problem, self.max_iter or _MAX_ITER, history, bar)
-            outcome = self._minimise(inputs, monitor)
+            with torch.no_grad(), _progress_bar(progress) as bar:
+                monitor = Monitor(inputs.problem, self.max_iter or _MAX_ITER, history, bar)
+                outcome = self._minimise(inputs, monitor)
             dark = inputs.problem.is_dark
             outcome = outcome.but(x=outcome.x.masked_fill(dark, 0), converged=outcome.converged | dark)
-            return report(inputs, outcome, inputs.signals(fix_phase(outcome.x)), monitor)
+            signals = inputs.signals(fix_phase(self._differentiable(inputs, outcome)))
+            with torch.no_grad():
+                return report(inputs, outcome, signals, monitor)
 
     def extra_repr(self) -> str:
         return (
@@ -130,7 +140,7 @@ class HuberL12PR(nn.Module):
         amplitude = self.residual == "amplitude"
         tuned = [isinstance(setting, str) for setting in (self.lam, self.alpha)]
         if not any(tuned):
-            target = amplitudes(problem.b) if amplitude else problem.b
+            target = target_of(problem, amplitude)
             objective = self._with_settings(
                 inputs, Objective(problem, amplitude, target, problem.valid, problem.full(1))
             )
@@ -152,6 +162,14 @@ class HuberL12PR(nn.Module):
             # A width at the level of clean data would leave them no weight against the given penalty.
             objective = objective.but(alpha=objective.alpha.clamp(min=_LEAST_ALPHA))
         return self._descend(objective, fit.x, fit.background, tol, monitor)
+
+    def _differentiable(self, inputs: Inputs, outcome: Outcome) -> Tensor:
+        """The minimiser, tied to b, the operator and the given settings. What was tuned is held fixed."""
+        if not torch.is_grad_enabled():
+            return outcome.x
+        target = target_of(inputs.problem, outcome.objective.amplitude, outcome.background)
+        objective = self._with_settings(inputs, outcome.objective.but(target=target))
+        return with_gradient(objective, outcome.x, outcome.converged)
 
     def _start(self, inputs: Inputs) -> Tensor:
         problem = inputs.problem

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._rows import Rows
-from .._tensors import inner, is_below, ratio, squared_modulus
+from .._tensors import inner, is_below, ratio, scaled, squared_modulus
 from ..ops.huber import huber_slope
 from ..ops.threshold import shrink
 from .problem import Problem
@@ -16,12 +16,20 @@ _DARK = 1e-24
 
 
 def modulus(z: Tensor) -> Tensor:
-    return (squared_modulus(z) + _DARK).sqrt()
+    return squared_modulus(z).add_(_DARK).sqrt_()
 
 
 def amplitudes(b: Tensor) -> Tensor:
     """√b, with negative readings taken as dark."""
     return b.clamp(min=_DARK).sqrt()
+
+
+def target_of(problem: Problem, amplitude: bool | Tensor, background: Tensor | float = 0) -> Tensor:
+    """What the model's readings are compared with."""
+    shifted = problem.b - background
+    if isinstance(amplitude, Tensor):
+        return torch.where(amplitude, amplitudes(shifted), shifted)
+    return amplitudes(shifted) if amplitude else shifted
 
 
 @dataclass(frozen=True)
@@ -77,24 +85,25 @@ class Objective(Rows):
 
     def gradient(self, force: Tensor) -> Tensor:
         share = self.problem.count.reciprocal()
-        return self.problem.adjoint(force) * (share if self.support is None else share * self.support)
+        return scaled(self.problem.adjoint(force), share if self.support is None else share * self.support)
 
     def penalty(self, x: Tensor) -> Tensor:
         if self.lam is None:
             return self.problem.full(0)
         # Not two roots of |x|²: on a CPU the root of an exact zero is slow.
         power = squared_modulus(x)
-        return self.lam * (power * (power + _DARK).rsqrt().pow(1.5)).sum(-1, keepdim=True)
+        inverse = (power + _DARK).rsqrt_()
+        return self.lam * inner(power * inverse, inverse.sqrt())
 
     def penalty_gradient(self, x: Tensor) -> Tensor:
         """The gradient of the second term at the non-zero entries, and zero at the others."""
         if self.lam is None:
             return torch.zeros_like(x)
-        return x * (self.lam / 2 * torch.where(x == 0, 1, squared_modulus(x) + _DARK) ** -0.75)
+        return x * (self.lam / 2 * torch.where(x == 0, 1, x).abs() ** -1.5)
 
     def step(self, x: Tensor, gradient: Tensor, size: Tensor) -> Tensor:
         """A gradient step of this size, then the proximal map of the penalty and the domain."""
-        moved = self.problem.project(x - gradient * size)
+        moved = self.problem.project(x - scaled(gradient, size))
         return moved if self.lam is None else shrink(moved, 2 * self.lam * size)
 
     def curvature(self) -> Tensor:

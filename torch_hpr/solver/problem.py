@@ -21,7 +21,7 @@ class Problem(Rows):
         unit: A robust estimate of the mean intensity. Signals are in units of its root.
         valid: 1.0 or 0.0 for each measurement, or None if all are valid.
         count: The number of valid measurements.
-        power: The mean of |A_ij|² in each column, kept away from zero.
+        power: The mean of |A_ij|² in each column, kept away from zero. One column if all are alike.
         ids: Each sample's place in the caller's batch.
     """
 

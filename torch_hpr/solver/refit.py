@@ -13,7 +13,7 @@ from ..ops.huber import EFFICIENT_WIDTH
 from ..ops.scale import median, quantile
 from .descent import descend
 from .loop import Monitor
-from .objective import Objective, amplitudes, modulus
+from .objective import Objective, amplitudes, modulus, target_of
 from .problem import Problem
 from .quality import OUTLIER_DEVIATIONS, freedom, noise_deviation
 from .support import Evidence
@@ -47,18 +47,10 @@ class Fit(Rows):
     def objective(self, problem: Problem) -> Objective:
         """What x minimises."""
         kinds = set(self.amplitude[:, 0].tolist())
-        shifted = problem.b - self.background
-        if kinds == {True}:
-            return Objective(problem, True, amplitudes(shifted), self.weights, self.alpha, support=self.support)
-        return Objective(
-            problem,
-            self.amplitude if True in kinds else False,
-            torch.where(self.amplitude, amplitudes(shifted), shifted),
-            self.weights,
-            self.alpha,
-            support=self.support,
-            centred=(~self.amplitude).to(shifted.dtype),
-        )
+        amplitude = self.amplitude if len(kinds) == 2 else True in kinds
+        centred = (~self.amplitude).to(self.alpha.dtype) if False in kinds else None
+        target = target_of(problem, amplitude, self.background)
+        return Objective(problem, amplitude, target, self.weights, self.alpha, support=self.support, centred=centred)
 
     def evidence(self, problem: Problem) -> Evidence:
         return Evidence.of(self.objective(problem), self.x)

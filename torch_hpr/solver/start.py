@@ -81,7 +81,7 @@ def top_eigenpair(multiply: Callable[[Tensor], Tensor], guess: Tensor, steps: in
             rest = rest - basis[-2] * below[-1]
         length = inner(rest, rest).sqrt()
         # Once the space is exhausted, what is left is rounding error.
-        below.append(torch.where(length > 1e-4 * diagonal[-1].abs(), length, 0))
+        below.append(torch.where(length > 100 * torch.finfo(length.dtype).eps * diagonal[-1].abs(), length, 0))
         basis.append(rest * ratio(torch.ones_like(length), below[-1]))
     lower = torch.diag_embed(torch.cat(diagonal, 1)) + torch.diag_embed(torch.cat(below, 1)[:, :-1], offset=-1)
     values, vectors = torch.linalg.eigh(lower.nan_to_num(0, 0, 0))

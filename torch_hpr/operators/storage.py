@@ -1,0 +1,45 @@
+"""Complex tensors in a module: torch's casts skip them or make them real, and safetensors lacks complex128."""
+
+from collections.abc import Callable
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._tensors import at_least_single, with_precision
+
+
+def convert(fn: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
+    """Apply a module's cast or move to the real and imaginary parts alike. They never go below single precision."""
+    if not tensor.is_complex():
+        return fn(tensor)
+    parts = torch.view_as_real(tensor.resolve_conj())
+    converted = fn(parts)
+    if converted.dtype in (torch.float16, torch.bfloat16):
+        return with_precision(tensor, torch.float32).to(converted.device)
+    return torch.view_as_complex(converted.real.contiguous())
+
+
+def save_complex(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    """Store complex128 as pairs of float64 on a last axis, and everything contiguously."""
+    for name, tensor in _named_tensors(module, prefix):
+        if name in state and state[name].dtype == tensor.dtype:
+            plain = state[name].resolve_conj().resolve_neg().contiguous()
+            state[name] = torch.view_as_real(plain) if plain.dtype == torch.complex128 else plain
+
+
+def load_complex(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    for name, tensor in _named_tensors(module, prefix):
+        if name not in state:
+            continue
+        if state[name].shape == (*tensor.shape, 2) and not state[name].is_complex():
+            state[name] = torch.view_as_complex(at_least_single(state[name]).contiguous())
+        if state[name].is_complex() and not tensor.is_complex():
+            raise ValueError(
+                f"The saved {name} is complex, but the operator's is real. Build it from a complex tensor."
+            )
+
+
+def _named_tensors(module: nn.Module, prefix: str) -> list[tuple[str, Tensor]]:
+    return [(prefix + name, tensor) for name, tensor in chain(module.named_parameters(), module.named_buffers())]

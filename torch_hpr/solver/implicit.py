@@ -1,0 +1,120 @@
+"""Gradients through the solver, by the implicit function theorem.
+
+At a minimiser the gradient G(x, θ) of the objective is zero on the free entries, so dx = −H⁻¹ (∂G/∂θ) dθ, with H
+its Hessian there. The backward pass solves one system in H and hands the result to autograd's record of G.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .._tensors import full_precision, inner, ratio
+from .objective import Objective
+from .solution import RecoveryWarning
+
+_TOL = {torch.float32: 1e-5, torch.float64: 1e-10}
+_MAX_ITER = 1000
+_ITERATIONS_A_WAIT = 5
+
+LinearMap = Callable[[Tensor], Tensor]
+
+
+def with_gradient(objective: Objective, x: Tensor, converged: Tensor) -> Tensor:
+    """The minimiser x, as a function of whatever in `objective` or its operator requires a gradient."""
+    problem = objective.problem
+    if not torch.is_grad_enabled() or not len(x):
+        return x
+    # Only a call can tell whether an operator closes over something learned.
+    sources = (objective.target, objective.alpha, objective.lam, problem.forward(x))
+    if not any(source is not None and source.requires_grad for source in sources):
+        return x
+
+    point = x.clone().requires_grad_()
+    z = problem.forward(point)
+    # By autograd, because a given adjoint need not depend on the learned tensors.
+    (gradient,) = torch.autograd.grad(z, point, objective.misfit(z)[1] / problem.count, create_graph=True)
+    gradient = gradient + objective.penalty_gradient(point)
+    project = _projection(objective, x)
+
+    def hessian(direction: Tensor) -> Tensor:
+        return project(torch.autograd.grad(gradient, point, direction, retain_graph=True)[0])
+
+    def solve(cotangent: Tensor) -> Tensor:
+        natural_step = objective.curvature().reciprocal()
+        result, solved = _conjugate_gradients(hessian, lambda v: project(v * natural_step), project(cotangent))
+        _warn_if_approximate(converged, solved)
+        return result
+
+    return _Implicit.apply(gradient, x, solve)
+
+
+class _Implicit(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, x: Tensor, solve: LinearMap) -> Tensor:
+        ctx.solve = solve
+        return x.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None, None]:
+        with full_precision(cotangent.device):
+            # The system is linear, and at this scale its squares stay in range.
+            peak = cotangent.abs().amax(-1, keepdim=True)
+            return -peak * ctx.solve(ratio(cotangent, peak)), None, None
+
+
+def _projection(objective: Objective, x: Tensor) -> LinearMap:
+    """Onto the directions in which x can respond: its free entries, less the global phase, where F is flat."""
+    held = torch.zeros_like(x, dtype=torch.bool) if objective.support is None else objective.support == 0
+    if objective.problem.domain == "nonnegative":
+        held = held | (x == 0)
+    if objective.lam is not None:
+        held = held | ((x == 0) & (objective.lam > 0))
+    free = (~held & ~objective.problem.is_dark).to(x.real.dtype)
+    if not x.is_complex():
+        return lambda v: v * free
+    turn = 1j * ratio(x, inner(x, x).sqrt())
+    return lambda v: v * free - turn * inner(turn, v)
+
+
+def _conjugate_gradients(multiply: LinearMap, precondition: LinearMap, right: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve each row's system, and say which were solved. A row stops where its curvature is not positive."""
+    solution, residual, direction = torch.zeros_like(right), right, precondition(right)
+    size = inner(residual, direction)
+    enough = _TOL[size.dtype] ** 2 * size
+    running = size > enough
+    for iteration in range(_MAX_ITER):
+        if iteration % _ITERATIONS_A_WAIT == 0 and not bool(running.any()):
+            break
+        product = multiply(direction)
+        curvature = inner(direction, product)
+        running = running & (curvature > torch.finfo(size.dtype).eps * size)
+        length = torch.where(running, size / curvature, 0)
+        solution, residual = solution + length * direction, residual - length * product
+        scaled = precondition(residual)
+        size, last_size = inner(residual, scaled), size
+        running = running & (size > enough)
+        direction = scaled + torch.where(running, size / last_size, 0) * direction
+    return solution, ~(size > enough)
+
+
+def _warn_if_approximate(converged: Tensor, solved: Tensor) -> None:
+    unconverged, unsolved = torch.stack([(~converged).sum(), (converged & ~solved).sum()]).tolist()
+    if unconverged:
+        warnings.warn(
+            f"The solver did not converge on {unconverged} of {len(solved)} samples, so their gradients are "
+            "approximate. Raise max_iter or tol.",
+            RecoveryWarning,
+            stacklevel=1,
+        )
+    if unsolved:
+        warnings.warn(
+            f"On {unsolved} of {len(solved)} samples the objective is flat or curves down at the result, so their "
+            "gradients are approximate. Add measurements, or raise alpha.",
+            RecoveryWarning,
+            stacklevel=1,
+        )
