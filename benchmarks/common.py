@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from PIL import Image
 
+from torch_hpr import simulate
+
 DATA = Path(os.environ.get("HPR_DATA", Path(__file__).parents[2] / "shared" / "data"))
 IMAGE_SETS = ("cells", "letters", "sky")
 FIELDS = {"real": torch.float32, "complex": torch.complex64}
@@ -21,11 +23,18 @@ def seeded(description):
     return torch.Generator().manual_seed(parser.parse_args().seed)
 
 
-def load_images(name, split="test"):
+def load_images(name, split):
     files = sorted((DATA / "images" / name / split).glob("*.png"))
     if not files:
         raise SystemExit(f"No images in {DATA / 'images' / name / split}. Set HPR_DATA to the data folder.")
     return torch.stack([torch.from_numpy(np.array(Image.open(file).convert("L"))) / 255 for file in files])
+
+
+def image_sets(rng, split="test"):
+    """Eight of each phantom, and the public sets."""
+    kinds = ("hi", "star", "cell")
+    phantoms = {kind: torch.stack([simulate.phantom(kind, generator=rng) for _ in range(8)]) for kind in kinds}
+    return phantoms | {name: load_images(name, split) for name in IMAGE_SETS}
 
 
 def fastest(*functions, repeats=5):

@@ -1,16 +1,10 @@
 """The solver on images under four coded-diffraction masks, in the complex domain: the worst error of each set."""
 
 import torch
-from common import IMAGE_SETS, load_images, print_header, print_row, seeded
+from common import image_sets, print_header, print_row, seeded
 
 import torch_hpr as hpr
 from torch_hpr import simulate
-
-
-def image_sets(rng):
-    kinds = ("hi", "star", "cell")
-    phantoms = {kind: torch.stack([simulate.phantom(kind, generator=rng) for _ in range(8)]) for kind in kinds}
-    return phantoms | {name: load_images(name) for name in IMAGE_SETS}
 
 
 def outliers(level):

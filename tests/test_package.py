@@ -40,6 +40,7 @@ def test_help_does_not_load_torch():
 
 
 def test_docstring_examples():
+    torch.manual_seed(0)
     results = [doctest.testmod(importlib.import_module(name), extraglobs={"torch": torch}) for name in MODULES]
     assert sum(result.attempted for result in results) > 20
     assert sum(result.failed for result in results) == 0

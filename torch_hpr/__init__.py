@@ -4,11 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import simulate
+    from . import io, simulate
     from .metrics import align_phase, relative_error
-    from .operators import CodedDiffraction, DenseOperator, FunctionOperator, Operator
+    from .operators import CodedDiffraction, DenseOperator, FunctionOperator, Operator, Ptychography
     from .ops import HalfThreshold, HuberLoss, half_threshold, huber_loss
     from .solver import HuberL12PR, RecoveryWarning, Solution, Status, cross_validate
+    from .unrolled import UnrolledHPR
 
 __version__ = "0.1.0"
 
@@ -20,13 +21,16 @@ __all__ = [
     "HuberL12PR",
     "HuberLoss",
     "Operator",
+    "Ptychography",
     "RecoveryWarning",
     "Solution",
     "Status",
+    "UnrolledHPR",
     "align_phase",
     "cross_validate",
     "half_threshold",
     "huber_loss",
+    "io",
     "relative_error",
     "simulate",
 ]
@@ -34,10 +38,10 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that the command line starts without torch."""
-    if name == "simulate":
-        return import_module(".simulate", __name__)
+    if name in ("io", "simulate"):
+        return import_module(f".{name}", __name__)
     if name in __all__:
-        for home in (".metrics", ".ops", ".operators", ".solver"):
+        for home in (".metrics", ".ops", ".operators", ".solver", ".unrolled"):
             if (found := getattr(import_module(home, __name__), name, None)) is not None:
                 globals()[name] = found
                 return found

@@ -16,6 +16,7 @@ from .io.pictures import read_picture
 from .metrics import relative_error
 from .operators import CodedDiffraction
 from .solver import HuberL12PR
+from .unrolled import UnrolledHPR
 
 MASKS = 4
 OUTLIER_SHARES = (0.05, 0.15, 0.25)
@@ -57,11 +58,11 @@ def built_in_images(rng: torch.Generator) -> dict[str, Tensor]:
     return {"Camera": _at_most(torch.from_numpy(data.camera()) / 255, 128), **phantoms}
 
 
-def own_image(path: Path) -> dict[str, Tensor]:
+def own_image(path: Path) -> Tensor:
     image = _at_most(read_picture(path), 256)
     if not image.any():
         raise ValueError(f"{path} is all black, so there is nothing to recover.")
-    return {"".join(letter if letter.isprintable() else "?" for letter in path.name): image}
+    return image
 
 
 def compare(name: str, image: Tensor, rng: torch.Generator) -> Comparison:
@@ -77,7 +78,10 @@ def compare(name: str, image: Tensor, rng: torch.Generator) -> Comparison:
     start = time.perf_counter()
     solution = HuberL12PR().solve(b, op)
     robust = result("HuberL12PR", solution.x, start, "" if solution.trusted.all() else "  not all trusted")
-    return Comparison(name, image, [plain, robust], solution.outliers)
+    network = UnrolledHPR.from_pretrained("image").requires_grad_(False)
+    start = time.perf_counter()
+    learned = result("UnrolledHPR", network(b, op), start)
+    return Comparison(name, image, [plain, robust, learned], solution.outliers)
 
 
 def _at_most(image: Tensor, side: int) -> Tensor:

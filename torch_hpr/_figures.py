@@ -7,6 +7,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from ._files import check_output, replacing
+
 _EXTENSIONS = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 
@@ -19,14 +21,11 @@ class Panel:
     white: float = 1.0
 
 
-def check_figure_path(path: Path, inputs: Sequence[Path] = ()) -> None:
+def check_figure_path(path: Path, inputs: Sequence[Path] = (), overwrite: bool = True) -> None:
     """Fail before the work is done, not after."""
     if path.suffix.lower() not in _EXTENSIONS:
         raise ValueError(f"{path} must end in one of {', '.join(_EXTENSIONS)}.")
-    if not path.parent.is_dir():
-        raise ValueError(f"The folder {path.parent} does not exist.")
-    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
-        raise ValueError(f"The figure would overwrite the input {path}. Choose another name.")
+    check_output(path, inputs, overwrite)
 
 
 def save_panels(rows: Sequence[Sequence[Panel]], path: Path) -> None:
@@ -37,4 +36,9 @@ def save_panels(rows: Sequence[Sequence[Panel]], path: Path) -> None:
             # Titles can hold file names, in which a dollar sign is not mathematics.
             axes.set_title(panel.title, fontsize=9, parse_math=False)
             axes.set(xticks=[], yticks=[])
-    figure.savefig(path, dpi=110)
+    save_figure(figure, path)
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with replacing(path) as partial:
+        figure.savefig(partial, dpi=110)

@@ -1,5 +1,6 @@
 """Small tensor helpers that every layer of the package shares."""
 
+import math
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
@@ -85,9 +86,12 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 def fixed_noise(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, seed: int = 0) -> Tensor:
     """Normal noise that is the same on every call, device and precision, and leaves the global state alone."""
-    parts = np.random.default_rng(seed).standard_normal((*shape, 2), dtype=np.float32)
-    values = parts.view(np.complex64)[..., 0] / 2**0.5 if dtype.is_complex else parts[..., 0].copy()
-    return torch.from_numpy(values).to(device=device, dtype=dtype)
+    # An integer hash of the position, because a generator cannot be traced.
+    bits = (torch.arange(2 * math.prod(shape), device=device) + (seed + 1) * 0x3C6EF372) & 0xFFFFFFFF
+    for multiplier in (0x7FEB352D, 0x46CA68B5, 0x2C1B3C6D):
+        bits = ((bits ^ (bits >> 15)) * multiplier) & 0xFFFFFFFF
+    parts = torch.erfinv(((bits >> 10).float() + 0.5) / 2**21 - 1).reshape(*shape, 2)
+    return (torch.view_as_complex(parts) if dtype.is_complex else parts[..., 0] * 2**0.5).to(dtype)
 
 
 @cache

@@ -25,6 +25,7 @@ def test_recovers_the_built_in_images(capsys):
     output = capsys.readouterr().out
     assert errors("HuberL12PR", output).shape == (4, 3)
     assert errors("HuberL12PR", output).max() < 1e-5
+    assert errors("UnrolledHPR", output).max() < 1e-2
     assert errors("least squares", output).min() > 1e-2
     assert Image.open("torch-hpr-demo.png").height > 1000
 

@@ -37,7 +37,7 @@ def test_a_function_outside_torch_needs_its_adjoint():
     op = hpr.FunctionOperator(forward, 4, lambda z: torch.fft.ifft(z, norm="ortho"))
     assert_close(op.adjoint(op(x)).real.numpy(), x, check_dtype=False, atol=1e-5, rtol=0)
     with pytest.raises(ValueError, match="Pass adjoint="):
-        hpr.FunctionOperator(forward, 4).adjoint(x)
+        hpr.FunctionOperator(forward, 4)
 
 
 @pytest.mark.parametrize("wrong", [torch.fft.ifft, torch.fft.fft, lambda z: 1.01 * 64 * torch.fft.ifft(z)])

@@ -94,6 +94,13 @@ def test_self_tuning_differentiates_its_final_fit(rng):
     assert_matches_differences(lambda b, a: solver(b, hpr.DenseOperator(a)), [b, op.matrix], rng, rel=2e-2)
 
 
+@pytest.mark.parametrize("settings", [{}, {"lam": 0.01}, {"alpha": 1.0}, {"method": "mm"}])
+def test_a_fitted_background_takes_up_a_constant_in_the_gradient_too(rng, settings):
+    b, op, _ = sparse_problem(rng, torch.float64, n=512, noise="type1")
+    hpr.HuberL12PR(**settings)(b.requires_grad_(), op).square().sum().backward()
+    assert b.grad.sum().abs() < 1e-6 * b.grad.abs().sum()
+
+
 def test_outliers_and_invalid_measurements_get_no_gradient(rng):
     b, op, _ = image_problem(rng)
     valid = torch.rand(b.shape, generator=rng) > 0.05

@@ -5,7 +5,8 @@ import sys
 from collections.abc import Sequence
 
 from .. import __version__
-from . import demo
+from . import demo, evaluate, reconstruct, simulate, train
+from .options import printable
 
 _BAD_INPUT = 2
 
@@ -14,11 +15,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="torch-hpr", description="Phase retrieval that survives bad data.")
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    for command in (demo,):
+    for command in (demo, simulate, reconstruct, train, evaluate):
         command.add_parser(commands)
-    arguments = parser.parse_args(argv)
+    argv = list(sys.argv[1:] if argv is None else argv)
+    # Lightning parses the flags of train, and there are hundreds.
+    arguments = parser.parse_args(argv[:1] if argv[:1] == ["train"] else argv, argparse.Namespace(flags=argv[1:]))
     try:
         return int(arguments.run(arguments))
-    except (ValueError, OSError) as error:
-        print(f"torch-hpr {arguments.command}: error: {error}", file=sys.stderr)
+    except (ValueError, OSError, MemoryError, FloatingPointError) as error:
+        message = "\n".join(map(printable, str(error).splitlines()))
+        print(f"torch-hpr {arguments.command}: error: {message}", file=sys.stderr)
         return _BAD_INPUT

@@ -4,6 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from .options import add_seed_flag, printable
+
 
 def add_parser(commands: Any) -> None:
     summary = "recover images from simulated diffraction patterns with outliers, and draw the results"
@@ -16,7 +18,7 @@ def add_parser(commands: Any) -> None:
         default=Path("torch-hpr-demo.png"),
         help="the figure (default: %(default)s)",
     )
-    parser.add_argument("--seed", type=int, default=0, help="for the masks and outliers (default: %(default)s)")
+    add_seed_flag(parser)
     parser.set_defaults(run=run)
 
 
@@ -26,9 +28,10 @@ def run(arguments: argparse.Namespace) -> int:
     from .. import _demo
     from .._figures import check_figure_path, save_panels
 
-    check_figure_path(arguments.output, inputs=[arguments.picture] if arguments.picture else [])
+    picture = arguments.picture
+    check_figure_path(arguments.output, inputs=[picture] if picture else [])
     rng = torch.Generator().manual_seed(arguments.seed)
-    images = _demo.own_image(arguments.picture) if arguments.picture else _demo.built_in_images(rng)
+    images = {printable(picture.name): _demo.own_image(picture)} if picture else _demo.built_in_images(rng)
 
     shares = "".join(f"{share:>9.0%}" for share in _demo.OUTLIER_SHARES)
     print(f"Relative error from {_demo.MASKS} coded diffraction patterns, by the share of outliers.\n")

@@ -4,5 +4,6 @@ from .base import Operator
 from .coded import CodedDiffraction
 from .dense import DenseOperator
 from .function import FunctionOperator
+from .ptychography import Ptychography
 
-__all__ = ["CodedDiffraction", "DenseOperator", "FunctionOperator", "Operator"]
+__all__ = ["CodedDiffraction", "DenseOperator", "FunctionOperator", "Operator", "Ptychography"]

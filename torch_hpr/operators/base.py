@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import as_shape, split_batch
-from .._tensors import TensorLike, as_tensor, at_least_single, fixed_noise, squared_modulus
+from .._tensors import TensorLike, as_tensor, at_least_single, fixed_noise, ratio, squared_modulus
 from .storage import convert, load_complex, save_complex
 
 
@@ -18,7 +18,8 @@ class Operator(nn.Module):
     """A linear map A from signals to the fields whose intensities |Ax|² a detector records.
 
     A subclass passes its shapes to this constructor and defines ``forward`` and ``adjoint``,
-    both for any number of leading batch axes.
+    both for any number of leading batch axes. It is taken to be complex64 unless it registers
+    tensors of another type, or overrides ``dtype``.
 
     Attributes:
         signal_shape: The shape of one signal x.
@@ -91,12 +92,26 @@ class Operator(nn.Module):
     def _column_power(self) -> Tensor:
         """The mean of |A_ij|² over the rows i, as (samples or 1, p).
 
-        Here it is exact where AᴴA is diagonal, and otherwise one estimate for all the columns.
+        Here it is exact where AᴴA is diagonal. Otherwise it is estimated: for each column if they differ widely.
         """
+        rows = math.prod(self.measurement_shape)
         probes = fixed_noise((2, *self.signal_shape), self.dtype, self.device).sgn()
-        gains = (self.adjoint(self(probes)) * probes.conj()).real.flatten(1) / math.prod(self.measurement_shape)
+        fields = self(probes)
+        gains = (self.adjoint(fields) * probes.conj()).real.flatten(1) / rows
         diagonal = (gains[0] - gains[1]).abs().max() <= 1e-3 * gains.max()
-        return torch.where(diagonal, gains[:1], gains.mean())
+
+        noises = (fixed_noise(self.measurement_shape, fields.dtype, self.device, seed) for seed in range(8))
+        echo = torch.stack([squared_modulus(self.adjoint(noise)).flatten() for noise in noises]).mean(0)
+        echo = ratio(echo, echo.mean())
+        uneven = echo.clamp(min=1e-12).log().std(correction=0) > 1
+        estimate = torch.where(uneven | (echo == 0), echo, 1) * gains.mean()
+        # Rounding leaves a trace where a column is zero.
+        return torch.where(diagonal, gains[:1] * (gains[:1] > 1e-6 * gains.max()), estimate)
+
+    def _lit_rows(self) -> Tensor | None:
+        """Whether each row is non-zero, as (samples or 1, n), or None if all are known to be."""
+        probes = fixed_noise((2, *self.signal_shape), self.dtype, self.device)
+        return (self(probes) != 0).flatten(1).any(0, keepdim=True)
 
     def _weighted_diagonal(self, weights: Tensor) -> Tensor | None:
         """The diagonal of Aᴴ diag(w) A for each row w of `weights`, or None where it costs too much."""

@@ -34,7 +34,7 @@ def probe(name: str, function: Function, pair: Tensor, batched: bool) -> tuple[T
         except Exception:
             raise ValueError(
                 f"{name} fails on a {pair.dtype} tensor of shape {tuple(pair.shape[1:])} on {pair.device}. "
-                f"Check signal_shape, dtype and device. It raised: {error}"
+                f"It must return a tensor, for this signal_shape, dtype and device. The error was: {error}"
             ) from error
         return expected, "native"
     if not bool(torch.isfinite(expected).all()):

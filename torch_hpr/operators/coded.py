@@ -12,7 +12,28 @@ from ..ops.setting import register_setting
 from .base import Operator
 
 
-class CodedDiffraction(Operator):
+class FourierOperator(Operator):
+    """An operator that weighs the pixels of an image, then takes unitary Fourier transforms."""
+
+    _orthogonal_columns = True
+
+    @property
+    def dtype(self) -> torch.dtype:
+        # The Fourier transform is complex even where the masks are real.
+        return super().dtype.to_complex()
+
+    def _precision_for(self, data: torch.dtype) -> torch.dtype:
+        return torch.promote_types(self.dtype.to_real(), data)
+
+    def _lit_rows(self) -> None:
+        return None
+
+    def _weighted_diagonal(self, weights: Tensor) -> None:
+        # Every pixel reaches every frequency equally, so the diagonal says nothing about the signal.
+        return None
+
+
+class CodedDiffraction(FourierOperator):
     """z = fft2(masks * x, norm="ortho"), with the zero frequency in the corner.
 
     Args:
@@ -25,7 +46,6 @@ class CodedDiffraction(Operator):
     """
 
     masks: Tensor
-    _orthogonal_columns = True
 
     def __init__(self, masks: TensorLike) -> None:
         masks = at_least_single(as_tensor(masks, "masks"))
@@ -49,23 +69,18 @@ class CodedDiffraction(Operator):
         return cls(torch.tensor([1, 1j, -1, -1j], dtype=torch.complex64, device=device)[turns])
 
     def forward(self, x: TensorLike) -> Tensor:
-        return torch.fft.fft2(self.masks * self._signal(x).unsqueeze(-3), norm="ortho")
+        return unitary_fft(self.masks * self._signal(x).unsqueeze(-3))
 
     def adjoint(self, z: TensorLike) -> Tensor:
-        return (self.masks.conj() * torch.fft.ifft2(self._field(z), norm="ortho")).sum(-3)
-
-    @property
-    def dtype(self) -> torch.dtype:
-        # The Fourier transform is complex even where the masks are real.
-        return super().dtype.to_complex()
-
-    def _precision_for(self, data: torch.dtype) -> torch.dtype:
-        return torch.promote_types(self.dtype.to_real(), data)
+        return (self.masks.conj() * unitary_fft(self._field(z), inverse=True)).sum(-3)
 
     def _column_power(self) -> Tensor:
         power = squared_modulus(at_least_single(self.masks)).mean(0).reshape(1, -1)
         return power / power.numel()
 
-    def _weighted_diagonal(self, weights: Tensor) -> None:
-        # Every pixel reaches every frequency equally, so the diagonal says nothing about the signal.
-        return None
+
+def unitary_fft(images: Tensor, inverse: bool = False) -> Tensor:
+    # MKL refuses an empty batch.
+    if images.numel() == 0:
+        return images * (1 + 0j)
+    return (torch.fft.ifft2 if inverse else torch.fft.fft2)(images, norm="ortho")

@@ -71,6 +71,9 @@ class DenseOperator(Operator):
     def _column_power(self) -> Tensor:
         return torch.atleast_2d(squared_modulus(at_least_single(self.matrix)).mean(-2))
 
+    def _lit_rows(self) -> Tensor:
+        return torch.atleast_2d(self.matrix.any(-1))
+
     def _weighted_diagonal(self, weights: Tensor) -> Tensor:
         return _multiply(weights, squared_modulus(at_least_single(self.matrix)))
 

@@ -9,7 +9,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from .._checks import as_shape
-from .._tensors import TensorLike, fixed_noise, full_precision, with_precision
+from .._tensors import TensorLike, at_least_single, fixed_noise, full_precision, with_precision
 from .base import Operator
 from .batching import Function, close, map_batch, probe
 
@@ -68,6 +68,8 @@ class FunctionOperator(Operator):
             self.register_buffer("_signal_like", signals.new_empty(0), persistent=False)
             self._traceable = True
             self._check_linear(signals)
+            if adjoint is None and not self._autograd_follows(signals):
+                raise ValueError("Autograd cannot follow forward, so it cannot derive the adjoint. Pass adjoint=.")
             if adjoint is not None:
                 self._adjoint_batching = probe("adjoint", adjoint, fields, batched)[1]
                 self._check_adjoint(signals)
@@ -80,7 +82,9 @@ class FunctionOperator(Operator):
         x = x.to(self.dtype)
         if x.requires_grad and not self._traceable:
             return _Opaque.apply(x, self.forward, self.adjoint)
-        return map_batch(self._function, self._forward_batching, x, len(self.signal_shape))
+        # After .half() the function's module wants half precision, though the solver works in single.
+        field = map_batch(self._function, self._forward_batching, x.to(self._signal_like.dtype), len(self.signal_shape))
+        return at_least_single(field)
 
     def adjoint(self, z: TensorLike) -> Tensor:
         z = self._field(z)
@@ -111,15 +115,13 @@ class FunctionOperator(Operator):
             origin = torch.zeros(shape, dtype=self.dtype, device=z.device, requires_grad=True)
             with _OrdinaryTensors():
                 field = self(origin)
-            if not field.requires_grad:
-                raise ValueError("Autograd cannot follow forward, so it cannot derive the adjoint. Pass adjoint=.")
             z = z.clone() if z.is_inference() else z
             return torch.autograd.grad(field, origin, z, create_graph=differentiable)[0]
 
     def _autograd_follows(self, signals: Tensor) -> bool:
         try:
             self._derived_adjoint(self(signals))
-        except (RuntimeError, ValueError):
+        except RuntimeError:
             return False
         return True
 

@@ -35,6 +35,13 @@ class Subsample(Rows):
         rank = valid.cumsum(-1, dtype=torch.int64)
         return cls(torch.searchsorted(rank, place * rank[:, -1:] // span + 1).clamp(max=size - 1))
 
+    @classmethod
+    def by_weight(cls, weights: Tensor) -> Self:
+        """Each measurement is picked in proportion to its weight."""
+        total = weights.cumsum(-1)
+        shares = (torch.arange(_SUBSAMPLE, device=weights.device) + 0.5) / _SUBSAMPLE
+        return cls(torch.searchsorted(total, shares * total[:, -1:]).clamp(max=weights.shape[-1] - 1))
+
     def pick(self, values: Tensor) -> Tensor:
         return values if self.index is None else values.gather(-1, self.index.expand(len(values), -1))
 

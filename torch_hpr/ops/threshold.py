@@ -11,6 +11,7 @@ from .setting import describe_setting, register_setting, setting_like
 
 _CUTOFF = 54 ** (1 / 3) / 4
 _CUTOFF_LOAD = _CUTOFF**-1.5
+_JUMP_WIDTH = 0.15
 
 
 def half_threshold(x: TensorLike, mu: float | Tensor) -> Tensor:
@@ -44,6 +45,19 @@ def shrink(x: Tensor, mu: Tensor) -> Tensor:
     inverse = (squared_modulus(x) + 1e-24).rsqrt()
     load = mu * inverse * inverse.sqrt()
     return x * (is_below(load, _CUTOFF_LOAD) * _kept_share(load.clamp(max=_CUTOFF_LOAD)))
+
+
+def shrink_with_smooth_jump(x: Tensor, cutoff: Tensor) -> Tensor:
+    """:func:`shrink` at a positive cutoff, with a backward pass that sees the jump as a steep sigmoid.
+
+    The exact derivative cannot tell that a lower cutoff would bring entries back, and training with it collapses.
+    """
+    result = shrink(x, mu_for_cutoff(cutoff))
+    if not result.requires_grad:
+        return result
+    modulus = (squared_modulus(x) + 1e-24).sqrt()
+    gate = torch.sigmoid((modulus / cutoff - 1) / _JUMP_WIDTH)
+    return result + (x * (2 / 3 * cutoff / modulus)).detach() * (gate - gate.detach())
 
 
 def _kept_share(load: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from .._tensors import TensorLike, as_tensor, holds_values, with_precision
 from ..operators import Operator
 from ..operators.convert import OperatorLike, as_operator
 from ..ops.scale import Subsample, speckle_quantile
+from .phase import fix_phase
 from .problem import Problem
 
 DOMAINS = ("auto", "real", "complex", "nonnegative")
@@ -28,7 +29,8 @@ class Inputs:
     batch_shape: tuple[int, ...]
 
     def signals(self, x: Tensor) -> Tensor:
-        """Signals of the problem, in the caller's units and shape."""
+        """Signals of the problem under the phase rule, in the caller's units and shape. What is unmeasured is zero."""
+        x = fix_phase(x.masked_fill(self.problem.is_dark | ~self.problem.seen, 0))
         return (x * self.problem.unit.sqrt()).reshape(*self.batch_shape, *self.problem.op.signal_shape)
 
     def per_sample(self, name: str, value: float | Tensor) -> Tensor:
@@ -40,10 +42,16 @@ class Inputs:
 
 
 def read_inputs(
-    b: TensorLike, op: OperatorLike, valid: TensorLike | None, x0: TensorLike | None, domain: str
+    b: TensorLike, op: OperatorLike, valid: TensorLike | None, x0: TensorLike | None, domain: str, may_wait: bool = True
 ) -> Inputs:
-    """Check the arguments, flatten them and bring each sample's intensities to a mean of about 1."""
+    """Check the arguments, flatten them and bring each sample's intensities to a mean of about 1.
+
+    Values are not checked where they cannot be read, or where that would wait on a device and `may_wait` is false.
+    Readings that are not finite then count as not valid.
+    """
     op = as_operator(op)
+    if domain == "complex" and op._complex_field and not op.dtype.is_complex:
+        raise ValueError("The domain is complex, but the operator was built for real signals. Give it a complex dtype.")
     b = _read_intensities(b, op)
     batch_shape = split_batch("b", b, op.measurement_shape, f"{type(op).__name__} gives")
     op = _match_batch(op, batch_shape)
@@ -51,15 +59,20 @@ def read_inputs(
 
     mask = None if valid is None else _read_valid(valid, b).reshape(flat_shape)
     b = b.reshape(flat_shape)
+    readable = holds_values(b) and (may_wait or b.is_cpu)
+    if not readable:
+        mask = b.isfinite() if mask is None else mask & b.isfinite()
     if mask is not None:
         b = torch.where(mask, b, 0)
-    _check_intensities(b)
+    if readable:
+        _check_intensities(b)
+        mask = _without_blind_pixels(mask, op, b)
 
     complex_field = op._complex_field or domain == "complex"
-    subsample = Subsample.of(b, mask)
     count = b.new_full((len(b), 1), b.shape[1]) if mask is None else mask.sum(-1, keepdim=True).to(b.dtype)
     count = count.clamp(min=1)
-    unit = _mean_intensity(b.detach(), subsample, count, complex_field)
+    subsample, unit = _scale(b.detach(), mask, count, complex_field, readable)
+    power, seen = _column_power(op, readable)
     problem = Problem(
         op=op,
         domain=domain if domain != "auto" else "complex" if op.dtype.is_complex else "real",
@@ -68,11 +81,15 @@ def read_inputs(
         unit=unit,
         valid=None if mask is None else mask.to(b.dtype),
         count=count,
-        power=_column_power(op).to(b.dtype),
+        power=power.to(b.dtype),
+        seen=seen,
         subsample=subsample,
         ids=torch.arange(len(b), device=b.device),
     )
-    return Inputs(problem, None if x0 is None else _read_start(x0, problem, batch_shape), batch_shape)
+    start = None if x0 is None else _read_start(x0, problem, batch_shape)
+    if start is not None and readable:
+        check_finite("x0", start)
+    return Inputs(problem, start, batch_shape)
 
 
 def _read_intensities(b: TensorLike, op: Operator) -> Tensor:
@@ -85,7 +102,7 @@ def _read_intensities(b: TensorLike, op: Operator) -> Tensor:
 
 
 def _check_intensities(b: Tensor) -> None:
-    if holds_values(b) and (bad := int((~torch.isfinite(b)).sum())):
+    if bad := int((~torch.isfinite(b)).sum()):
         raise ValueError(
             f"b holds {bad} NaN or infinite values. To ignore those measurements, pass valid=torch.isfinite(b)."
         )
@@ -112,10 +129,9 @@ def _read_valid(valid: TensorLike, b: Tensor) -> Tensor:
 
 
 def _read_start(x0: TensorLike, problem: Problem, batch_shape: tuple[int, ...]) -> Tensor:
-    x0 = with_precision(as_tensor(x0, "x0").detach().to(problem.b.device), problem.b.dtype)
+    x0 = with_precision(as_tensor(x0, "x0").to(problem.b.device), problem.b.dtype)
     shape = problem.op.signal_shape
     split_batch("x0", x0, shape, f"{type(problem.op).__name__} takes")
-    check_finite("x0", x0)
     if x0.is_complex() and problem.domain != "complex":
         raise TypeError(f"x0 is complex, but the domain is {problem.domain}. Pass x0.real, or domain='complex'.")
     x0 = _broadcast("x0", x0, (*batch_shape, *shape), "the result").reshape(-1, problem.size)
@@ -130,20 +146,39 @@ def _broadcast(name: str, value: Tensor, shape: tuple[int, ...], target: str) ->
     return value.expand(shape)
 
 
-def _mean_intensity(b: Tensor, subsample: Subsample, count: Tensor, complex_field: bool) -> Tensor:
-    """From the median, which outliers cannot move; from the mean where most readings are dark."""
-    from_median = subsample.median(b) / speckle_quantile(0.5, complex_field)
-    from_mean = (b.clamp(min=0) / count).sum(-1, keepdim=True)
-    return torch.where(from_median > 0, from_median, torch.where(from_mean > 0, from_mean, 1))
+def _without_blind_pixels(mask: Tensor | None, op: Operator, b: Tensor) -> Tensor | None:
+    """Readings that no signal can reach, as outside a pupil, would pass for a perfect fit."""
+    lit = op._lit_rows()
+    if lit is None or bool(lit.all()):
+        return mask
+    return lit.expand_as(b) if mask is None else mask & lit
 
 
-def _column_power(op: Operator) -> Tensor:
+def _scale(
+    b: Tensor, mask: Tensor | None, count: Tensor, complex_field: bool, readable: bool
+) -> tuple[Subsample, Tensor]:
+    """Where medians are taken, and the mean intensity: from the median, which outliers cannot move."""
+    nonzero = b != 0
+    lit_share = nonzero.sum(-1, keepdim=True) / count
+    # Among low counts a median of all readings is zero, whatever the signal.
+    dim = lit_share < 0.6
+    if not readable or bool(dim.any()):
+        mask = (nonzero | ~dim) if mask is None else mask & (nonzero | ~dim)
+    subsample = Subsample.of(b, mask)
+    unit = subsample.median(b) / speckle_quantile(0.5, complex_field) * torch.where(dim, lit_share, 1)
+    mean = (b.clamp(min=0) / count).sum(-1, keepdim=True)
+    return subsample, torch.where(unit > 0, unit, torch.where(mean > 0, mean, 1))
+
+
+def _column_power(op: Operator, readable: bool) -> tuple[Tensor, Tensor]:
+    """The power of each column, made safe to divide by, and whether it has any."""
     with torch.no_grad():
         power = op._column_power()
-        mean = power.mean(-1, keepdim=True)
-    if holds_values(mean):
+    mean = power.mean(-1, keepdim=True)
+    if readable:
         if not bool(((mean > 0) & mean.isfinite()).all()):
             raise ValueError("The operator is all zero, or holds NaN or infinity, so it measures nothing.")
         if bool(((power - mean).abs() < 1e-4 * mean).all()):
-            return mean
-    return torch.maximum(power, 1e-3 * mean)
+            return mean, mean > 0
+    seen = power > 1e-10 * mean
+    return torch.where(seen, power, mean), seen

@@ -88,13 +88,11 @@ class _Majorisation(Rows):
         """F(x) − F(new_x), summed from differences: F itself is too large to show a small fall."""
         objective = self.objective
         read = modulus if objective.amplitude else squared_modulus
-        before, after = read(z), read(new_z)
-        residual = before - objective.target
-        old, new = (
-            huber_slope(residual, objective.alpha),
-            huber_slope(after - objective.target, objective.alpha),
-        )
-        terms = new * (before - after) + (old - new) * (residual - (old + new) / 2)
+        change = read(z) - read(new_z)
+        change = change - objective.level(change)
+        residual = objective.residual(z)[0]
+        old, new = huber_slope(residual, objective.alpha), huber_slope(residual - change, objective.alpha)
+        terms = new * change + (old - new) * (residual - (old + new) / 2)
         fall = objective.weighted(terms).sum(-1, keepdim=True) / self.problem.count
         if objective.lam is None:
             return fall

@@ -17,7 +17,7 @@ from .inputs import DOMAINS, Inputs, read_inputs
 from .loop import Monitor
 from .mm import majorise_minimise
 from .objective import Objective, target_of
-from .phase import fix_phase
+from .peaked import fit_peaked, is_peaked
 from .report import Outcome, report, residual_unit
 from .search import Context, search
 from .solution import RecoveryWarning, Solution, Status
@@ -121,12 +121,13 @@ class HuberL12PR(nn.Module):
             inputs = read_inputs(b, op, valid, x0, self.domain)
             with torch.no_grad(), _progress_bar(progress) as bar:
                 monitor = Monitor(inputs.problem, self.max_iter or _MAX_ITER, history, bar)
-                outcome = self._minimise(inputs, monitor)
+                peaked = is_peaked(inputs.problem)
+                outcome = self._minimise(inputs, peaked, monitor)
             dark = inputs.problem.is_dark
             outcome = outcome.but(x=outcome.x.masked_fill(dark, 0), converged=outcome.converged | dark)
-            signals = inputs.signals(fix_phase(self._differentiable(inputs, outcome)))
+            signals = inputs.signals(self._differentiable(inputs, outcome))
             with torch.no_grad():
-                return report(inputs, outcome, signals, monitor)
+                return report(inputs, outcome, signals, monitor, peaked)
 
     def extra_repr(self) -> str:
         return (
@@ -134,7 +135,7 @@ class HuberL12PR(nn.Module):
             f"domain={self.domain!r}, residual={self.residual!r}, method={self.method!r}"
         )
 
-    def _minimise(self, inputs: Inputs, monitor: Monitor) -> Outcome:
+    def _minimise(self, inputs: Inputs, peaked: bool, monitor: Monitor) -> Outcome:
         problem = inputs.problem
         tol = _TOL[problem.b.dtype] if self.tol is None else self.tol
         amplitude = self.residual == "amplitude"
@@ -144,18 +145,18 @@ class HuberL12PR(nn.Module):
             objective = self._with_settings(
                 inputs, Objective(problem, amplitude, target, problem.valid, problem.full(1))
             )
-            return self._descend(objective, self._start(inputs), problem.full(0), tol, monitor)
+            return self._descend(objective, self._start(inputs, peaked), problem.full(0), tol, monitor)
 
         context = Context(problem, squared_norm(problem), inputs.x0)
         if all(tuned) and self.method == "accelerated":
-            fit = Tuner(self.residual, self.sparsity, tol, monitor)(context)
+            fit = Tuner(self.residual, self.sparsity, tol, self.tol is None, monitor)(context, peaked)
             objective = fit.objective(problem)
             return Outcome(objective, fit.x, fit.converged, matching_lam(objective, fit), fit.background)
 
         # What is given holds for a known residual. The rest, and the start, come from self-tuning.
-        tuner = Tuner("amplitude" if amplitude else "intensity", self.sparsity, tol, Monitor(problem, _MAX_ITER))
-        fit = tuner(context)
-        objective = self._with_settings(inputs, fit.objective(problem).but(support=None, centred=None))
+        tuner = Tuner("amplitude" if amplitude else "intensity", self.sparsity, tol, True, Monitor(problem, _MAX_ITER))
+        fit = tuner(context, peaked)
+        objective = self._with_settings(inputs, fit.objective(problem).but(support=None))
         if objective.lam is None:
             objective = objective.but(lam=matching_lam(objective, fit))
         else:
@@ -171,12 +172,14 @@ class HuberL12PR(nn.Module):
         objective = self._with_settings(inputs, outcome.objective.but(target=target))
         return with_gradient(objective, outcome.x, outcome.converged)
 
-    def _start(self, inputs: Inputs) -> Tensor:
+    def _start(self, inputs: Inputs, peaked: bool) -> Tensor:
         problem = inputs.problem
         if inputs.x0 is not None:
-            return inputs.x0
+            return inputs.x0.detach()
         if self.method == "mm":
             return paper_start(problem, self.sparsity)
+        if peaked:
+            return fit_peaked(problem, None, 1e-4, True, Monitor(problem, _MAX_ITER)).x
         return search(Context(problem, squared_norm(problem), None), self.sparsity, Monitor(problem, _MAX_ITER)).x
 
     def _descend(self, objective: Objective, x: Tensor, background: Tensor, tol: float, monitor: Monitor) -> Outcome:

@@ -38,7 +38,7 @@ class Objective(Rows):
 
     Attributes:
         amplitude: Whether r is |Ax| − `target` or |Ax|² − `target`; a tensor if the samples differ.
-        weights: w, each 1.0 or 0.0, or None for all ones.
+        weights: w, each from 0 to 1, or None for all ones.
         lam: λ, or None for a smooth fit.
         support: 1.0 for each entry that may be non-zero, or None for all.
         centred: 1.0 for the samples that also fit a constant background, by removing the mean of r.
@@ -65,7 +65,7 @@ class Objective(Rows):
             reading = torch.where(self.amplitude, reading, squared_modulus(z))
             factor = torch.where(self.amplitude, factor, 2.0)
         residual = reading - self.target
-        return (residual if self.centred is None else residual - self._level(residual)), factor
+        return (residual if self.centred is None else residual - self.level(residual)), factor
 
     def misfit(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The first term of F at the field z, and n times its gradient with respect to z."""
@@ -75,7 +75,7 @@ class Objective(Rows):
         # h_α(r) = h′(r)·(r − h′(r)/2) on both branches.
         value = inner(pull, residual.sub(slope, alpha=0.5)) / self.problem.count
         if self.centred is not None:
-            pull = pull - self.weighted(self._level(slope))
+            pull = self.weighted(slope - self.level(slope))
         return value, z * (pull * factor)
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -126,7 +126,9 @@ class Objective(Rows):
     def weighted(self, values: Tensor) -> Tensor:
         return values if self.weights is None else values * self.weights
 
-    def _level(self, values: Tensor) -> Tensor:
-        assert self.centred is not None
+    def level(self, values: Tensor) -> Tensor | float:
+        """The part of `values` that a fitted background takes up."""
+        if self.centred is None:
+            return 0.0
         kept = self.problem.count if self.weights is None else self.weights.sum(-1, keepdim=True).clamp(min=1)
         return self.weighted(values).sum(-1, keepdim=True) * (self.centred / kept)

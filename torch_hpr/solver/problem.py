@@ -1,5 +1,6 @@
 """A batch of problems in the form that the algorithms work on."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -22,6 +23,7 @@ class Problem(Rows):
         valid: 1.0 or 0.0 for each measurement, or None if all are valid.
         count: The number of valid measurements.
         power: The mean of |A_ij|² in each column, kept away from zero. One column if all are alike.
+        seen: Whether any measurement depends on each entry.
         ids: Each sample's place in the caller's batch.
     """
 
@@ -33,12 +35,13 @@ class Problem(Rows):
     valid: Tensor | None
     count: Tensor
     power: Tensor
+    seen: Tensor
     subsample: Subsample
     ids: Tensor
 
     @property
     def size(self) -> int:
-        return torch.Size(self.op.signal_shape).numel()
+        return math.prod(self.op.signal_shape)
 
     @property
     def dtype(self) -> torch.dtype:

@@ -10,6 +10,7 @@ from .._tensors import is_below, ratio
 from .inputs import Inputs
 from .loop import Monitor
 from .objective import Objective, amplitudes, modulus
+from .peaked import Spread
 from .quality import MOST_UNKNOWNS_PER_MEASUREMENT, OUTLIER_DEVIATIONS, is_credible, noise_deviation
 from .solution import Solution, Status
 
@@ -36,24 +37,33 @@ def _amplitude_flags(objective: Objective) -> Tensor:
     return amplitude if isinstance(amplitude, Tensor) else objective.problem.full(amplitude) > 0
 
 
-def report(inputs: Inputs, outcome: Outcome, signals: Tensor, monitor: Monitor) -> Solution:
+def report(inputs: Inputs, outcome: Outcome, signals: Tensor, monitor: Monitor, peaked: bool) -> Solution:
     objective, x = outcome.objective, outcome.x
     problem = objective.problem
     z = problem.forward(x)
     value, force = objective.misfit(z)
+    stationarity = objective.stationarity(x, objective.gradient(force))
+    del force
     residual = objective.residual(z)[0]
     background = outcome.background
     if objective.centred is not None:
         background = background + (residual - objective.but(centred=None).residual(z)[0]).median(-1, True).values
 
-    outlying = 1 - is_below(residual.abs(), OUTLIER_DEVIATIONS * noise_deviation(problem, residual, x))
+    reading = modulus(z)
+    del z
+    if peaked:
+        spread = Spread.of(problem, x, background)
+        outlying, credible = 1 - spread.inliers(), spread.is_credible()
+    else:
+        outlying = 1 - is_below(residual.abs(), OUTLIER_DEVIATIONS * noise_deviation(problem, residual, x))
+        credible = is_credible(problem, x, background)
     inliers = problem.masked(1 - outlying)
     target = amplitudes(problem.b - background)
-    misfit = ratio(problem.mean(inliers * (modulus(z) - target).square()), problem.mean(inliers * target.square()))
+    misfit = ratio(problem.mean(inliers * (reading - target).square()), problem.mean(inliers * target.square()))
 
     status = torch.where(outcome.converged, Status.SUCCESS, Status.NOT_CONVERGED)
-    loose = problem.unknowns(x) > MOST_UNKNOWNS_PER_MEASUREMENT * inliers.sum(-1, keepdim=True)
-    status = torch.where(is_credible(problem, x, background) & (misfit < 0.5), status, Status.POOR_FIT)
+    loose = problem.unknowns(x) > MOST_UNKNOWNS_PER_MEASUREMENT * (inliers * (problem.b != 0)).sum(-1, keepdim=True)
+    status = torch.where(credible & (misfit < 0.5), status, Status.POOR_FIT)
     status = torch.where(loose, Status.UNDERDETERMINED, status)
     status = torch.where(problem.is_dark, Status.NO_DATA, status)
     # Darkness, measured, is a true recovery of zero.
@@ -72,7 +82,7 @@ def report(inputs: Inputs, outcome: Outcome, signals: Tensor, monitor: Monitor) 
         status=figure(status),
         iterations=figure(monitor.iterations),
         objective=figure((value + objective.penalty(x)) * unit * unit),
-        stationarity=figure(objective.stationarity(x, objective.gradient(force))),
+        stationarity=figure(stationarity),
         misfit=figure(misfit.sqrt()),
         lam=figure(outcome.lam * unit / problem.unit**0.25 * unit),
         alpha=figure(objective.alpha * unit),

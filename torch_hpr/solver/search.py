@@ -64,11 +64,12 @@ def search(context: Context, sparsity: int | None, monitor: Monitor) -> Candidat
 
     def without_level(data: Context, best: Candidate) -> Candidate:
         found = _try_starts(data, sparsity, monitor)
-        return best.unless(found.score <= best.score, found)
+        return best.unless(found.score <= best.score.clamp(min=_CONVINCING / 4), found)
 
     best = update_where(level != 0, with_level, _Offset(context, level), _nothing(problem))
     # A signal with one dominant entry lights the detector evenly too, so the level is only a guess.
-    return update_where(best.score > _CONVINCING / 2, without_level, context, best)
+    few_entries = (best.x != 0).sum(-1, keepdim=True) < 0.05 * problem.size
+    return update_where((best.score > _CONVINCING / 2) | few_entries, without_level, context, best)
 
 
 @dataclass(frozen=True)
@@ -121,10 +122,12 @@ class _Attempt:
         x = flow(problem, self.start(context), context.squared_norm, self.recipe, self.monitor).nan_to_num(0, 0, 0)
         score = unexplained(problem, x)
         # Noise keeps the score high. With ample data, two starts that agree have found all there is.
-        agree = (relative_error(x, best.x)[:, None] < 0.25) & problem.is_ample
+        agree = (relative_error(x, best.x)[:, None] < 0.25) & problem.is_ample & (problem.unknowns(best.x) > 0)
+        # A handful of measurements can fit a wrong signal by chance.
+        sure = (problem.count / 64).clamp(max=1) ** 2
         sparse = torch.full_like(best.sparse, self.recipe.cutoffs is not None)
         best = best.unless(score < best.score, best.but(x=x, sparse=sparse, score=score))
-        return best.but(settled=(best.score < _CONVINCING) | agree)
+        return best.but(settled=(best.score < _CONVINCING * sure) | (agree & (sure == 1)))
 
 
 def least_dense_oversampling(problem: Problem) -> float:

@@ -12,10 +12,10 @@ from .problem import Problem
 
 def paper_start(problem: Problem, sparsity: int | None) -> Tensor:
     """The top eigenvector of Aᴴ diag(b) A, scaled to the data, and if complex cut to 2·sparsity entries."""
-    x = _noise(problem)
+    x = noise(problem)
     for _ in range(6):
         x = top_eigenpair(lambda v: problem.adjoint(problem.b * problem.forward(v)), x, steps=12)[1]
-    x = _facing_up(problem, x)
+    x = facing_up(problem, x)
     # The paper assumes entries of variance 1. Other operators get the norm that suits their gain.
     gain = problem.power.mean(-1, keepdim=True)
     gain = torch.where((gain - 1).abs() < 0.2, 1, gain)
@@ -29,13 +29,13 @@ def spectral_start(problem: Problem, seed: int = 0) -> Tensor:
     weights = problem.masked(weights - problem.mean(weights))
     scale = problem.power.rsqrt()
     # The constant favours images, whose mean is most of their energy.
-    guess = _noise(problem, seed) + (2 if seed == 0 else 0)
+    guess = noise(problem, seed) + (2 if seed == 0 else 0)
     x = top_eigenpair(lambda v: problem.adjoint(weights * problem.forward(v * scale)) * scale, guess, steps=10)[1]
-    return _at_unit_intensity(problem, _facing_up(problem, x * scale))
+    return at_unit_intensity(problem, facing_up(problem, x * scale))
 
 
 def flat_start(problem: Problem) -> Tensor:
-    return _at_unit_intensity(problem, problem.b.new_ones(len(problem.b), problem.size, dtype=problem.dtype))
+    return at_unit_intensity(problem, problem.b.new_ones(len(problem.b), problem.size, dtype=problem.dtype))
 
 
 def anchors(problem: Problem, count: int) -> Tensor | None:
@@ -53,8 +53,8 @@ def sparse_start(problem: Problem, anchor: Tensor, sparsity: int | None) -> Tens
     scale = problem.power.rsqrt()
     x = problem.b.new_zeros(len(problem.b), problem.size, dtype=problem.dtype).scatter(1, anchor, 1)
     for _ in range(4):
-        x = _normalised(_keep_largest(problem.adjoint(weights * problem.forward(x * scale)) * scale, keep))
-    return _at_unit_intensity(problem, _facing_up(problem, x * scale))
+        x = normalised(_keep_largest(problem.adjoint(weights * problem.forward(x * scale)) * scale, keep))
+    return at_unit_intensity(problem, facing_up(problem, x * scale))
 
 
 def squared_norm(problem: Problem) -> Tensor:
@@ -64,13 +64,13 @@ def squared_norm(problem: Problem) -> Tensor:
     # One sample speaks for all that share its operator.
     some = problem if problem.op._batch_size else problem.take(problem.ids.new_zeros(1))
     scale = (some.power * some.b.shape[1]).rsqrt()
-    top = top_eigenpair(lambda v: some.adjoint(some.forward(v * scale)) * scale, _noise(some), steps=6)[0]
+    top = top_eigenpair(lambda v: some.adjoint(some.forward(v * scale)) * scale, noise(some), steps=6)[0]
     return top.clamp(min=1).expand(len(problem.b), 1)
 
 
 def top_eigenpair(multiply: Callable[[Tensor], Tensor], guess: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """The largest eigenvalue of a Hermitian map and its vector, for each row, by Lanczos's method."""
-    basis = [_normalised(guess)]
+    basis = [normalised(guess)]
     diagonal: list[Tensor] = []
     below: list[Tensor] = []
     for _ in range(min(steps, guess.shape[1])):
@@ -86,10 +86,10 @@ def top_eigenpair(multiply: Callable[[Tensor], Tensor], guess: Tensor, steps: in
     lower = torch.diag_embed(torch.cat(diagonal, 1)) + torch.diag_embed(torch.cat(below, 1)[:, :-1], offset=-1)
     values, vectors = torch.linalg.eigh(lower.nan_to_num(0, 0, 0))
     vector = sum((basis[i] * vectors[:, i, -1:] for i in range(len(diagonal))), torch.zeros_like(guess))
-    return values[:, -1:], _normalised(vector)
+    return values[:, -1:], normalised(vector)
 
 
-def _noise(problem: Problem, seed: int = 0) -> Tensor:
+def noise(problem: Problem, seed: int = 0) -> Tensor:
     return fixed_noise((1, problem.size), problem.dtype, problem.b.device, seed).expand(len(problem.b), -1)
 
 
@@ -103,16 +103,16 @@ def _keep_largest(x: Tensor, count: int) -> Tensor:
     return torch.zeros_like(x).scatter(1, largest, x.gather(1, largest))
 
 
-def _normalised(x: Tensor) -> Tensor:
+def normalised(x: Tensor) -> Tensor:
     return x * ratio(x.real.new_ones(()), inner(x, x).sqrt())
 
 
-def _facing_up(problem: Problem, x: Tensor) -> Tensor:
+def facing_up(problem: Problem, x: Tensor) -> Tensor:
     """An eigenvector has no sign. For a nonnegative signal, take the one that loses less."""
     if problem.domain != "nonnegative":
         return x
     return torch.where(inner(x, x.abs()) < 0, -x, x).clamp(min=0)
 
 
-def _at_unit_intensity(problem: Problem, x: Tensor) -> Tensor:
+def at_unit_intensity(problem: Problem, x: Tensor) -> Tensor:
     return x * ratio(problem.full(1), inner(x * problem.power, x).sqrt())

@@ -12,19 +12,40 @@ from ..ops.threshold import mu_for_cutoff
 from .flow import DENSE, flow
 from .loop import Monitor
 from .objective import Objective, amplitudes, modulus
+from .peaked import Spread, fit_peaked
 from .problem import Problem
 from .quality import HOPELESS, freedom, unexplained
 from .refit import Fit, description_length, first_fit, is_exact, keep_significant, loosen, polish, refit
 from .search import Context, search
 
+_LARGEST_SECOND_SEARCH = 2**17
+
 
 class Tuner:
     """Runs the stages in order. Each takes the samples that need it."""
 
-    def __init__(self, residual: str, sparsity: int | None, tol: float, monitor: Monitor) -> None:
-        self._residual, self._sparsity, self._tol, self._monitor = residual, sparsity, tol, monitor
+    def __init__(self, residual: str, sparsity: int | None, tol: float, default_tol: bool, monitor: Monitor) -> None:
+        self._residual, self._sparsity, self._monitor = residual, sparsity, monitor
+        self._tol, self._default_tol = tol, default_tol
 
-    def __call__(self, context: Context) -> Fit:
+    def __call__(self, context: Context, peaked: bool) -> Fit:
+        if not peaked:
+            return self._fit_speckle(context)
+        problem = context.problem
+        fit = fit_peaked(problem, context.x0, self._tol, self._default_tol, self._monitor)
+        # A rough or sparse object scatters like speckle, and is far from flat. Large searches would take hours.
+        if problem.b.shape[1] <= _LARGEST_SECOND_SEARCH:
+            fit = update_where(fit.deviation > 0.02, self._try_speckle, context, fit)
+        if self._residual == "intensity":
+            fit = fit.but(amplitude=torch.zeros_like(fit.amplitude))
+            fit = polish(problem, fit, self._tol, self._monitor)
+        return fit
+
+    def _try_speckle(self, context: Context, fit: Fit) -> Fit:
+        other = self._fit_speckle(context)
+        return fit.unless(Spread.of(context.problem, other.x, other.background).relative < 0.5 * fit.deviation, other)
+
+    def _fit_speckle(self, context: Context) -> Fit:
         problem = context.problem
         found = search(context, self._sparsity, self._monitor)
         fit = self._fit_noise(problem, first_fit(problem, found.x, found.sparse, found.background))

@@ -1,0 +1,57 @@
+import pytest
+import torch
+from torch.testing import assert_close
+from torchvision import datasets, transforms
+
+from torch_hpr import simulate
+from torch_hpr.training import ImageDataModule
+
+SMALL = {"crop": 16, "batch_size": 3, "steps_per_epoch": 3, "validation_steps": 2}
+
+
+@pytest.mark.parametrize("source", ["phantoms", "photographs", "folder", "pil", "tensor"])
+def test_every_source_gives_measured_crops(pictures, source):
+    fake = {"size": 12, "image_size": (3, 20, 20)}
+    sources = {
+        "folder": pictures,
+        "pil": datasets.FakeData(**fake),
+        "tensor": datasets.FakeData(**fake, transform=transforms.ToTensor()),
+    }
+    data = ImageDataModule([sources.get(source, source)], noise={"none": 1}, faults=0, **SMALL)
+    for b, op, x in (*data.train_dataloader(), *data.val_dataloader()):
+        assert x.shape == (3, 16, 16)
+        assert 0 <= x.min() < x.max() <= 1
+        assert_close(b, op.intensity(x))
+
+
+def test_validation_is_fixed_and_training_is_fresh():
+    data, state = ImageDataModule(**SMALL, num_masks=(4,)), torch.get_rng_state()
+    validation = data.val_dataloader().dataset
+    assert torch.equal(validation[1][0], validation[1][0])
+    assert torch.equal(state, torch.get_rng_state())
+    loader, sums = data.train_dataloader(), set()
+    for epoch in range(2):
+        loader.sampler.set_epoch(epoch)
+        sums |= {float(b.sum()) for b, _, _ in (*loader, *data.val_dataloader())}
+    assert len(sums) == 2 * 3 + 2
+
+
+def test_a_fixed_operator_sets_the_shape_of_the_crops():
+    op = simulate.gaussian_operator(200, 48)
+    op.signal_shape = (6, 8)
+    b, used, x = next(iter(ImageDataModule(operator=op, **SMALL).train_dataloader()))
+    assert (b.shape, x.shape) == ((3, 200), (3, 6, 8))
+    assert torch.equal(used.matrix, op.matrix)
+
+
+def test_an_unreadable_picture_is_named_at_setup(pictures):
+    broken = pictures / "more" / "cut.png"
+    broken.write_bytes((pictures / "grey.PNG").read_bytes()[:200])
+    with pytest.raises(ValueError, match=r"cut\.png cannot be read"):
+        ImageDataModule([pictures]).setup("fit")
+
+
+@pytest.mark.parametrize("arguments", [{"weights": [1, 2]}, {"noise": {"pink": 1}}, {"crop": 0}, {"num_masks": ()}])
+def test_bad_arguments_are_named(arguments):
+    with pytest.raises(ValueError, match=next(iter(arguments))):
+        ImageDataModule(**arguments)

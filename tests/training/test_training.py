@@ -1,0 +1,124 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from lightning import Callback, Trainer
+from torch.testing import assert_close
+
+import torch_hpr as hpr
+from torch_hpr.cli import main
+from torch_hpr.training import ImageDataModule, TrainingModule
+
+ROOT = Path(__file__).parents[2]
+QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
+SHORT = ["--data.crop=16", "--data.steps_per_epoch=3", "--data.validation_steps=1", "--trainer.accelerator=cpu"]
+TINY = ["train", *SHORT, "--model.layers=2", "--trainer.max_epochs=3"]
+
+
+@pytest.fixture(autouse=True)
+def _elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def weights(run):
+    return hpr.UnrolledHPR.from_pretrained(f"{run}/network").state_dict()
+
+
+@pytest.mark.parametrize("prior", ["scalar", "conv"])
+def test_training_lowers_the_validation_loss(prior):
+    torch.manual_seed(0)
+    module = TrainingModule(layers=3, prior=prior, learning_rate=3e-3)
+    data = ImageDataModule(crop=16, steps_per_epoch=40, validation_steps=6, num_masks=(4,), noise={"gaussian": 1})
+    trainer = Trainer(max_epochs=1, accelerator="cpu", **QUIET)
+    before = trainer.validate(module, data, verbose=False)[0]["val_loss"]
+    trainer.fit(module, data)
+    assert trainer.callback_metrics["val_loss"] < before - 0.1
+    (x,) = trainer.predict(module, torch.utils.data.DataLoader([data.val_dataloader().dataset[0]], batch_size=None))
+    assert x.shape == (4, 16, 16)
+
+
+def test_a_newcomers_run_fine_tunes_the_shipped_network(pictures):
+    assert main(["train", "--data", str(pictures), *SHORT, "--trainer.max_epochs=1"]) == 0
+    run = Path("torch-hpr-run")
+    for name in ("checkpoints/best.ckpt", "checkpoints/last.ckpt", "pictures/epoch-000.png"):
+        assert (run / name).is_file()
+    assert "val_error" in (run / "logs/version_0/metrics.csv").read_text()
+    change = weights(run)["log_settings"] - hpr.UnrolledHPR.from_pretrained("image").log_settings
+    assert 0 < change.abs().max() < 0.1
+    reopened = TrainingModule.load_from_checkpoint(run / "checkpoints/best.ckpt")
+    assert_close(reopened.network.state_dict(), weights(run))
+
+
+def test_a_killed_run_resumes_to_the_same_weights(monkeypatch, capsys):
+    assert main([*TINY, "-o", "whole"]) == 0
+
+    def die(self, batch, index):
+        if self.global_step == 5:
+            raise OSError("the power failed")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(TrainingModule, "on_train_batch_start", die)
+        assert main([*TINY, "-o", "killed"]) == 2
+    assert torch.load("killed/checkpoints/last.ckpt")["global_step"] == 3
+    assert main([*TINY, "-o", "killed"]) == 0
+    assert_close(*(torch.load(f"{run}/checkpoints/last.ckpt")["state_dict"] for run in ("killed", "whole")))
+
+    assert main([*TINY, "-o", "killed", "--data", "photographs"]) == 2
+    assert "Choose another --output" in capsys.readouterr().err
+    checkpoint = torch.load("killed/checkpoints/last.ckpt") | {"torch_hpr_format_version": 99}
+    torch.save(checkpoint, "killed/checkpoints/last.ckpt")
+    assert main([*TINY, "-o", "killed"]) == 2
+    assert "Upgrade torch-hpr" in capsys.readouterr().err
+
+
+def test_a_loss_that_is_not_finite_stops_the_run(monkeypatch, capsys):
+    monkeypatch.setattr(hpr.UnrolledHPR, "forward", lambda self, b, op: b[:, 0] * torch.nan)
+    assert main(TINY) == 2
+    assert "loss is not finite at step 0" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("recipe", ["image", "scalar"])
+def test_the_recipes_build_the_shipped_architectures(recipe):
+    config = ["--config", str(ROOT / "train" / f"{recipe}.yaml"), "--data", "phantoms", "-o", "run"]
+    assert main(["train", *config, *SHORT, "--trainer.max_epochs=1"]) == 0
+    assert repr(hpr.UnrolledHPR.from_pretrained("run/network")) == repr(hpr.UnrolledHPR.from_pretrained(recipe))
+
+
+class Witness(Callback):
+    """Saves what each rank saw, and the weights that it ended with."""
+
+    def __init__(self):
+        self.seen = []
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        self.seen += [float(batch[0].sum()), float(batch[2].sum())]
+
+    def on_fit_end(self, trainer, module):
+        torch.save({"seen": self.seen, "weights": module.state_dict()}, f"rank-{trainer.global_rank}.pt")
+
+
+def test_two_processes_see_different_data_and_agree(monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    flags = [
+        "--trainer.devices=2",
+        "--trainer.strategy=ddp",
+        "--trainer.callbacks+=tests.training.test_training.Witness",
+    ]
+    subprocess.run([sys.executable, "-m", "torch_hpr", *TINY, *flags], check=True, timeout=200)
+    first, second = (torch.load(f"rank-{rank}.pt") for rank in (0, 1))
+    assert len({*first["seen"], *second["seen"]}) == 2 * 2 * 9
+    assert_close(first["weights"], second["weights"], atol=0, rtol=0)
+    assert weights("torch-hpr-run")["conv.tail.weight"].any()
+
+
+def test_evaluate_prints_a_table_and_draws(pictures, capsys):
+    assert main(["evaluate", str(pictures), "--method", "solver", "scalar", "--noise", "none", "--device", "cpu"]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert "4 pictures" in lines[0]
+    error, psnr, ssim = map(float, next(line for line in lines if line.startswith("solver")).split()[1:])
+    assert (error < 1e-5, psnr > 100, ssim) == (True, True, 1)
+    assert Path("torch-hpr-evaluation.png").is_file()
+    assert main(["evaluate", str(pictures), "--domain", "complex"]) == 2
+    assert main(["evaluate", str(pictures), "--device", "abacus"]) == 2

@@ -1,0 +1,103 @@
+"""Which axis of a stored array is which."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .stored import Array, Stored
+
+
+def masks_first(masks: Array, axis: str | None) -> Array:
+    """(L, H, W) from that or from MATLAB's (H, W, L). The masks' axis is the one that is clearly the shortest."""
+    if masks.ndim == 2:
+        return masks[None]
+    if masks.ndim != 3:
+        raise ValueError(f"The masks have shape {masks.shape}, but they must be (L, H, W) or (H, W, L).")
+    first, middle, last = masks.shape
+    axis = axis or ("first" if first < min(middle, last) else "last" if last < min(first, middle) else None)
+    if axis is None:
+        raise ValueError(
+            f"The masks' shape {masks.shape} can be read two ways. Pass --mask-axis first for {first} masks of "
+            f"{middle} x {last}, or --mask-axis last for {last} masks of {first} x {middle}."
+        )
+    return masks if axis == "first" else np.moveaxis(masks, -1, 0)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """One way to read a stored array as frames of the operator's shape.
+
+    Attributes:
+        frames: The batch shape, which is empty for a single frame.
+        axis: The stored axis along which frames follow each other.
+        step: The entries of that axis that make up one entry of the first batch axis.
+    """
+
+    shape: tuple[int, ...]
+    patterns_last: bool
+    frames_last: bool = False
+    frames: tuple[int, ...] = ()
+    axis: int = 0
+    step: int = 1
+
+    def read(self, stored: Stored, label: str, start: int, stop: int) -> Array:
+        """(frames, *shape), for these entries of the first batch axis."""
+        index = [slice(None)] * len(stored.shape)
+        if self.frames:
+            index[self.axis] = slice(start * self.step, stop * self.step)
+        return self.arrange(stored.read(label, tuple(index)))
+
+    def arrange(self, values: Array) -> Array:
+        if self.frames_last:
+            values = np.moveaxis(values, self.axis, 0)
+        if self.patterns_last:
+            return np.moveaxis(values.reshape(-1, *self.shape[1:], self.shape[0]), -1, 1)
+        return values.reshape(-1, *self.shape)
+
+
+def find_layout(
+    stored: tuple[int, ...], shape: tuple[int, ...], label: str, mask_axis: str | None, frame_axis: str | None
+) -> Layout:
+    """The only reading that fits. The two settings, "first" or "last", decide where several do."""
+    layouts = _layouts(stored, shape)
+    if not layouts:
+        hint = " Its axes look reversed: transpose it." if _squeezed(stored) == _squeezed(shape)[::-1] else ""
+        raise ValueError(f"{label} has shape {stored}, which does not hold frames of the operator's {shape}.{hint}")
+    for flag, setting, is_last in (
+        ("--mask-axis", mask_axis, lambda layout: layout.patterns_last),
+        ("--frame-axis", frame_axis, lambda layout: layout.frames_last),
+    ):
+        if len({is_last(layout) for layout in layouts}) > 1:
+            if setting is None:
+                raise ValueError(
+                    f"{label} has shape {stored}, which holds frames of {shape} in more than one way. "
+                    f"Pass {flag} first or {flag} last."
+                )
+            layouts = [layout for layout in layouts if is_last(layout) == (setting == "last")]
+    return layouts[0]
+
+
+def _layouts(stored: tuple[int, ...], shape: tuple[int, ...]) -> list[Layout]:
+    # Axes of length 1, such as those of MATLAB's vectors, say nothing.
+    axes, sizes = [axis for axis, size in enumerate(stored) if size != 1], _squeezed(stored)
+    if math.prod(stored) == 0:
+        return []
+    orders = {False: _squeezed(shape)}
+    if len(shape) == 3 and shape[0] > 1:
+        orders[True] = _squeezed((*shape[1:], shape[0]))
+    layouts = []
+    for patterns_last, core in orders.items():
+        extra = len(sizes) - len(core)
+        if extra >= 0 and sizes[extra:] == core:
+            layouts.append(Layout(shape, patterns_last, False, sizes[:extra], axes[0] if extra else 0))
+        if extra == 1 and sizes[:-1] == core and (patterns_last or len(orders) == 1):
+            layouts.append(Layout(shape, patterns_last, True, sizes[-1:], axes[-1]))
+    if not layouts and len(shape) == len(sizes) == 3 and sizes[1:] == shape[1:] and sizes[0] % shape[0] == 0:
+        # A camera's plain stack: the patterns of one frame, then those of the next.
+        layouts.append(Layout(shape, False, False, (sizes[0] // shape[0],), axes[0], shape[0]))
+    return layouts
+
+
+def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(size for size in shape if size != 1)

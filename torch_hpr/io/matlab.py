@@ -1,0 +1,62 @@
+"""MATLAB's files up to v7. Those of v7.3 are HDF5."""
+
+import struct
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .stored import Array, Stored, is_numeric
+
+_INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
+CLASSES = {"double": "float64", "sparse": "float64", "single": "float32", "logical": "bool"} | {n: n for n in _INTEGERS}
+
+
+def is_matlab(head: bytes) -> bool:
+    if head[124:128] in (b"\0\x01IM", b"\x01\0MI") or head.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT")):
+        return True
+    # v4 has no signature. It starts with five integers: a type code, rows, columns, a flag and the length of a name.
+    headers = [struct.unpack(f"{order}5i", head[:20]) for order in "<>"] if len(head) >= 20 else []
+    return any(0 <= code < 1053 and flag in (0, 1) and 1 < length < 66 for code, _, _, flag, length in headers)
+
+
+def matlab_arrays(path: Path) -> dict[str, Stored]:
+    from scipy.io import whosmat
+
+    arrays = {}
+    with path.open("rb") as file:
+        variables = whosmat(file)
+    for name, shape, kind in variables:
+        if kind in CLASSES:
+            dtype = np.dtype(CLASSES[kind])
+            arrays[name] = Stored(tuple(map(int, shape)), dtype, partial(_numbers, path, name, dtype))
+        elif kind == "struct" and shape == (1, 1):
+            arrays.update(_fields(_variable(path, name), name))
+    return arrays
+
+
+def _variable(path: Path, name: str) -> Any:
+    from scipy.io import loadmat
+
+    with path.open("rb") as file:
+        return loadmat(file, variable_names=[name])[name]
+
+
+def _numbers(path: Path, name: str, dtype: np.dtype[Any]) -> Array:
+    values = _dense(_variable(path, name))
+    # MATLAB packs whole doubles into small integers.
+    return values if values.dtype.kind == "c" else values.astype(dtype, copy=False)
+
+
+def _dense(values: Any) -> Array:
+    return np.asarray(values.toarray() if hasattr(values, "toarray") else values)
+
+
+def _fields(value: Any, name: str) -> Iterator[tuple[str, Stored]]:
+    if value.dtype.names and value.size == 1:
+        for field in value.dtype.names:
+            yield from _fields(value[field].item(), f"{name}/{field}")
+    elif is_numeric(value.dtype):
+        yield name, Stored(value.shape, value.dtype, partial(_dense, value))

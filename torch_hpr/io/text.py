@@ -1,0 +1,137 @@
+"""Columns of numbers, as people and spreadsheets save them."""
+
+import codecs
+import csv
+import re
+from pathlib import Path
+
+import numpy as np
+
+from .._memory import check_memory
+from .stored import Array, FileProblem, Stored
+
+Row = tuple[int, list[str]]
+
+_STARTS_AS_A_NUMBER = re.compile(r"""["'(\s]*[-+]?([.,]?\d|(nan|inf|infinity)\b)""", re.IGNORECASE)
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+# Python's strings and lists take about this many bytes for each byte of a file of numbers.
+_OVERHEAD = 25
+
+
+def text_arrays(path: Path) -> dict[str, Stored]:
+    """The whole table, and each column that has a heading. Where a comma could be either, both readings."""
+    check_memory(_OVERHEAD * path.stat().st_size, f"Reading {path} as text")
+    text = _decoded(path.read_bytes()).replace("\u2212", "-").replace("\xa0", " ").replace("\x1a", "")
+    lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;"')]
+    first = next((place for place, (_, line) in enumerate(lines) if _is_data(line)), None)
+    if first is None:
+        raise FileProblem("it holds no rows of numbers, and is not a NumPy, torch, MATLAB, HDF5, TIFF or PNG file.")
+    body = [(number, line) for number, line in lines[first:] if not line.lstrip().startswith(("#", "%"))]
+    delimiter = _delimiter([line for _, line in body])
+    headings = _cells(lines[first - 1][1].lstrip("#% "), delimiter) if first else []
+
+    if delimiter == "," and all(re.fullmatch(r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*", line) for _, line in body):
+        decimal = [(number, [line.strip()]) for number, line in body]
+        if not all("," in line for _, line in body):
+            return {"table": Stored.of(_numbers(decimal, certain_of_comma=False))}
+        if len(headings) != 2:
+            columns = _numbers([(number, _cells(line, ",")) for number, line in body])
+            return {"columns": Stored.of(columns), "decimal-comma": Stored.of(_numbers(decimal))}
+
+    table = _numbers([(number, _cells(line, delimiter)) for number, line in body], certain_of_comma=delimiter == ";")
+    named = zip(headings, table.reshape(len(table), -1).T, strict=False) if len(headings) == table[0].size else ()
+    arrays = {name: Stored.of(column, candidate=False) for name, column in named if headings.count(name) == 1}
+    return arrays | {"table": Stored.of(table)}
+
+
+def _decoded(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return content.decode("utf-32")
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16")
+    for encoding, high_bytes in (("utf-16-le", content[1::2]), ("utf-16-be", content[::2])):
+        if len(content) % 2 == 0 and high_bytes.count(0) > 0.9 * len(high_bytes):
+            return content.decode(encoding)
+    if b"\0" in content:
+        raise FileProblem("it is not a NumPy, torch, MATLAB, HDF5, TIFF, PNG or text file.")
+    # Numbers read the same in every code page, so a wrong guess can only garble a heading.
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return content.decode("cp1252", errors="replace")
+
+
+def _is_data(line: str) -> bool:
+    """A title may start with a number too, but then it has words."""
+    words = re.findall(r"[^\W\d_]{2,}", line.lower())
+    return bool(_STARTS_AS_A_NUMBER.match(line)) and (
+        set(words) <= {"nan", "inf", "infinity"} or bool(re.match(r"""["\s]*[-+]?[\d.]+["\s]*[,;\t]""", line))
+    )
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    """None stands for any white space."""
+    unquoted = "\n".join(re.sub(r'"[^"]*"', "0", line).strip() for line in lines[:200])
+    # "1,5 2,5" is two numbers with decimal commas.
+    spaced = re.search(r"\d,\d+ +[-+]?\d+,\d", unquoted)
+    return next((mark for mark in (";", "\t", "|", *(() if spaced else (",",))) if mark in unquoted), None)
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    # MATLAB writes a complex number as "1 + 2i".
+    line = re.sub(r"(?<=[\d.]) ([-+]) (?=[\d.,]+([eE][-+]?\d+)?[ij])", r"\1", line)
+    text = line if delimiter else " ".join(line.split())
+    cells = [cell.strip() for cell in next(csv.reader([text], delimiter=delimiter or " ", skipinitialspace=True))]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _numbers(rows: list[Row], certain_of_comma: bool = True) -> Array:
+    """A table, or a vector if it has one column."""
+    decimal = _decimal_mark(rows, certain_of_comma)
+    width, values = len(rows[0][1]), []
+    for number, cells in rows:
+        if len(cells) != width:
+            raise FileProblem(f"line {number} has {len(cells)} values, but line {rows[0][0]} has {width}.")
+        for cell in cells:
+            try:
+                values.append(_number(cell, decimal))
+            except ValueError:
+                raise FileProblem(
+                    f"line {number} holds {cell[:30]!r}, which is not a number. Write a gap as nan."
+                ) from None
+    return np.array(values).reshape((-1, width) if width > 1 else -1)
+
+
+def _decimal_mark(rows: list[Row], certain_of_comma: bool) -> str:
+    cells = [(number, cell) for number, row in rows for cell in row]
+    commas = [(number, cell) for number, cell in cells if "," in cell]
+    if not commas:
+        return "."
+    if both := next((cell for _, cell in commas if "." in cell), None):
+        return max(".,", key=both.rindex)
+    if not all(_GROUPED[","].fullmatch(cell) for _, cell in commas):
+        return ","
+    if any("." in cell and not _GROUPED["."].fullmatch(cell) for _, cell in cells):
+        return "."
+    if certain_of_comma:
+        return ","
+    number, cell = commas[0]
+    raise FileProblem(
+        f"the comma in {cell!r} on line {number} could mark decimals or thousands. Save the file with decimal points "
+        "and no thousands separators."
+    )
+
+
+def _number(cell: str, decimal: str) -> float | complex:
+    group = "." if decimal == "," else ","
+    whole, mark, rest = cell.partition(decimal)
+    if group in whole and _GROUPED[group].fullmatch(whole):
+        whole = whole.replace(group, "")
+    if group in whole + rest or "_" in cell:
+        raise ValueError(cell)
+    plain = (whole + "." * len(mark) + rest).lower()
+    # Fortran writes its exponents with a d.
+    plain = re.sub(r"(?<=[\d.])d(?=[-+]?\d)", "e", plain)
+    return complex(re.sub(r"i(\)?)$", r"j\1", plain)) if plain.rstrip(")").endswith(("i", "j")) else float(plain)

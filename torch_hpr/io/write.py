@@ -1,0 +1,84 @@
+"""Writing arrays."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from .._files import check_output, replacing
+from .._tensors import TensorLike
+from .stored import Array, is_numeric
+
+CONTAINERS = (".npz", ".mat", ".h5", ".hdf5")
+EXTENSIONS = (".npy", *CONTAINERS, ".tif", ".tiff", ".png")
+_LARGEST_MATLAB_VARIABLE = 2**31
+
+
+def write_array(path: str | PathLike[str], array: TensorLike, name: str = "x", overwrite: bool = False) -> None:
+    """Write .npy, .npz, .mat, .h5, TIFF or PNG, by the extension. The file appears whole or not at all.
+
+    All keep the values, except PNG: unless the array is uint8 or uint16, it holds the modulus, scaled to 16 bits.
+
+    Args:
+        path: The file.
+        array: A tensor or array.
+        name: Its name in .npz, .mat and .h5 files.
+        overwrite: Whether an existing file may be replaced.
+    """
+    values = array.numpy(force=True) if isinstance(array, Tensor) else np.asarray(array)
+    if not is_numeric(values.dtype):
+        raise TypeError(f"array must hold numbers, not {values.dtype}.")
+    check_writable(Path(path), values.shape, values.nbytes)
+    check_output(Path(path), (), overwrite)
+    write_arrays(Path(path), {name: values})
+
+
+def check_writable(path: Path, shape: tuple[int, ...], size: int) -> None:
+    extension = path.suffix.lower()
+    if extension not in EXTENSIONS:
+        raise ValueError(f"{path} must end in one of {', '.join(EXTENSIONS)}.")
+    if extension == ".png" and len(shape) > 2:
+        raise ValueError(f"A PNG holds one image, but the result has shape {shape}. Write .tif or .npy.")
+    if extension == ".mat" and size >= _LARGEST_MATLAB_VARIABLE:
+        raise ValueError(f"A .mat variable holds under 2 GB, but this one has {size / 1e9:.1f}. Write .h5.")
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Array]) -> None:
+    """Formats without names take one array only."""
+    first = next(iter(arrays.values()))
+    with replacing(path) as partial, partial.open("w+b") as file:
+        match path.suffix.lower():
+            case ".npy":
+                np.save(file, first)
+            case ".npz":
+                np.savez(file, allow_pickle=False, **arrays)
+            case ".mat":
+                from scipy.io import savemat
+
+                if bad := [name for name in arrays if not (name.isascii() and name.isidentifier() and name[0] != "_")]:
+                    raise ValueError(f"{bad[0]!r} is not a name that MATLAB accepts.")
+                savemat(file, dict(arrays), oned_as="column")
+            case ".h5" | ".hdf5":
+                import h5py
+
+                with h5py.File(file, "w") as container:
+                    container.update(arrays)
+            case ".tif" | ".tiff":
+                import tifffile
+
+                tifffile.imwrite(file, np.atleast_2d(first), photometric="minisblack")
+            case ".png":
+                from PIL import Image
+
+                Image.fromarray(_pixels(np.atleast_2d(first))).save(file, "PNG")
+
+
+def _pixels(image: Array) -> Array:
+    if image.dtype in (np.uint8, np.uint16):
+        return image
+    modulus = np.abs(image.astype(np.complex128))
+    if not np.isfinite(modulus).all():
+        raise ValueError("A PNG cannot hold NaN or infinity. Write .tif or .npy.")
+    return np.asarray(np.round(modulus / (modulus.max() or 1) * 65535), dtype=np.uint16)

@@ -1,0 +1,25 @@
+"""A report on signals that something other than the solver produced."""
+
+import torch
+from torch import Tensor
+
+from .._tensors import squared_modulus
+from ..operators import Operator
+from .inputs import read_inputs
+from .loop import Monitor
+from .objective import Objective, target_of
+from .peaked import is_peaked
+from .report import Outcome, report
+from .solution import Solution
+
+
+@torch.no_grad()
+def assess(x: Tensor, b: Tensor, op: Operator, valid: Tensor | None) -> Solution:
+    """The trust, misfit and outliers of x. The figures of the minimisation mean nothing here."""
+    inputs = read_inputs(b, op, valid, x, "complex" if x.is_complex() else "real")
+    problem, signals = inputs.problem, inputs.x0
+    assert signals is not None
+    background = problem.subsample.median(problem.b - squared_modulus(problem.forward(signals)))
+    objective = Objective(problem, True, target_of(problem, True, background), problem.valid, problem.full(torch.inf))
+    outcome = Outcome(objective, signals, problem.full(1) > 0, problem.full(0), background)
+    return report(inputs, outcome, x, Monitor(problem, 1), is_peaked(problem))

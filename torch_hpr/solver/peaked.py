@@ -1,0 +1,104 @@
+"""Self-tuning for operators that focus the light, as in ptychography or a microscope.
+
+Their readings span decades, and most are dark, so one scale for all residuals would call every bright pixel an
+outlier. Each reading gets a scale of its own: a floor, plus a share of the model's amplitude there.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._rows import update_where
+from .._tensors import is_below, ratio, squared_modulus
+from ..ops.scale import Subsample, median, quantile
+from .descent import descend
+from .loop import Monitor
+from .objective import amplitudes, modulus
+from .problem import Problem
+from .refit import Fit, first_fit
+from .start import flat_start
+
+_ROUNDS = 16
+# The deviations at which a reading has half its weight.
+_HALF_WEIGHT = 4.0
+
+
+def is_peaked(problem: Problem) -> bool:
+    """Whether the operator sends the light of a flat object to a few readings. Random ones spread it evenly."""
+    if problem.op._batch_size or not len(problem.b):
+        return False
+    first = problem.take(problem.ids[:1])
+    light = squared_modulus(first.forward(flat_start(first)))
+    lit = problem.op._lit_rows()
+    light = light if lit is None else light[:, lit[0]]
+    return bool(light.mean() > 8 * Subsample.of(light, None).median(light))
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The amplitude residual, and how large it is expected to be.
+
+    Attributes:
+        relative: The deviation of the bright readings, as a share of their amplitude.
+        excess: Each residual in units of its own deviation.
+    """
+
+    floor: Tensor
+    relative: Tensor
+    excess: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, x: Tensor, background: Tensor) -> Self:
+        reading = modulus(problem.forward(x))
+        error = (reading - amplitudes(problem.b - background)).abs_()
+        relative = Subsample.by_weight(problem.masked(reading.square())).deviation(error / reading)
+        relative = relative.clamp(problem.resolution, 1e3)
+        floor = problem.subsample.deviation(error).maximum(problem.resolution * problem.mean(reading))
+        return cls(floor, relative, error.div_(reading.mul_(relative).square_().add_(floor.square()).sqrt_()))
+
+    def inliers(self) -> Tensor:
+        return is_below(self.excess, _HALF_WEIGHT)
+
+    def is_credible(self) -> Tensor:
+        return self.relative < 0.3
+
+
+def fit_peaked(problem: Problem, x0: Tensor | None, tol: float, noise_sets_tol: bool, monitor: Monitor) -> Fit:
+    """Reweighted least squares on the amplitudes, from a flat object or from x0."""
+    x = flat_start(problem) * problem.seen if x0 is None else x0
+    light = squared_modulus(problem.forward(x))
+    background = _dark_level(problem, light)
+    if x0 is None:
+        gain = Subsample.by_weight(problem.masked(light)).median(ratio(problem.b - background, light))
+        x = x * torch.where(gain > 0, gain, 1).sqrt()
+    del light
+    fit = first_fit(problem, x, problem.full(0) > 0, background).but(alpha=problem.full(torch.inf))
+    for number in range(_ROUNDS):
+        before = fit
+        advance = partial(_round, most=5 * (number + 1), tol=tol, monitor=monitor)
+        fit = update_where(~fit.settled, advance, problem, fit)
+        if fit is before:
+            break
+    # Slow modes, such as the phase across a scan, would take hours to settle far below the noise.
+    final = (5e-3 * fit.deviation).clamp(min=tol) if noise_sets_tol else problem.full(tol)
+    minimum = descend(fit.objective(problem), fit.x, final, monitor)
+    return fit.but(x=minimum.x, converged=minimum.converged)
+
+
+def _round(problem: Problem, fit: Fit, most: int, tol: float, monitor: Monitor) -> Fit:
+    spread = Spread.of(problem, fit.x, fit.background)
+    weights = problem.masked(spread.excess.div_(_HALF_WEIGHT).clamp_(max=1e4).square_().square_().add_(1).reciprocal_())
+    settled = (spread.relative > 0.93 * fit.deviation) | (spread.relative <= 1.25 * problem.resolution)
+    fit = fit.but(weights=weights, deviation=spread.relative, settled=settled)
+    return fit.but(x=descend(fit.objective(problem), fit.x, (5e-3 * fit.deviation).clamp(min=tol), monitor, most).x)
+
+
+def _dark_level(problem: Problem, light: Tensor) -> Tensor:
+    """The typical reading where the model is darkest, if those readings are too alike to be light."""
+    dark = is_below(light, quantile(problem.subsample.pick(light), 0.25) * 1.001 + 1e-30)
+    readings = Subsample.by_weight(problem.masked(dark)).pick(problem.b)
+    level = median(readings)
+    return torch.where(median((readings - level).abs()) < 0.3 * level.abs(), level, 0)

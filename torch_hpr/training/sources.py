@@ -1,0 +1,129 @@
+"""Where training images come from. All randomness here is torch's global state, which the data set seeds."""
+
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any, Protocol
+
+import torch
+from PIL import Image
+from torch import Tensor
+from torchvision.transforms import v2
+from torchvision.transforms.v2 import functional
+
+from .. import simulate
+from ..io.pictures import find_pictures, grey_values, read_picture
+
+# Those that scikit-image ships. Its Hubble field and camera man are left out: the benchmarks and the demo use them.
+_PHOTOGRAPHS = "astronaut brick cat cell clock coffee coins grass gravel immunohistochemistry moon page rocket text"
+# Folders are kept in memory up to this many pixels, and read again beyond.
+_CACHED_PIXELS = 2**26
+
+
+class Source(Protocol):
+    def draw(self) -> Tensor:
+        """A random grey image, (H, W)."""
+
+
+class Phantoms:
+    def draw(self) -> Tensor:
+        kind = _choice(["hi", "star", "cell"])
+        side = _choice(range(32, 80) if kind == "star" else range(48, 112))
+        return simulate.phantom(kind, (side, round(side * _choice([0.8, 1.0]))))
+
+
+class Photographs:
+    def draw(self) -> Tensor:
+        image = _photograph(_choice(_PHOTOGRAPHS.split()), _choice([1, 2, 3, 4]))
+        return image ** _choice([1.0, 1.0, 2.0])
+
+
+class Files:
+    """Picture files. All are read once here, so that a bad one is named before training starts."""
+
+    def __init__(self, paths: Sequence[Path]) -> None:
+        self._paths: list[Path] = []
+        self._cache: dict[Path, Tensor] = {}
+        room, failures = _CACHED_PIXELS, []
+        for path in paths:
+            try:
+                image = read_picture(path)
+            except ValueError as error:
+                failures.append(str(error))
+                continue
+            self._paths.append(path)
+            if (room := room - image.numel()) > 0:
+                self._cache[path] = image
+        if failures:
+            more = f"\n… and {len(failures) - 10} more." if len(failures) > 10 else ""
+            raise ValueError("Remove or repair these pictures:\n" + "\n".join(failures[:10]) + more)
+
+    def draw(self) -> Tensor:
+        path = _choice(self._paths)
+        return self._cache[path] if path in self._cache else read_picture(path)
+
+
+class Items:
+    """Some items of a data set of pictures, or of (picture, label) pairs as torchvision gives them."""
+
+    def __init__(self, dataset: Any, indices: Sequence[int]) -> None:
+        self._dataset, self._indices = dataset, indices
+
+    def draw(self) -> Tensor:
+        item = self._dataset[_choice(self._indices)]
+        picture = item[0] if isinstance(item, tuple | list) else item
+        if isinstance(picture, Image.Image):
+            return grey_values(picture)
+        image = functional.to_dtype(functional.to_image(picture), torch.float32, scale=True)
+        if image.min() < 0:
+            raise ValueError("The data set gives negative pixels. Remove Normalize from its transform.")
+        return (functional.rgb_to_grayscale(image[:3]) if len(image) >= 3 else image)[0].as_subclass(Tensor)
+
+
+def split_source(source: Any) -> tuple[Source, Source]:
+    """What to train on, and what to validate on."""
+    if not isinstance(source, str | Path):
+        training, validation = _hold_out(range(len(source)))
+        return Items(source, training), Items(source, validation)
+    if source in ("phantoms", "photographs"):
+        generator = Phantoms() if source == "phantoms" else Photographs()
+        return generator, generator
+    folder = Path(source)
+    if (folder / "train").is_dir() and (folder / "val").is_dir():
+        return Files(find_pictures(folder / "train")), Files(find_pictures(folder / "val"))
+    training_files, validation_files = _hold_out(find_pictures(folder))
+    return Files(training_files), Files(validation_files)
+
+
+def random_crop(source: Source, shape: Sequence[int]) -> Tensor:
+    """A flipped and turned crop with some light in it. Small images are padded with black."""
+    crop = v2.Compose(
+        [v2.RandomCrop(tuple(shape), pad_if_needed=True), v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()]
+    )
+    for _ in range(100):
+        image = source.draw()[None]
+        image = image.mT if _choice([False, True]) else image
+        # The brighter of two: in a whole image, noise is set by the bright parts.
+        brighter = max(crop(image), crop(image), key=lambda part: float(part.square().sum()))
+        if brighter.any():
+            return brighter[0]
+    raise ValueError("The images are black: 200 crops in a row held no light.")
+
+
+def _hold_out(items: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """Every tenth item validates. A lone one must serve for both."""
+    if not items:
+        raise ValueError("The data set is empty.")
+    return [item for index, item in enumerate(items) if index % 10] or list(items), list(items[::10])
+
+
+def _choice(options: Sequence[Any]) -> Any:
+    return options[int(torch.randint(len(options), ()))]
+
+
+@cache
+def _photograph(name: str, shrink: int) -> Tensor:
+    from skimage import data
+
+    image = grey_values(Image.fromarray(getattr(data, name)()))
+    return torch.nn.functional.avg_pool2d(image[None], shrink)[0]

@@ -1,0 +1,94 @@
+"""A network on disk: a folder with ``config.json`` and ``model.safetensors``."""
+
+import hashlib
+import json
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from .._files import replacing
+
+FORMAT_VERSION = 1
+SHIPPED = ("image", "scalar")
+_CONFIG, _WEIGHTS = "config.json", "model.safetensors"
+
+Network = TypeVar("Network", bound=nn.Module)
+
+
+def save(network: nn.Module, architecture: dict[str, Any], folder: str | PathLike[str]) -> None:
+    import safetensors.torch
+
+    weights = {name: tensor.cpu().contiguous() for name, tensor in network.state_dict().items()}
+    if not all(bool(tensor.isfinite().all()) for tensor in weights.values()):
+        raise ValueError("The network holds NaN or infinite weights, so it was not saved.")
+    content = safetensors.torch.save(weights)
+    config = {"format_version": FORMAT_VERSION, **architecture, "sha256": hashlib.sha256(content).hexdigest()}
+    folder = Path(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    with replacing(folder / _CONFIG) as new_config, replacing(folder / _WEIGHTS) as new_weights:
+        new_weights.write_bytes(content)
+        new_config.write_text(json.dumps(config, indent=2) + "\n", encoding="utf-8")
+
+
+def load(build: Callable[..., Network], name: str | PathLike[str]) -> Network:
+    folder = _shipped_folder() / name if isinstance(name, str) and name in SHIPPED else Path(name)
+    for file in (_CONFIG, _WEIGHTS):
+        if not (folder / file).is_file():
+            raise FileNotFoundError(
+                f"{folder / file} does not exist. Pass 'image', 'scalar', or a folder that save_pretrained wrote."
+            )
+    config = _read_config(folder / _CONFIG)
+    weights = _read_weights(folder / _WEIGHTS, config.get("sha256"))
+    try:
+        if config["layers"] != len(weights["log_settings"]):
+            raise ValueError(f"it has {len(weights['log_settings'])} layers, not {config['layers']}")
+        # Building draws initial weights, which should not move the caller's random state.
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            network = build(config["layers"], config["prior"], config["domain"]).to(weights["log_settings"].dtype)
+        network.load_state_dict(weights)
+    except (KeyError, ValueError, RuntimeError) as error:
+        reason = " ".join(str(error).split())[:200]
+        raise ValueError(f"{folder} is damaged: {_WEIGHTS} does not match {_CONFIG} ({reason}).") from error
+    return network
+
+
+def check_version(version: object, current: int, source: object) -> None:
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(f"{source} is damaged, or not from torch-hpr: it has no format version.")
+    if version > current:
+        raise ValueError(
+            f"{source} has format version {version}, which is newer than the {current} that this torch-hpr reads. "
+            "Upgrade torch-hpr."
+        )
+
+
+def _shipped_folder() -> Path:
+    """Inside the package when installed from a wheel, and beside it in a checkout."""
+    package = Path(__file__).parents[1]
+    return package / "checkpoints" if (package / "checkpoints").is_dir() else package.parent / "checkpoints"
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    try:
+        # From bytes, json detects the byte-order mark and UTF-16 that some editors write.
+        config = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path} is damaged: it is not JSON ({error}).") from error
+    check_version(config.get("format_version") if isinstance(config, dict) else None, FORMAT_VERSION, path)
+    return dict(config)
+
+
+def _read_weights(path: Path, checksum: object) -> dict[str, Tensor]:
+    import safetensors.torch
+
+    content = path.read_bytes()
+    if hashlib.sha256(content).hexdigest() != checksum:
+        raise ValueError(f"{path} is damaged: its checksum is not the one in {_CONFIG}. Copy or save the folder again.")
+    try:
+        return safetensors.torch.load(content)
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"{path} is damaged: {error}") from error
