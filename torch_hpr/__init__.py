@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import io, simulate
+    from . import baselines, io, simulate
     from .metrics import align_phase, relative_error
     from .operators import CodedDiffraction, DenseOperator, FunctionOperator, Operator, Ptychography
     from .ops import HalfThreshold, HuberLoss, half_threshold, huber_loss
@@ -27,6 +27,7 @@ __all__ = [
     "Status",
     "UnrolledHPR",
     "align_phase",
+    "baselines",
     "cross_validate",
     "half_threshold",
     "huber_loss",
@@ -38,7 +39,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that the command line starts without torch."""
-    if name in ("io", "simulate"):
+    if name in ("baselines", "io", "simulate"):
         return import_module(f".{name}", __name__)
     if name in __all__:
         for home in (".metrics", ".ops", ".operators", ".solver", ".unrolled"):

@@ -37,6 +37,11 @@ def at_least_single(tensor: Tensor) -> Tensor:
     return tensor.to(torch.complex64 if tensor.is_complex() else torch.float32)
 
 
+def precision_of(dtype: torch.dtype) -> torch.dtype:
+    """float32 or float64. ``dtype.to_real()`` cannot be traced."""
+    return torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
+
+
 def with_precision(tensor: Tensor, precision: torch.dtype) -> Tensor:
     """Cast to the real type `precision`, or to its complex twin if the tensor is complex."""
     return tensor.to(torch.promote_types(precision, torch.complex64) if tensor.is_complex() else precision)

@@ -14,8 +14,8 @@ data:
     - photographs
   weights: [0.33, 0.13, 0.2, 0.19, 0.15]
   crop: 40
-  batch_size: 4
+  batch_size: 6
   steps_per_epoch: 500
   validation_steps: 40
 trainer:
-  max_epochs: 14
+  max_epochs: 26

@@ -28,6 +28,7 @@ OPERATORS = {
     "a matrix a sample": lambda rng: hpr.DenseOperator(normal(rng, 2, 9, 6)),
     "odd masks": lambda rng: hpr.CodedDiffraction(normal(rng, 3, 5, 7)),
     "real masks": lambda rng: hpr.CodedDiffraction(normal(rng, 1, 4, 6, dtype=torch.float64)),
+    "scan": lambda rng: hpr.Ptychography(normal(rng, 3, 4), [[0, 0], [2, 1], [1, 3], [2, 1]], (6, 7)),
     "function of one signal": lambda rng: function(rng, "one signal"),
     "function of any batch": lambda rng: function(rng, "any batch"),
     "function of a batch only": lambda rng: function(rng, "batch only"),

@@ -1,6 +1,7 @@
 """MATLAB's files up to v7. Those of v7.3 are HDF5."""
 
 import struct
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -33,15 +34,15 @@ def matlab_arrays(path: Path) -> dict[str, Stored]:
             dtype = np.dtype(CLASSES[kind])
             arrays[name] = Stored(tuple(map(int, shape)), dtype, partial(_numbers, path, name, dtype))
         elif kind == "struct" and shape == (1, 1):
-            arrays.update(_fields(_variable(path, name), name))
+            arrays.update(_struct(path, name))
     return arrays
 
 
-def _variable(path: Path, name: str) -> Any:
+def _variable(path: Path, name: str, **options: bool) -> Any:
     from scipy.io import loadmat
 
     with path.open("rb") as file:
-        return loadmat(file, variable_names=[name])[name]
+        return loadmat(file, variable_names=[name], **options)[name]
 
 
 def _numbers(path: Path, name: str, dtype: np.dtype[Any]) -> Array:
@@ -52,6 +53,13 @@ def _numbers(path: Path, name: str, dtype: np.dtype[Any]) -> Array:
 
 def _dense(values: Any) -> Array:
     return np.asarray(values.toarray() if hasattr(values, "toarray") else values)
+
+
+def _struct(path: Path, name: str) -> dict[str, Stored]:
+    """SciPy gives the fields either their true classes or their imaginary parts, so both readings are needed."""
+    with warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning):
+        fields = dict(_fields(_variable(path, name, mat_dtype=True), name))
+    return fields | {key: field for key, field in _fields(_variable(path, name), name) if field.dtype.kind == "c"}
 
 
 def _fields(value: Any, name: str) -> Iterator[tuple[str, Stored]]:

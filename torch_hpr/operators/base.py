@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import as_shape, split_batch
-from .._tensors import TensorLike, as_tensor, at_least_single, fixed_noise, ratio, squared_modulus
+from .._tensors import TensorLike, as_tensor, at_least_single, fixed_noise, precision_of, ratio, squared_modulus
 from .storage import convert, load_complex, save_complex
 
 
@@ -48,13 +48,7 @@ class Operator(nn.Module):
     @property
     def dtype(self) -> torch.dtype:
         """The type of the signals that the operator is made for: a real type means a real operator."""
-        dtypes = [t.dtype for t in self._tensors() if t.is_floating_point() or t.is_complex()]
-        if not dtypes:
-            return torch.complex64
-        widest = torch.float32
-        for dtype in dtypes:
-            widest = torch.promote_types(widest, dtype)
-        return widest
+        return self._widest_dtype()
 
     @property
     def device(self) -> torch.device:
@@ -87,7 +81,7 @@ class Operator(nn.Module):
 
     def _precision_for(self, data: torch.dtype) -> torch.dtype:
         """The real type to compute in, given the type of the data."""
-        return self.dtype.to_real()
+        return precision_of(self.dtype)
 
     def _column_power(self) -> Tensor:
         """The mean of |A_ij|² over the rows i, as (samples or 1, p).
@@ -123,6 +117,15 @@ class Operator(nn.Module):
 
     def _tensors(self) -> "chain[Tensor]":
         return chain(self.parameters(), self.buffers())
+
+    def _widest_dtype(self) -> torch.dtype:
+        dtypes = [t.dtype for t in self._tensors() if t.is_floating_point() or t.is_complex()]
+        if not dtypes:
+            return torch.complex64
+        widest = torch.float32
+        for dtype in dtypes:
+            widest = torch.promote_types(widest, dtype)
+        return widest
 
     def _signal(self, x: TensorLike) -> Tensor:
         x = at_least_single(as_tensor(x, "x", self.device))

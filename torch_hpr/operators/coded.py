@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import as_shape, check_count, check_finite
-from .._tensors import TensorLike, as_tensor, at_least_single, squared_modulus
+from .._tensors import TensorLike, as_tensor, at_least_single, precision_of, squared_modulus
 from ..ops.setting import register_setting
 from .base import Operator
 
@@ -20,10 +20,10 @@ class FourierOperator(Operator):
     @property
     def dtype(self) -> torch.dtype:
         # The Fourier transform is complex even where the masks are real.
-        return super().dtype.to_complex()
+        return torch.promote_types(self._widest_dtype(), torch.complex64)
 
     def _precision_for(self, data: torch.dtype) -> torch.dtype:
-        return torch.promote_types(self.dtype.to_real(), data)
+        return torch.promote_types(precision_of(self.dtype), data)
 
     def _lit_rows(self) -> None:
         return None

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_finite
-from .._tensors import TensorLike, as_tensor, at_least_single, full_precision, squared_modulus
+from .._tensors import TensorLike, as_tensor, at_least_single, full_precision, precision_of, squared_modulus
 from ..ops.setting import register_setting
 from .base import Operator
 
@@ -66,7 +66,7 @@ class DenseOperator(Operator):
         return part
 
     def _precision_for(self, data: torch.dtype) -> torch.dtype:
-        return torch.promote_types(self.dtype.to_real(), data)
+        return torch.promote_types(precision_of(self.dtype), data)
 
     def _column_power(self) -> Tensor:
         return torch.atleast_2d(squared_modulus(at_least_single(self.matrix)).mean(-2))

@@ -9,7 +9,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from .._checks import as_shape
-from .._tensors import TensorLike, at_least_single, fixed_noise, full_precision, with_precision
+from .._tensors import TensorLike, at_least_single, fixed_noise, full_precision, precision_of, with_precision
 from .base import Operator
 from .batching import Function, close, map_batch, probe
 
@@ -90,7 +90,7 @@ class FunctionOperator(Operator):
         z = self._field(z)
         if z.is_complex() and not self._complex_field:
             return self.adjoint(z.real) + 1j * self.adjoint(z.imag)
-        z = z.to(self.dtype.to_complex() if self._complex_field else self.dtype.to_real())
+        z = z.to(torch.promote_types(self.dtype, torch.complex64) if self._complex_field else precision_of(self.dtype))
         if z.requires_grad and not self._traceable:
             return _Opaque.apply(z, self.adjoint, self.forward)
         if self._adjoint is not None:

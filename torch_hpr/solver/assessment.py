@@ -8,7 +8,9 @@ from ..operators import Operator
 from .inputs import read_inputs
 from .loop import Monitor
 from .objective import Objective, target_of
-from .peaked import is_peaked
+from .peaked import Spread, is_peaked
+from .problem import Problem
+from .quality import is_credible
 from .report import Outcome, report
 from .solution import Solution
 
@@ -23,3 +25,9 @@ def assess(x: Tensor, b: Tensor, op: Operator, valid: Tensor | None) -> Solution
     objective = Objective(problem, True, target_of(problem, True, background), problem.valid, problem.full(torch.inf))
     outcome = Outcome(objective, signals, problem.full(1) > 0, problem.full(0), background)
     return report(inputs, outcome, x, Monitor(problem, 1), is_peaked(problem))
+
+
+def looks_recovered(problem: Problem, x: Tensor) -> Tensor:
+    """The main test of `trusted`, at a fraction of the cost of a report."""
+    zero = problem.full(0)
+    return Spread.of(problem, x, zero).is_credible() if is_peaked(problem) else is_credible(problem, x, zero)

@@ -44,3 +44,9 @@ def is_credible(problem: Problem, x: Tensor, background: Tensor) -> Tensor:
     flexibility = 1 + (2 * problem.unknowns(x) + 6 * choice) / problem.count
     left = unexplained(problem, x, background)
     return (left < 0.62) & (left * flexibility < 0.9)
+
+
+def is_featureless(problem: Problem) -> Tensor:
+    """Whether the readings are all alike, as from one bright point under phase masks, wherever it lies."""
+    typical = problem.subsample.median(problem.b)
+    return (problem.subsample.deviation(problem.b - typical) < 1e-5 * typical) & (problem.size > 1)

@@ -11,7 +11,7 @@ from .inputs import Inputs
 from .loop import Monitor
 from .objective import Objective, amplitudes, modulus
 from .peaked import Spread
-from .quality import MOST_UNKNOWNS_PER_MEASUREMENT, OUTLIER_DEVIATIONS, is_credible, noise_deviation
+from .quality import MOST_UNKNOWNS_PER_MEASUREMENT, OUTLIER_DEVIATIONS, is_credible, is_featureless, noise_deviation
 from .solution import Solution, Status
 
 
@@ -64,7 +64,7 @@ def report(inputs: Inputs, outcome: Outcome, signals: Tensor, monitor: Monitor, 
     status = torch.where(outcome.converged, Status.SUCCESS, Status.NOT_CONVERGED)
     loose = problem.unknowns(x) > MOST_UNKNOWNS_PER_MEASUREMENT * (inliers * (problem.b != 0)).sum(-1, keepdim=True)
     status = torch.where(credible & (misfit < 0.5), status, Status.POOR_FIT)
-    status = torch.where(loose, Status.UNDERDETERMINED, status)
+    status = torch.where(loose | is_featureless(problem), Status.UNDERDETERMINED, status)
     status = torch.where(problem.is_dark, Status.NO_DATA, status)
     # Darkness, measured, is a true recovery of zero.
     dark = (problem.b == 0).all(-1, keepdim=True) & (problem.mean(torch.ones_like(problem.b)) > 0)

@@ -61,6 +61,9 @@ class ConvPrior(nn.Module):
 
         `noise` is the deviation of the step's noise, and `natural` that of a typical entry of x.
         """
+        if not len(x):
+            # pixel_unshuffle leaves an empty batch in its old shape.
+            return x, noise, context
         height, width = (1, *shape)[-2:]
         whole, standard, step = (self._as_images(v, height, width) for v in (x / natural, x / noise, move / noise))
         blurred = avg_pool2d(pad(standard, (1, 1, 1, 1), mode="replicate"), 3, stride=1)
@@ -68,7 +71,7 @@ class ConvPrior(nn.Module):
         features = torch.cat([_bounded(whole, 6), detail, step, _bounded(standard / 2, 2)], 1)
 
         features = pad(features, (0, -width % _TILE, 0, -height % _TILE), mode="replicate")
-        context = context.repeat_interleave(len(features) // max(len(context), 1), dim=0)
+        context = context.repeat_interleave(len(features) // len(context), dim=0)
         memory = self._unet(features, context, memory)
         outputs = _bounded(pixel_shuffle(self.tail(memory), 2)[..., :height, :width], 4)
         shift, (smooth, undo, log_factor) = outputs[:, : self.parts], outputs[:, self.parts :].split(1, dim=1)

@@ -1,0 +1,1 @@
+"""The paper's study. `benchmarks/paper.py` runs it."""

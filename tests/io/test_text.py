@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from torch_hpr.io import read_array
+
+TABLE = [[1.5, -2], [300.25, 4e-5]]
+CLEAN = "1.5,-2\n300.25,4e-5\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def from_text(text, name=None, encoding="utf-8"):
+        (tmp_path / "b.csv").write_bytes(text.encode(encoding))
+        return read_array(tmp_path / "b.csv", name)
+
+    return from_text
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+def test_encodings(read, encoding):
+    assert_array_equal(read("intensité,µ\n" + CLEAN, encoding=encoding), TABLE)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1,5;-2\r\n300,25;4E-05\r\n",
+        "sep=;\n1,5;-2;\n;;\n300,25;4e-5;\n",
+        "Run 7, 21 December\n\nleft,right\n1.5,-2\n,\n\n300.25,4e-5",
+        "2026 beam time\n1.5\t\u22122\n300.25\t4e-5\n",
+        '"1,5","-2"\n"300,25","4e-5"\n',
+        "# savetxt\n  1.5   -2\n  300.25 4D-5\n",
+        "1.5, -2\r300.25, 4e-5\r",
+    ],
+)
+def test_spellings_of_one_table(read, text):
+    assert_array_equal(read(text), TABLE)
+
+
+@pytest.mark.parametrize(
+    "text", ["1+2i\n-0.5i\n3", "(1+2j)\n(0-0.5j)\n(3+0j)", "1 + 2i\n0 - 0.5i\n3 + 0i", "1+2i;\n-0,5i;\n3;"]
+)
+def test_complex_numbers(read, text):
+    assert_array_equal(read(text), [1 + 2j, -0.5j, 3])
+
+
+def test_a_column_is_picked_by_its_heading(read):
+    assert_array_equal(read("left,right\n" + CLEAN, "right"), [-2, 4e-5])
+
+
+def test_a_comma_that_could_be_either_is_not_guessed(read):
+    with pytest.raises(ValueError, match=r"columns \(2, 2\), decimal-comma \(2,\)"):
+        read("1,5\n2,25\n")
+    assert_array_equal(read("1,5\n2,25\n", "decimal-comma"), [1.5, 2.25])
+    assert_array_equal(read("1,5\n2\n"), [1.5, 2])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1.5,2\n3.5\n", "line 2 has 1 values"),
+        ("1.5\n#N/A!\nx\n", "line"),
+        ("1.5,,2\n", "Write a gap as nan"),
+        ("a\nb", "no rows"),
+    ],
+)
+def test_faults_name_their_line(read, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_random_tables_survive_either_convention(read, seed):
+    rng = np.random.default_rng(seed)
+    table = rng.standard_normal((rng.integers(2, 6), rng.integers(2, 6))) * 10.0 ** rng.integers(-9, 9)
+    text = "\n".join(",".join(map(repr, row)) for row in table.tolist())
+    assert_array_equal(read(text), table)
+    assert_array_equal(read(text.replace(",", ";").replace(".", ",")), table)

@@ -1,0 +1,120 @@
+"""What the baselines share: their units, their start and their stopping rule."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._checks import check_choice, check_count, check_nonnegative
+from .._rows import Rows
+from .._tensors import TensorLike, full_precision, inner, is_below, scaled
+from ..operators.convert import OperatorLike, as_operator
+from ..solver.assessment import looks_recovered
+from ..solver.inputs import DOMAINS, read_inputs
+from ..solver.loop import Monitor, iterate
+from ..solver.objective import amplitudes
+from ..solver.problem import Problem
+from ..solver.solution import RecoveryWarning
+from ..solver.start import facing_up, noise, normalised, top_eigenpair
+
+
+@dataclass(frozen=True)
+class Model(Rows):
+    """A problem whose operator has columns of length 1, so that ‖x‖² is about the number of measurements."""
+
+    problem: Problem
+    scale: Tensor
+    amplitudes: Tensor
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.problem.forward(scaled(x, self.scale))
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return scaled(self.problem.adjoint(z), self.scale)
+
+
+@dataclass(frozen=True)
+class Iterate(Rows):
+    """The state of a method, which adds its own fields."""
+
+    x: Tensor
+
+
+State = TypeVar("State", bound=Iterate)
+
+
+@dataclass(frozen=True)
+class Method(Generic[State]):
+    """
+    Attributes:
+        begin: The state at a start x.
+        step: The next state, given the number of steps so far.
+        start_steps: The Lanczos steps of the spectral start.
+        tol: Stop once a few steps move x by less than this share of its norm.
+    """
+
+    begin: Callable[[Model, Tensor], State]
+    step: Callable[[Model, State, int], State]
+    start_steps: int
+    max_iter: int
+    tol: float = 3e-7
+
+    @torch.no_grad()
+    def __call__(self, b: TensorLike, op: OperatorLike, valid: TensorLike | None, domain: str) -> Tensor:
+        check_choice("domain", domain, DOMAINS)
+        check_count("start_steps", self.start_steps)
+        check_count("max_iter", self.max_iter)
+        op = as_operator(op)
+        with full_precision(op.device):
+            inputs = read_inputs(b, op, valid, None, domain)
+            problem = inputs.problem
+            model = Model(problem, (problem.power * problem.b.shape[1]).rsqrt(), amplitudes(problem.b))
+            state = self.begin(model, _truncated_spectral_start(model, self.start_steps))
+            state = iterate(_Run(self, model), state, Monitor(problem, self.max_iter))
+            x = problem.project(scaled(state.x, model.scale))
+            x = torch.where(inner(x, x).isfinite(), x, 0)
+            if failed := int((~looks_recovered(problem, x) & ~problem.is_dark).sum()):
+                warnings.warn(f"{failed} of {len(x)} results do not explain the data.", RecoveryWarning, stacklevel=4)
+            return inputs.signals(x)
+
+
+@dataclass(frozen=True)
+class _Run(Rows, Generic[State]):
+    method: Method[State]
+    model: Model
+
+    @property
+    def problem(self) -> Problem:
+        return self.model.problem
+
+    def advance(self, state: State, elapsed: int, monitor: Monitor) -> tuple[State, Tensor]:
+        before = state.x
+        for number in range(elapsed, elapsed + monitor.stride):
+            state = self.method.step(self.model, state, number)
+        change = inner(state.x - before, state.x - before)
+        monitor.record(self.problem.ids, change, monitor.stride)
+        # Written so that a run that has diverged to NaN ends too.
+        return state, ~(change > self.method.tol**2 * inner(before, before))
+
+
+def check_constants(*, positive: dict[str, float], nonnegative: dict[str, float]) -> None:
+    for name, value in (positive | nonnegative).items():
+        check_nonnegative(name, value)
+        if name in positive and value == 0:
+            raise ValueError(f"{name} must be positive.")
+
+
+def soft_threshold(values: Tensor, width: float) -> Tensor:
+    return values - values.clamp(-width, width)
+
+
+def _truncated_spectral_start(model: Model, steps: int) -> Tensor:
+    """The top eigenvector of Aᴴ diag(b) A, without readings over 9 times the mean (Zhang, Chi and Liang)."""
+    problem = model.problem
+    weights = problem.b * is_below(problem.b.abs(), 9)
+    # The constant favours images, as it does in the solver's own start.
+    x = top_eigenpair(lambda v: model.adjoint(weights * model.forward(v)), noise(problem) + 2, steps)[1]
+    return normalised(facing_up(problem, x)) * problem.b.shape[1] ** 0.5

@@ -1,0 +1,78 @@
+"""Amplitude flows that drop the readings far from the median residual."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._tensors import TensorLike, is_below
+from ..operators.convert import OperatorLike
+from ..solver.objective import modulus
+from .harness import Iterate, Method, Model, check_constants
+
+
+@dataclass(frozen=True)
+class _Moving(Iterate):
+    velocity: Tensor
+
+
+def m_rwf(
+    b: TensorLike,
+    op: OperatorLike,
+    valid: TensorLike | None = None,
+    *,
+    domain: str = "auto",
+    step: float = 0.8,
+    cut: float = 3.0,
+    start_steps: int = 12,
+    max_iter: int = 900,
+) -> Tensor:
+    """Median reshaped Wirtinger flow (Zhang, Chi and Liang, 2018).
+
+    Gradient steps on the amplitudes, without the residuals over `cut` times their median.
+    """
+    check_constants(positive={"step": step, "cut": cut}, nonnegative={})
+
+    def advance(model: Model, state: Iterate, _: int) -> Iterate:
+        gradient = _truncated_gradient(model, state.x, cut, beta=0)
+        return Iterate(model.problem.project(state.x.sub(gradient, alpha=step)))
+
+    return Method(lambda _, x: Iterate(x), advance, start_steps, max_iter)(b, op, valid, domain)
+
+
+def m_mraf(
+    b: TensorLike,
+    op: OperatorLike,
+    valid: TensorLike | None = None,
+    *,
+    domain: str = "auto",
+    step: float = 4.0,
+    cut: float = 3.0,
+    beta: float = 5.0,
+    momentum: float = 0.5,
+    start_steps: int = 12,
+    max_iter: int = 900,
+) -> Tensor:
+    """Median momentum reweighted amplitude flow (Zhang, Liu, Hu, Li and Cheng, 2021).
+
+    As :func:`m_rwf`, with momentum and the weights |z| / (|z| + beta·√b).
+    """
+    check_constants(positive={"step": step, "cut": cut}, nonnegative={"beta": beta, "momentum": momentum})
+
+    def advance(model: Model, state: _Moving, _: int) -> _Moving:
+        velocity = (momentum * state.velocity).sub_(_truncated_gradient(model, state.x, cut, beta), alpha=step)
+        return _Moving(model.problem.project(state.x + velocity), velocity)
+
+    return Method(lambda _, x: _Moving(x, torch.zeros_like(x)), advance, start_steps, max_iter)(b, op, valid, domain)
+
+
+def _truncated_gradient(model: Model, x: Tensor, cut: float, beta: float) -> Tensor:
+    problem = model.problem
+    z = model.forward(x)
+    reading = modulus(z)
+    residual = reading - model.amplitudes
+    sizes = residual.abs()
+    kept = problem.masked(is_below(sizes, cut * problem.subsample.median(sizes)))
+    # The weight times z/|z|.
+    divisor = reading.add_(model.amplitudes, alpha=beta) if beta else reading
+    return model.adjoint(z * residual.mul_(kept).div_(divisor))
