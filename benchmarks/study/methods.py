@@ -4,6 +4,8 @@ import math
 from functools import cache
 from itertools import product
 
+import torch
+
 import torch_hpr as hpr
 from torch_hpr import baselines
 
@@ -12,13 +14,17 @@ from .problems import SPARSITY
 
 
 def papers_algorithm(b, op, lam, alpha, max_iter=500):
-    """Its constants suit entries of variance 1 and signals of norm about 1, so it gets the problem in those units."""
+    """Its constants suit entries of variance 1 and signals of norm about 1, so it gets the problem in those units.
+
+    Its own start fails with 4 masks, so images start flat, which is close to any bright picture.
+    """
     is_image = isinstance(op, hpr.CodedDiffraction)
     gain = math.prod(op.signal_shape) ** 0.5 if is_image else 1
     norms = gain * b.flatten(1).mean(1).sqrt().reshape(-1, *[1] * len(op.signal_shape))
     b = b * (gain / norms.reshape(-1, *[1] * len(op.measurement_shape))) ** 2
     solver = hpr.HuberL12PR(lam, alpha, method="mm", max_iter=max_iter, sparsity=None if is_image else SPARSITY)
-    return solver.solve(b, type(op)(next(op.buffers()) * gain)).x * norms
+    flat = torch.full(op.signal_shape, 1 / gain) if is_image else None
+    return solver.solve(b, type(op)(next(op.buffers()) * gain), x0=flat).x * norms
 
 
 def default_solver(b, op, max_iter=None):
@@ -58,7 +64,7 @@ def candidates(for_images):
         "M-RWF": _grid(step=steps, cut=(2.5, 3.0, 5.0)),
         "M-MRAF": _grid(step=[5 * step for step in steps], cut=(2.5, 3.0, 5.0)),
         "L0L1-PR": _grid(lam=(0, 0.03, 0.3, 1.5), rho=(0.5, 3.0)),
-        "LAD-ADMM": _grid(rho=(1.0, 3.0, 10.0), step=[0.2 * step for step in steps[:1]]),
-        "L1/2-LAD": _grid(lam=(0.1, 1.0, 4.0), rho=(1.0, 5.0), step=[0.2 * steps[0]]),
-        "deepinv": _grid(step=[step / 2 for step in steps], shift=(1.5, 5.0)),
+        "LAD-ADMM": _grid(rho=(1.0, 3.0, 10.0), step=(0.1,)),
+        "L1/2-LAD": _grid(lam=(0.1, 1.0, 4.0), rho=(1.0, 5.0), step=(0.1,)),
+        "deepinv": _grid(step=[0.47 * step for step in steps], shift=(1.5, 5.0)),
     }

@@ -24,7 +24,7 @@ def iterates(b, op, physics, gain, step, start_steps, shift):
         yield x
 
 
-def deepinv_descent(b, op, step=0.5, start_steps=30, shift=3.0, max_iter=400):
+def deepinv_descent(b, op, step=0.4, start_steps=30, shift=3.0, max_iter=400):
     steps = iterates(b, op, *physics_of(op), step, start_steps, shift)
     for _ in range(max_iter):
         x = next(steps)

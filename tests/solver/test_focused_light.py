@@ -74,6 +74,7 @@ def test_the_pupil_example_gives_a_smooth_pupil(data, tmp_path):
     (stack,) = (data / "measured" / "psf_stack").glob("*.tif")
     with torch.device("cpu"):
         pupil, inside = runpy.run_path(str(EXAMPLES / "psf_pupil.py"))["main"](stack, tmp_path / "pupil.png")
-    steps = (pupil[1:] * pupil[:-1].conj()).angle()[inside[1:] & inside[:-1]]
-    # Random phases would give 1.57.
-    assert steps.abs().median() < 0.25
+    # A working objective passes light evenly, and has a Strehl ratio near 1.
+    values = pupil[inside]
+    assert values.abs().std() < 0.3 * values.abs().mean()
+    assert (values.sum().abs() / values.abs().sum()) ** 2 > 0.7

@@ -4,7 +4,9 @@ They are our re-implementations, from the published updates or objectives, with 
 `domain` and the global phase are those of :class:`HuberL12PR`. They have no gradient, and raise a
 :class:`RecoveryWarning` if a result does not explain the data.
 
-Their constants hold in units where the mean intensity is 1 and each column of A has length 1.
+`start` is ``"robust"``, the solver's own spectral start, or ``"truncated"``, the one published with M-RWF, which
+fails with as few as 4 masks. Their constants hold in units where the mean intensity is 1 and each column of A has
+length 1.
 """
 
 from .l0l1 import l0l1_pr

@@ -18,7 +18,7 @@ from ..solver.loop import Monitor, iterate
 from ..solver.objective import amplitudes
 from ..solver.problem import Problem
 from ..solver.solution import RecoveryWarning
-from ..solver.start import facing_up, noise, normalised, top_eigenpair
+from ..solver.start import at_unit_intensity, facing_up, noise, spectral_start, top_eigenpair
 
 
 @dataclass(frozen=True)
@@ -52,27 +52,27 @@ class Method(Generic[State]):
     Attributes:
         begin: The state at a start x.
         step: The next state, given the number of steps so far.
-        start_steps: The Lanczos steps of the spectral start.
+        start: The key of a start in `_STARTS`.
         tol: Stop once a few steps move x by less than this share of its norm.
     """
 
     begin: Callable[[Model, Tensor], State]
     step: Callable[[Model, State, int], State]
-    start_steps: int
+    start: str
     max_iter: int
     tol: float = 3e-7
 
     @torch.no_grad()
     def __call__(self, b: TensorLike, op: OperatorLike, valid: TensorLike | None, domain: str) -> Tensor:
         check_choice("domain", domain, DOMAINS)
-        check_count("start_steps", self.start_steps)
+        check_choice("start", self.start, _STARTS)
         check_count("max_iter", self.max_iter)
         op = as_operator(op)
         with full_precision(op.device):
             inputs = read_inputs(b, op, valid, None, domain)
             problem = inputs.problem
             model = Model(problem, (problem.power * problem.b.shape[1]).rsqrt(), amplitudes(problem.b))
-            state = self.begin(model, _truncated_spectral_start(model, self.start_steps))
+            state = self.begin(model, _STARTS[self.start](problem) / model.scale)
             state = iterate(_Run(self, model), state, Monitor(problem, self.max_iter))
             x = problem.project(scaled(state.x, model.scale))
             x = torch.where(inner(x, x).isfinite(), x, 0)
@@ -111,10 +111,11 @@ def soft_threshold(values: Tensor, width: float) -> Tensor:
     return values - values.clamp(-width, width)
 
 
-def _truncated_spectral_start(model: Model, steps: int) -> Tensor:
+def _truncated_spectral_start(problem: Problem) -> Tensor:
     """The top eigenvector of Aᴴ diag(b) A, without readings over 9 times the mean (Zhang, Chi and Liang)."""
-    problem = model.problem
     weights = problem.b * is_below(problem.b.abs(), 9)
-    # The constant favours images, as it does in the solver's own start.
-    x = top_eigenpair(lambda v: model.adjoint(weights * model.forward(v)), noise(problem) + 2, steps)[1]
-    return normalised(facing_up(problem, x)) * problem.b.shape[1] ** 0.5
+    x = top_eigenpair(lambda v: problem.adjoint(weights * problem.forward(v)), noise(problem), steps=20)[1]
+    return at_unit_intensity(problem, facing_up(problem, x))
+
+
+_STARTS: dict[str, Callable[[Problem], Tensor]] = {"robust": spectral_start, "truncated": _truncated_spectral_start}

@@ -32,7 +32,7 @@ def l0l1_pr(
     lam: float = 1e-3,
     rho: float = 1.0,
     last_rho: float = 300.0,
-    start_steps: int = 12,
+    start: str = "robust",
     max_iter: int = 600,
 ) -> Tensor:
     """Minimise lam·‖x‖₀ + ‖|Ax| − √b‖₁ by ADMM (Duan, Wu, Pang and Chang, 2016).
@@ -55,7 +55,7 @@ def l0l1_pr(
         field = _nearest_field(model, shifted_field, penalty)
         return _State(x, free, z, field, (shifted - x) / growth, (shifted_field - field) / growth)
 
-    return Method(begin, advance, start_steps, max_iter)(b, op, valid, domain)
+    return Method(begin, advance, start, max_iter)(b, op, valid, domain)
 
 
 def _nearest_field(model: Model, z: Tensor, penalty: float) -> Tensor:

@@ -29,16 +29,16 @@ def lad_admm(
     *,
     domain: str = "auto",
     rho: float = 3.0,
-    step: float = 0.2,
+    step: float = 0.1,
     inner_steps: int = 10,
-    start_steps: int = 12,
+    start: str = "robust",
     max_iter: int = 100,
 ) -> Tensor:
     """Minimise ‖|Ax|² − b‖₁ by ADMM with the penalty `rho` (Jiang, So and Liu, 2020).
 
     Each of the `max_iter` rounds takes `inner_steps` Wirtinger-flow steps of size `step`.
     """
-    return _method(0, rho, 0, step, inner_steps, start_steps, max_iter)(b, op, valid, domain)
+    return _method(0, rho, 0, step, inner_steps, start, max_iter)(b, op, valid, domain)
 
 
 def l12_lad(
@@ -49,17 +49,17 @@ def l12_lad(
     domain: str = "auto",
     lam: float = 0.3,
     rho: float = 3.0,
-    step: float = 0.15,
+    step: float = 0.1,
     inner_steps: int = 10,
-    start_steps: int = 12,
+    start: str = "robust",
     max_iter: int = 100,
 ) -> Tensor:
     """:func:`lad_admm` with the penalty lam·Σ|x_j|^½, through a second split (Kong, Yan, Li and Fan, 2022)."""
-    return _method(lam, rho, 1, step, inner_steps, start_steps, max_iter)(b, op, valid, domain)
+    return _method(lam, rho, 1, step, inner_steps, start, max_iter)(b, op, valid, domain)
 
 
 def _method(
-    lam: float, rho: float, coupling: float, step: float, inner_steps: int, start_steps: int, max_iter: int
+    lam: float, rho: float, coupling: float, step: float, inner_steps: int, start: str, max_iter: int
 ) -> Method[_State]:
     """`coupling` is 1 if x is tied to a thresholded copy, with the penalty 2·rho, and else 0."""
     check_constants(positive={"rho": rho, "step": step}, nonnegative={"lam": lam})
@@ -83,4 +83,4 @@ def _method(
         x = shrink(problem.project(shifted), problem.full(lam / rho)) if coupling else free
         return _State(x, free, outliers, residual - outliers, shifted - x)
 
-    return Method(begin, advance, start_steps, max_iter)
+    return Method(begin, advance, start, max_iter)

@@ -24,7 +24,7 @@ def m_rwf(
     domain: str = "auto",
     step: float = 0.8,
     cut: float = 3.0,
-    start_steps: int = 12,
+    start: str = "robust",
     max_iter: int = 900,
 ) -> Tensor:
     """Median reshaped Wirtinger flow (Zhang, Chi and Liang, 2018).
@@ -37,7 +37,7 @@ def m_rwf(
         gradient = _truncated_gradient(model, state.x, cut, beta=0)
         return Iterate(model.problem.project(state.x.sub(gradient, alpha=step)))
 
-    return Method(lambda _, x: Iterate(x), advance, start_steps, max_iter)(b, op, valid, domain)
+    return Method(lambda _, x: Iterate(x), advance, start, max_iter)(b, op, valid, domain)
 
 
 def m_mraf(
@@ -50,7 +50,7 @@ def m_mraf(
     cut: float = 3.0,
     beta: float = 5.0,
     momentum: float = 0.5,
-    start_steps: int = 12,
+    start: str = "robust",
     max_iter: int = 900,
 ) -> Tensor:
     """Median momentum reweighted amplitude flow (Zhang, Liu, Hu, Li and Cheng, 2021).
@@ -63,7 +63,7 @@ def m_mraf(
         velocity = (momentum * state.velocity).sub_(_truncated_gradient(model, state.x, cut, beta), alpha=step)
         return _Moving(model.problem.project(state.x + velocity), velocity)
 
-    return Method(lambda _, x: _Moving(x, torch.zeros_like(x)), advance, start_steps, max_iter)(b, op, valid, domain)
+    return Method(lambda _, x: _Moving(x, torch.zeros_like(x)), advance, start, max_iter)(b, op, valid, domain)
 
 
 def _truncated_gradient(model: Model, x: Tensor, cut: float, beta: float) -> Tensor:

@@ -1,6 +1,7 @@
 """The ``torch-hpr`` command. Each subcommand imports torch only when it runs."""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 
@@ -20,6 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
     # Lightning parses the flags of train, and there are hundreds.
     arguments = parser.parse_args(argv[:1] if argv[:1] == ["train"] else argv, argparse.Namespace(flags=argv[1:]))
+    # torch reads this once. Without huge pages, faulting in large temporaries takes longer than filling them.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     try:
         return int(arguments.run(arguments))
     except (ValueError, OSError, MemoryError, FloatingPointError) as error:

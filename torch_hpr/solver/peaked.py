@@ -78,7 +78,7 @@ def fit_peaked(problem: Problem, x0: Tensor | None, tol: float, noise_sets_tol: 
     fit = first_fit(problem, x, problem.full(0) > 0, background).but(alpha=problem.full(torch.inf))
     for number in range(_ROUNDS):
         before = fit
-        advance = partial(_round, most=5 * (number + 1), tol=tol, monitor=monitor)
+        advance = partial(_round, number=number, tol=tol, monitor=monitor)
         fit = update_where(~fit.settled, advance, problem, fit)
         if fit is before:
             break
@@ -88,12 +88,18 @@ def fit_peaked(problem: Problem, x0: Tensor | None, tol: float, noise_sets_tol: 
     return fit.but(x=minimum.x, converged=minimum.converged)
 
 
-def _round(problem: Problem, fit: Fit, most: int, tol: float, monitor: Monitor) -> Fit:
+def _round(problem: Problem, fit: Fit, number: int, tol: float, monitor: Monitor) -> Fit:
     spread = Spread.of(problem, fit.x, fit.background)
-    weights = problem.masked(spread.excess.div_(_HALF_WEIGHT).clamp_(max=1e4).square_().square_().add_(1).reciprocal_())
-    settled = (spread.relative > 0.93 * fit.deviation) | (spread.relative <= 1.25 * problem.resolution)
+    # On good data the width must not shrink at the pace of the typical residual, or the slowest part of the object
+    # would be taken for outliers and never catch up.
+    slack = (0.1 * 0.65**number / spread.relative).clamp(min=1)
+    excess = spread.excess.div_(_HALF_WEIGHT * slack).clamp_(max=1e4)
+    weights = problem.masked(excess.square_().square_().add_(1).reciprocal_())
+    stalled = (spread.relative > 0.93 * fit.deviation) & (slack < 1.5)
+    settled = stalled | (spread.relative <= 1.25 * problem.resolution)
     fit = fit.but(weights=weights, deviation=spread.relative, settled=settled)
-    return fit.but(x=descend(fit.objective(problem), fit.x, (5e-3 * fit.deviation).clamp(min=tol), monitor, most).x)
+    fine = (5e-3 * fit.deviation).clamp(min=tol)
+    return fit.but(x=descend(fit.objective(problem), fit.x, fine, monitor, most=5 * (number + 1)).x)
 
 
 def _dark_level(problem: Problem, light: Tensor) -> Tensor:
