@@ -1,22 +1,49 @@
 """Reconstruction methods and devices, by the names that the command line gives them."""
 
-import torch
+import warnings
+from collections.abc import Callable
+from functools import partial
 
-from .solver import HuberL12PR
+import torch
+from torch import Tensor
+
+from . import baselines
+from .operators import Operator
+from .solver import HuberL12PR, RecoveryWarning, Solution
+from .solver.assessment import assess
 from .unrolled import UnrolledHPR
 
-Method = HuberL12PR | UnrolledHPR
+# Called as (b, op, valid).
+Method = Callable[..., Tensor]
 
 
-def method_named(name: str, domain: str | None, solver_domain: str = "auto") -> Method:
+def method_named(name: str, domain: str | None, device: torch.device, default_domain: str = "auto") -> Method:
+    """`default_domain` is for the methods that have none of their own."""
     if name == "solver":
-        return HuberL12PR(domain=domain or solver_domain)
-    network = UnrolledHPR.from_pretrained(name).requires_grad_(False)
+        return HuberL12PR(domain=domain or default_domain)
+    if (function := name.replace("-", "_")) in baselines.__all__:
+        return partial(getattr(baselines, function), domain=domain or default_domain)
+    try:
+        network = UnrolledHPR.from_pretrained(name).requires_grad_(False)
+    except FileNotFoundError:
+        names = ", ".join(["solver", "image", "scalar", *baselines.__all__]).replace("_", "-")
+        raise ValueError(f"The method {name!r} is neither the folder of a saved network nor one of {names}.") from None
     if domain is not None and domain != network.domain:
         if network.conv is not None:
             raise ValueError(f"The network {name!r} was trained for the {network.domain} domain, not the {domain} one.")
         network.domain = domain
-    return network
+    return network.to(device)
+
+
+@torch.no_grad()
+def solve_with(
+    method: Method, b: Tensor, op: Operator, valid: Tensor | None = None, progress: bool = False
+) -> Solution:
+    if isinstance(method, HuberL12PR):
+        return method.solve(b, op, valid, history=True, progress=progress)
+    # The report says the same, for each sample.
+    with warnings.catch_warnings(action="ignore", category=RecoveryWarning):
+        return assess(method(b, op, valid), b, op, valid)
 
 
 def device_named(name: str | None) -> torch.device:

@@ -5,16 +5,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from ._memory import check_memory
-from ._methods import Method
+from ._methods import Method, solve_with
 from .io.detector import Detector
 from .io.layout import Layout
 from .io.stored import Stored
 from .operators import Operator
-from .solver import HuberL12PR, Solution, Status
-from .solver.assessment import assess
+from .solver import Solution, Status
 
 # A default batch holds about this many measurements, which keeps a CPU's caches and a GPU's cores in use.
 _BATCH_MEASUREMENTS = {"cpu": 2**20, "other": 2**24}
@@ -61,7 +59,7 @@ def reconstruct_batches(
         stored = Stored.of(stored.read(label))
     for start in range(0, layout.frames[0] if layout.frames else 1, size):
         b, valid = detector.convert(layout.read(stored, label, start, start + size))
-        yield _solve(method, b.to(op.device), op, valid, progress)
+        yield solve_with(method, b.to(op.device), op, valid, progress)
 
 
 def frame_reports(solution: Solution, first: int) -> list[FrameReport]:
@@ -72,10 +70,3 @@ def frame_reports(solution: Solution, first: int) -> list[FrameReport]:
         FrameReport(frame, trusted, Status(status).name, *figures)
         for frame, (trusted, status, *figures) in enumerate(rows, first)
     ]
-
-
-@torch.no_grad()
-def _solve(method: Method, b: Tensor, op: Operator, valid: Tensor | None, progress: bool) -> Solution:
-    if isinstance(method, HuberL12PR):
-        return method.solve(b, op, valid, history=True, progress=progress)
-    return assess(method(b, op, valid), b, op, valid)

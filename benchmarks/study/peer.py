@@ -6,10 +6,19 @@ from deepinv.optim.phase_retrieval import spectral_methods
 
 
 def physics_of(op):
-    """The same operator with columns of length 1, as deepinv's own have. Its products are as fast as ours."""
-    gain = float(op.intensity(torch.ones(op.signal_shape)).sum() / torch.ones(op.signal_shape).sum()) ** 0.5
-    op = type(op)(next(op.buffers()) / gain)
-    return deepinv.physics.PhaseRetrieval(deepinv.physics.LinearPhysics(op.forward, op.adjoint)), gain
+    """The same operator in plain torch, with columns of length 1 as deepinv's own have, and the gain that took."""
+    tensor = next(op.buffers())
+    gain = float(tensor.abs().square().sum(0).mean().sqrt())
+    tensor = tensor / gain
+    conjugate = tensor.conj().resolve_conj()
+    if tensor.ndim == 2:
+        maps = (lambda x: x @ tensor.T), (lambda z: z @ conjugate)
+    else:
+        maps = (
+            lambda x: torch.fft.fft2(tensor * x[:, None], norm="ortho"),
+            lambda z: (conjugate * torch.fft.ifft2(z, norm="ortho")).sum(1),
+        )
+    return deepinv.physics.PhaseRetrieval(deepinv.physics.LinearPhysics(*maps)), gain
 
 
 def iterates(b, op, physics, gain, step, start_steps, shift):

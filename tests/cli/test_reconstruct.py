@@ -104,8 +104,8 @@ def test_low_photon_counts(rng):
     assert error(x) < 0.3
 
 
-@pytest.mark.parametrize("method", ["image", "scalar"])
-def test_networks(scene, method):
+@pytest.mark.parametrize("method", ["image", "scalar", "m-mraf"])
+def test_other_methods(scene, method):
     b, x = scene
     assert reconstruct(b, "--method", method, "--figure", "x.png") == 0
     assert error(x) < 2e-2
@@ -188,3 +188,14 @@ def test_sizes_that_would_exhaust_memory_are_refused(capsys):
     files = ["scan.npz:b", "--probe", "scan.npz:probe", "--positions", "scan.npz:positions"]
     assert main(["reconstruct", *files, "-o", "x.npy"]) == 2
     assert capsys.readouterr().err.count("GB of memory") == 2
+
+
+@pytest.mark.parametrize(("heading", "order"), [("", 1), ("row,column", 1), ("X,Y", -1)])
+def test_a_scan_with_its_positions_in_a_spreadsheet(rng, heading, order):
+    positions = torch.cartesian_prod(torch.arange(0, 10, 2), torch.arange(0, 14, 2))
+    op = hpr.Ptychography(torch.randn(8, 8, dtype=torch.complex64, generator=rng), positions, (16, 20))
+    x = 1 + 0.3 * torch.rand(16, 20, generator=rng)
+    np.savez("scan.npz", b=op.intensity(x), probe=op.probe)
+    np.savetxt("at.csv", positions.numpy()[:, ::order], "%d", ",", header=heading, comments="")
+    assert main(["reconstruct", "scan.npz:b", "--probe", "scan.npz:probe", "--positions", "at.csv", "-o", "x.npy"]) == 0
+    assert hpr.relative_error(np.load("x.npy")[2:-2, 2:-2], x[2:-2, 2:-2], 2) < 1e-3

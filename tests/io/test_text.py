@@ -31,6 +31,7 @@ def test_encodings(read, encoding):
         "2026 beam time\n1.5\t\u22122\n300.25\t4e-5\n",
         '"1,5","-2"\n"300,25","4e-5"\n',
         "# savetxt\n  1.5   -2\n  300.25 4D-5\n",
+        "left,right,note\n1.5,-2,checked\n300.25,4e-5,ok\n",
         "1.5, -2\r300.25, 4e-5\r",
     ],
 )
@@ -43,6 +44,17 @@ def test_spellings_of_one_table(read, text):
 )
 def test_complex_numbers(read, text):
     assert_array_equal(read(text), [1 + 2j, -0.5j, 3])
+
+
+@pytest.mark.parametrize("gap", ["nan", "n/a", "NA", "#N/A", "#DIV/0!"])
+def test_a_gap_is_nan_and_neither_a_heading_nor_a_comment(read, gap):
+    assert_array_equal(read(f"b\n{gap}\n1.5\n{gap}\n2\n"), [np.nan, 1.5, np.nan, 2])
+
+
+@pytest.mark.parametrize("cell", ["", "about 3"])
+def test_a_damaged_first_row_is_not_taken_for_a_heading(read, cell):
+    with pytest.raises(ValueError, match="line 2 holds"):
+        read(f"left,right\n{cell},7.5\n" + CLEAN)
 
 
 def test_a_column_is_picked_by_its_heading(read):
@@ -60,7 +72,7 @@ def test_a_comma_that_could_be_either_is_not_guessed(read):
     ("text", "message"),
     [
         ("1.5,2\n3.5\n", "line 2 has 1 values"),
-        ("1.5\n#N/A!\nx\n", "line"),
+        ("1.5\nx\n", "line 2 holds"),
         ("1.5,,2\n", "Write a gap as nan"),
         ("a\nb", "no rows"),
     ],

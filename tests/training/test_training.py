@@ -114,7 +114,10 @@ def test_two_processes_see_different_data_and_agree(monkeypatch):
 
 
 def test_evaluate_prints_a_table_and_draws(pictures, capsys):
-    assert main(["evaluate", str(pictures), "--method", "solver", "scalar", "--noise", "none", "--device", "cpu"]) == 0
+    assert (
+        main(["evaluate", str(pictures), "--method", "solver", "scalar", "m-rwf", "--noise", "none", "--device", "cpu"])
+        == 0
+    )
     lines = capsys.readouterr().out.splitlines()
     assert "4 pictures" in lines[0]
     error, psnr, ssim = map(float, next(line for line in lines if line.startswith("solver")).split()[1:])

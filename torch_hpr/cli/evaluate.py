@@ -11,7 +11,7 @@ _DRAWN = 6
 
 
 def add_parser(commands: Any) -> None:
-    summary = "score the solver or networks on simulated measurements of a folder of pictures"
+    summary = "score the solver, networks or baselines on simulated measurements of a folder of pictures"
     parser = commands.add_parser("evaluate", help=summary, description=summary)
     parser.add_argument("folder", type=Path, help="PNG, JPEG or TIFF pictures, in it or below it")
     parser.add_argument(
@@ -26,16 +26,18 @@ def run(arguments: argparse.Namespace) -> int:
     import torch
     from tqdm.auto import tqdm
 
-    from .. import CodedDiffraction, HuberL12PR, simulate
+    from .. import CodedDiffraction, simulate
     from .._evaluation import SMALLEST_SIDE, Scores
     from .._figures import Panel, check_figure_path, save_panels
-    from .._methods import device_named, method_named
+    from .._methods import device_named, method_named, solve_with
     from ..io.pictures import find_pictures, read_picture
 
     paths = find_pictures(arguments.folder)
     check_figure_path(arguments.output, paths)
     device, level = device_named(arguments.device), noise_level(arguments)
-    methods = {printable(name): method_named(name, arguments.domain, "nonnegative") for name in arguments.method}
+    methods = {
+        printable(name): method_named(name, arguments.domain, device, "nonnegative") for name in arguments.method
+    }
     rng = torch.Generator().manual_seed(arguments.seed)
 
     scores: dict[str, list[Scores]] = {name: [] for name in methods}
@@ -49,8 +51,7 @@ def run(arguments: argparse.Namespace) -> int:
         b = simulate.measure(truth, op, arguments.noise, level, generator=rng).to(device)
         row = [Panel(f"{printable(path.name)}\ntruth", truth, float(truth.max()))]
         for name, method in methods.items():
-            method.to(device)
-            x = method.solve(b, op.to(device)).x if isinstance(method, HuberL12PR) else method(b, op.to(device))
+            x = solve_with(method, b, op.to(device)).x
             scores[name].append(Scores.of(x.cpu(), truth))
             row.append(Panel(f"{name}\n{scores[name][-1].psnr:.1f} dB", x.abs(), float(truth.max())))
         rows = [*rows, row][:_DRAWN]

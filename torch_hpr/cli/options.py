@@ -10,12 +10,13 @@ def add_method_flags(parser: argparse.ArgumentParser, several: bool = False) -> 
         "--method",
         nargs="+" if several else None,
         default=["solver", "image"] if several else "solver",
-        help="'solver', a shipped network ('image', 'scalar'), or the folder of a saved one (default: %(default)s)",
+        help="'solver', a shipped network ('image', 'scalar'), the folder of a saved one, or a baseline: "
+        "m-rwf, m-mraf, l0l1-pr, lad-admm, l12-lad (default: %(default)s)",
     )
     parser.add_argument(
         "--domain",
         choices=("auto", "real", "complex", "nonnegative"),
-        help="what the signal can be (default: a network's own; for the solver, "
+        help="what the signal can be (default: a network's own; otherwise "
         + ("nonnegative)" if several else "that of the operator)"),
     )
     parser.add_argument("--device", help="such as cpu or cuda:1 (default: the best present)")

@@ -67,7 +67,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     _check_paths(arguments)
     device, label = device_named(arguments.device), arguments.measurements
-    op, method = _operator(arguments).to(device), method_named(arguments.method, arguments.domain).to(device)
+    op, method = _operator(arguments).to(device), method_named(arguments.method, arguments.domain, device)
     detector = _detector(arguments, op)
     reports: list[FrameReport] = []
     # The results wait in a file, so that a long stack needs no more memory than a short one.

@@ -40,7 +40,9 @@ class Detector:
                 self.counts[cause] += int((bad & valid).sum())
                 valid &= ~bad
 
-        b = frames.astype(np.float64 if frames.dtype.kind == "f" and frames.itemsize > 4 else np.float32, order="C")
+        b: Array = frames.astype(
+            np.float64 if frames.dtype.kind == "f" and frames.itemsize > 4 else np.float32, order="C"
+        )
         b -= self.dark
         if self.amplitudes:
             # The sign is kept, so that noise about zero does not become a background.

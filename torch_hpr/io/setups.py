@@ -4,7 +4,8 @@ import numpy as np
 
 from ..operators import CodedDiffraction, DenseOperator, Ptychography
 from .layout import masks_first
-from .read import open_array, read_array
+from .read import list_arrays, open_array, read_array, split_source
+from .stored import Array
 
 
 def read_matrix(source: str) -> DenseOperator:
@@ -23,8 +24,7 @@ def read_scan(probe_source: str, positions_source: str) -> Ptychography:
     probe = read_array(probe_source).squeeze()
     if probe.ndim != 2:
         raise ValueError(f"{probe_source} has shape {probe.shape}, but a probe must be (h, w): one mode.")
-    with open_array(positions_source, prefer="columns") as stored:
-        positions = np.atleast_2d(stored.read(positions_source).squeeze())
+    positions = _read_positions(positions_source)
     if positions.ndim != 2 or 2 not in positions.shape or positions.dtype.kind == "c" or not positions.size:
         raise ValueError(f"{positions_source} has shape {positions.shape}, but positions must be (J, 2) or (2, J).")
     positions = (positions if positions.shape[1] == 2 else positions.T).astype(np.float64)
@@ -35,3 +35,14 @@ def read_scan(probe_source: str, positions_source: str) -> Ptychography:
             raise ValueError(f"{positions_source} spans less than a pixel. Divide it by the object's pixel size.")
         positions = (positions - positions.min(0)).round()
     return Ptychography(probe, positions, (positions.max(0).astype(int) + probe.shape).tolist())
+
+
+def _read_positions(source: str) -> Array:
+    """Headings such as x and y, where there are any, say which coordinate is the row."""
+    path, name = split_source(source)
+    names = {} if name else {key.lower(): key for key in list_arrays(path)}
+    for pair in (("row", "column"), ("row", "col"), ("y", "x")):
+        if set(pair) <= set(names):
+            return np.stack([read_array(path, names[key]).ravel() for key in pair], 1)
+    with open_array(source, prefer="columns") as stored:
+        return np.atleast_2d(stored.read(source).squeeze())

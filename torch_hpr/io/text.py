@@ -13,6 +13,9 @@ from .stored import Array, FileProblem, Stored
 Row = tuple[int, list[str]]
 
 _STARTS_AS_A_NUMBER = re.compile(r"""["'(\s]*[-+]?([.,]?\d|(nan|inf|infinity)\b)""", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
+# How spreadsheets and R write a missing value.
+_GAP = re.compile(r"#?n/?a|#(div/0|value|num|ref|null)!", re.IGNORECASE)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 # Python's strings and lists take about this many bytes for each byte of a file of numbers.
 _OVERHEAD = 25
@@ -26,8 +29,11 @@ def text_arrays(path: Path) -> dict[str, Stored]:
     first = next((place for place, (_, line) in enumerate(lines) if _is_data(line)), None)
     if first is None:
         raise FileProblem("it holds no rows of numbers, and is not a NumPy, torch, MATLAB, HDF5, TIFF or PNG file.")
-    body = [(number, line) for number, line in lines[first:] if not line.lstrip().startswith(("#", "%"))]
+    body = [(number, line) for number, line in lines[first:] if not _is_comment(line)]
     delimiter = _delimiter([line for _, line in body])
+    while first and _is_damaged_row(lines[first - 1][1], body[0][1], delimiter):
+        first -= 1
+        body.insert(0, lines[first])
     headings = _cells(lines[first - 1][1].lstrip("#% "), delimiter) if first else []
 
     if delimiter == "," and all(re.fullmatch(r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*", line) for _, line in body):
@@ -38,7 +44,11 @@ def text_arrays(path: Path) -> dict[str, Stored]:
             columns = _numbers([(number, _cells(line, ",")) for number, line in body])
             return {"columns": Stored.of(columns), "decimal-comma": Stored.of(_numbers(decimal))}
 
-    table = _numbers([(number, _cells(line, delimiter)) for number, line in body], certain_of_comma=delimiter == ";")
+    rows = [(number, _cells(line, delimiter)) for number, line in body]
+    # A last column of remarks is not data.
+    while all(len(cells) > 1 and _is_remark(cells[-1]) for _, cells in rows):
+        rows, headings = [(number, cells[:-1]) for number, cells in rows], headings[:-1]
+    table = _numbers(rows, certain_of_comma=delimiter == ";")
     named = zip(headings, table.reshape(len(table), -1).T, strict=False) if len(headings) == table[0].size else ()
     arrays = {name: Stored.of(column, candidate=False) for name, column in named if headings.count(name) == 1}
     return arrays | {"table": Stored.of(table)}
@@ -67,6 +77,22 @@ def _is_data(line: str) -> bool:
     return bool(_STARTS_AS_A_NUMBER.match(line)) and (
         set(words) <= {"nan", "inf", "infinity"} or bool(re.match(r"""["\s]*[-+]?[\d.]+["\s]*[,;\t]""", line))
     )
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith(("#", "%")) and not _GAP.match(line.lstrip())
+
+
+def _is_damaged_row(line: str, data: str, delimiter: str | None) -> bool:
+    """Whether what stands above the data is a row with a bad first cell, which must not pass for a heading."""
+    cells = _cells(line, delimiter)
+    if _is_comment(line) or len(cells) != len(_cells(data, delimiter)):
+        return False
+    return bool(_GAP.fullmatch(cells[0])) or (len(cells) > 1 and all(map(_NUMBER.fullmatch, cells[1:])))
+
+
+def _is_remark(cell: str) -> bool:
+    return cell[0].isalpha() and not (_GAP.fullmatch(cell) or _STARTS_AS_A_NUMBER.match(cell))
 
 
 def _delimiter(lines: list[str]) -> str | None:
@@ -125,6 +151,8 @@ def _decimal_mark(rows: list[Row], certain_of_comma: bool) -> str:
 
 
 def _number(cell: str, decimal: str) -> float | complex:
+    if _GAP.fullmatch(cell):
+        return np.nan
     group = "." if decimal == "," else ","
     whole, mark, rest = cell.partition(decimal)
     if group in whole and _GROUPED[group].fullmatch(whole):

@@ -99,7 +99,8 @@ def _own_flags_only() -> Iterator[None]:
 def _expand_data_flag(flags: Sequence[str]) -> list[str]:
     """To LightningCLI, --data names a YAML file. Let it name folders of pictures too."""
     words = [part for flag in flags for part in (flag.split("=", 1) if flag.startswith("--data=") else [flag])]
-    rest, folders = [], []
+    rest: list[str] = []
+    folders = []
     for word in words:
         if (
             rest[-1:] == ["--data"]

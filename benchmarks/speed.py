@@ -1,0 +1,122 @@
+"""Time to the same accuracy, start included, against peers that are tuned on the very problem. Run it alone."""
+
+import warnings
+from functools import partial
+from itertools import islice, product
+
+import torch
+from common import fastest, print_header, print_row, seeded
+from study import peer, problems
+
+import torch_hpr as hpr
+from torch_hpr import baselines, simulate
+
+ACCURACY, MOST_STEPS = 1e-5, 400
+
+
+def is_accurate(trials, x, share=1.0):
+    return bool((trials.errors(x) <= ACCURACY).float().mean() >= share)
+
+
+def tuned_deepinv(trials):
+    """The cheapest call that brings nine samples in ten to the accuracy. Ours must bring all."""
+    # The settings are chosen on a few samples, and the count is then found on all.
+    few = problems.Trials(trials.b[:20], trials.op, trials.x[:20]) if trials.x.ndim == 2 else corner(trials)
+
+    def count(trials, settings, most):
+        steps = islice(peer.iterates(trials.b, trials.op, *peer.physics_of(trials.op), **settings), int(most))
+        return next((number for number, x in enumerate(steps, 1) if is_accurate(trials, x, 0.9)), None)
+
+    best, least = None, MOST_STEPS
+    steps = (0.4, 0.5, 0.6, 0.7, 0.8) if trials.x.ndim == 2 else (0.9, 1.0, 0.7)
+    for step, start_steps, shift in product(steps, (3, 10, 30), (1.5, 3.0)):
+        settings = {"step": step, "start_steps": start_steps, "shift": shift}
+        # A step of the start costs about half a step of the descent.
+        if number := count(few, settings, max(least - start_steps / 2, 0)):
+            best, least = settings, number + start_steps / 2
+    physics, number = peer.physics_of(trials.op), count(trials, best, 2 * MOST_STEPS)
+    return lambda: next(islice(peer.iterates(trials.b, trials.op, *physics, **best), number - 1, None))
+
+
+def corner(trials):
+    """Two small images like these."""
+    return problems.images("tuning", "hi", [("none", 0)], 2) if trials.x[0].numel() > 10**4 else first(trials, 2)
+
+
+def first(trials, count):
+    return problems.Trials(trials.b[:count], trials.op, trials.x[:count])
+
+
+def tuned_baseline(method, steps, trials, domain):
+    """As for deepinv, or None if no setting gets there."""
+    few, best, least = first(trials, 2), None, 900
+    for step, cut in product(steps, (2.5, 3.0, 4.0)):
+        run = partial(method, domain=domain, step=step, cut=cut)
+        if number := fewest_steps(run, few, least):
+            best, least = run, number
+    number = best and fewest_steps(best, trials, 900, least * 0.8)
+    return number and partial(best, trials.b, trials.op, max_iter=number)
+
+
+def fewest_steps(run, trials, most, least=10):
+    """Within a tenth, and rounded in the peer's favour."""
+    if not is_accurate(trials, run(trials.b, trials.op, max_iter=most), 0.9):
+        return None
+    while most > 1.1 * least:
+        middle = round((most * least) ** 0.5)
+        reached = is_accurate(trials, run(trials.b, trials.op, max_iter=middle), 0.9)
+        least, most = (least, middle) if reached else (middle, most)
+    return round(least)
+
+
+def race(label, trials, theirs, domain="auto"):
+    calls = [partial(hpr.HuberL12PR(domain=domain, tol=tol), trials.b, trials.op) for tol in (None, 5e-7)]
+    assert all(is_accurate(trials, call()) for call in calls)
+    if not theirs:
+        print_row(label, "not reached", f"{fastest(calls[0], repeats=1)[0]:.3g}", "", "")
+        return
+    peers, default, looser = fastest(theirs, *calls, repeats=3 if trials.b.numel() > 10**4 else 20)
+    print_row(label, f"{peers:.3g}", f"{default:.3g}", f"{peers / default:.1f}", f"{peers / looser:.1f}")
+
+
+def against_the_papers_algorithm(rng):
+    print_header("the same F, to 1e-5 of it", '`"mm"` (s)', '`"accelerated"` (s)', "ratio")
+    for name, dtype in problems.FIELDS.items():
+        op = simulate.gaussian_operator(768, 128, dtype=dtype, generator=rng)
+        b = simulate.measure(
+            simulate.sparse_signal(128, 12, 32, dtype=dtype, generator=rng), op, "type2", generator=rng
+        )
+        ours = partial(hpr.HuberL12PR(0.2, 1.345).solve, b, op)
+        values = ours().objective
+
+        def papers(steps, b=b, op=op):
+            return hpr.HuberL12PR(0.2, 1.345, method="mm", sparsity=12, max_iter=steps).solve(b, op, history=True)
+
+        history = papers(2000).history
+        reached = (history <= torch.maximum(values, history[:, -1])[:, None] * (1 + 1e-5)).float().mean(0) >= 0.9
+        slow, fast = fastest(partial(papers, int(reached.nonzero()[0])), ours, repeats=3)
+        print_row(f"32 {name} signals", f"{slow:.3g}", f"{fast:.3g}", f"{slow / fast:.1f}")
+
+
+if __name__ == "__main__":
+    rng = seeded(__doc__)
+    seed, clean = rng.initial_seed(), [("none", 0)]
+    warnings.simplefilter("ignore", hpr.RecoveryWarning)
+    torch.set_grad_enabled(False)
+    header = "peer (s)", "ours (s)", "ratio", "with `tol=5e-7`"
+
+    print_header("clean, against deepinv", *header)
+    for label, trials in {
+        "256 signals": problems.signals(seed, "complex", ("none",), 6, 256),
+        "32 images of 72 × 60": problems.images(seed, "hi", clean, 32),
+        "one image of 512 × 512": problems.images(seed, "hi", clean, 1, (512, 512)),
+        "one signal": problems.signals(seed, "complex", ("none",), 6, 1),
+    }.items():
+        race(label, trials, tuned_deepinv(trials))
+
+    print_header("8 images of 72 × 60, Type III at η = 0.15", *header)
+    trials = problems.images(seed, "hi", [("type3", 0.15)], 8)
+    peers = {"M-RWF": (baselines.m_rwf, (1.8, 2.4)), "M-MRAF": (baselines.m_mraf, (12.0, 18.0))}
+    for (name, (method, steps)), domain in product(peers.items(), ("complex", "real")):
+        race(f"{name}, {domain}", trials, tuned_baseline(method, steps, trials, domain), domain)
+    against_the_papers_algorithm(rng)
