@@ -70,7 +70,7 @@ def fewest_steps(run, trials, most, least=10):
 
 
 def race(label, trials, theirs, domain="auto"):
-    calls = [partial(hpr.HuberL12PR(domain=domain, tol=tol), trials.b, trials.op) for tol in (None, 5e-7)]
+    calls = [partial(hpr.HuberL12PR(domain=domain, tol=tol), trials.b, trials.op) for tol in (None, 3e-6)]
     assert all(is_accurate(trials, call()) for call in calls)
     if not theirs:
         print_row(label, "not reached", f"{fastest(calls[0], repeats=1)[0]:.3g}", "", "")
@@ -103,7 +103,7 @@ if __name__ == "__main__":
     seed, clean = rng.initial_seed(), [("none", 0)]
     warnings.simplefilter("ignore", hpr.RecoveryWarning)
     torch.set_grad_enabled(False)
-    header = "peer (s)", "ours (s)", "ratio", "with `tol=5e-7`"
+    header = "peer (s)", "ours (s)", "ratio", "with `tol=3e-6`"
 
     print_header("clean, against deepinv", *header)
     for label, trials in {

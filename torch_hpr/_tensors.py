@@ -71,11 +71,25 @@ def scaled(z: Tensor, factor: Tensor) -> Tensor:
     return z * factor
 
 
+def add_scaled_(total: Tensor, z: Tensor, factor: Tensor) -> Tensor:
+    """Add z times a real factor to `total`, in place and in one pass."""
+    if z.is_complex():
+        torch.view_as_real(total).addcmul_(torch.view_as_real(z.resolve_conj()), factor[..., None])
+        return total
+    return total.addcmul_(z, factor)
+
+
 def inner(u: Tensor, v: Tensor) -> Tensor:
     """Re⟨u, v⟩ along the last axis, which is kept."""
     if u.is_complex():
         u, v = (torch.view_as_real(t.resolve_conj()).flatten(-2) for t in (u, v))
     return (u * v).sum(-1, keepdim=True)
+
+
+def squared_length(v: Tensor) -> Tensor:
+    """``inner(v, v)`` in one pass, but summed less accurately."""
+    parts = torch.view_as_real(v.resolve_conj()).flatten(-2) if v.is_complex() else v
+    return torch.linalg.vector_norm(parts, dim=-1, keepdim=True).square_()
 
 
 def is_below(values: Tensor, limit: Tensor | float) -> Tensor:

@@ -128,11 +128,11 @@ class Operator(nn.Module):
         return widest
 
     def _signal(self, x: TensorLike) -> Tensor:
-        x = at_least_single(as_tensor(x, "x", self.device))
+        x = at_least_single(x if isinstance(x, Tensor) else as_tensor(x, "x", self.device))
         split_batch("x", x, self.signal_shape, f"{type(self).__name__} takes")
         return x
 
     def _field(self, z: TensorLike) -> Tensor:
-        z = at_least_single(as_tensor(z, "z", self.device))
+        z = at_least_single(z if isinstance(z, Tensor) else as_tensor(z, "z", self.device))
         split_batch("z", z, self.measurement_shape, f"{type(self).__name__} gives")
         return z

@@ -12,6 +12,7 @@ from .._rows import Rows
 
 # A median of all the measurements costs as much as an iteration. This many give it to about 3%.
 _SUBSAMPLE = 2048
+_ROUGH_SUBSAMPLE = 150
 _DEVIATION_PER_MEDIAN = 1.4826
 
 
@@ -49,8 +50,17 @@ class Subsample(Rows):
         return median(self.pick(values))
 
     def deviation(self, residual: Tensor) -> Tensor:
-        """The standard deviation of a residual that is normal about zero, apart from its outliers."""
-        return _DEVIATION_PER_MEDIAN * median(self.pick(residual).abs())
+        return robust_deviation(self.pick(residual))
+
+
+def robust_deviation(residual: Tensor) -> Tensor:
+    """The standard deviation of a residual that is normal about zero, apart from its outliers."""
+    return _DEVIATION_PER_MEDIAN * median(residual.abs())
+
+
+def rough_deviation(sizes: Tensor) -> Tensor:
+    """:func:`robust_deviation` to about 10%, at a fraction of the cost, from the sizes of picked residuals."""
+    return _DEVIATION_PER_MEDIAN * median(sizes[:, :: max(1, sizes.shape[1] // _ROUGH_SUBSAMPLE) | 1])
 
 
 def median(values: Tensor) -> Tensor:

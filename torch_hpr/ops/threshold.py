@@ -42,9 +42,15 @@ def half_threshold(x: TensorLike, mu: float | Tensor) -> Tensor:
 
 def shrink(x: Tensor, mu: Tensor) -> Tensor:
     """:func:`half_threshold` for inner loops: unchecked, several times faster, and for |x| within 1e±12."""
-    inverse = (squared_modulus(x) + 1e-24).rsqrt()
-    load = mu * inverse * inverse.sqrt()
-    return x * (is_below(load, _CUTOFF_LOAD) * _kept_share(load.clamp(max=_CUTOFF_LOAD)))
+    return x * shrinkage(x, mu)[0]
+
+
+def shrinkage(x: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
+    """The factor by which :func:`shrink` multiplies x, and |x|^½."""
+    inverse = squared_modulus(x).add_(1e-24).rsqrt()
+    root = inverse.rsqrt()
+    load = (mu * inverse) / root
+    return is_below(load, _CUTOFF_LOAD) * _kept_share(load.clamp(max=_CUTOFF_LOAD)), root
 
 
 def shrink_with_smooth_jump(x: Tensor, cutoff: Tensor) -> Tensor:
@@ -62,8 +68,8 @@ def shrink_with_smooth_jump(x: Tensor, cutoff: Tensor) -> Tensor:
 
 def _kept_share(load: Tensor) -> Tensor:
     """H(x)/x above the cutoff, for load = mu·|x|^(−3/2). The closed form, rewritten to be exactly 1 at mu = 0."""
-    angle = torch.asin(load * (27**0.5 / 8)) / 3
-    return 1 - (4 / 3) * torch.sin(angle) * torch.sin(angle + math.pi / 3)
+    angle = torch.asin(load * (27**0.5 / 8)).mul(-2 / 3).add_(math.pi / 6)
+    return torch.sin(angle).sub(0.5).mul_(2 / 3).add_(1)
 
 
 def cutoff_for_mu(mu: Tensor) -> Tensor:

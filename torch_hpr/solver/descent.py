@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._rows import Rows
-from .._tensors import inner
+from .._tensors import inner, squared_length
 from .loop import Monitor, iterate
 from .objective import Objective
 from .problem import Problem
@@ -16,6 +16,8 @@ _SUFFICIENT_DECREASE = 1e-4
 _SHORTEST, _LONGEST = 1e-8, 1e4
 # Near rounding level, this many iterations without a new best mean that no more can be gained.
 _PATIENCE = 20
+# The squared length of a step, relative to that of x.
+_NEAR_REST = 1e-9
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class _State(Rows):
     gradient: Tensor
     length: Tensor
     last_short: Tensor
+    last_distance: Tensor
     best: Tensor
     idle: Tensor
     converged: Tensor
@@ -43,10 +46,11 @@ def descend(objective: Objective, x: Tensor, tol: Tensor, monitor: Monitor, most
     """Minimise from x until the stationarity is below `tol`, for at most `most` iterations."""
     problem = objective.problem
     value, gradient = objective.evaluate(x)
+    value = value + objective.penalty(x)
     monitor.record(problem.ids, value, steps=0)
     curvature = objective.curvature()
     one, never = problem.full(1), problem.full(torch.inf)
-    state = _State(x, value, value, gradient, one, never, never, problem.full(0), one < 0)
+    state = _State(x, value, value, gradient, one, never, never, never, problem.full(0), one < 0)
     state = iterate(_Descent(objective, curvature, curvature.reciprocal(), tol, most), state, monitor)
     return Minimum(state.x, state.converged)
 
@@ -72,7 +76,7 @@ class _Descent(Rows):
         idle = torch.where(stationarity < state.best, 0, state.idle + monitor.stride)
         at_rounding = (idle >= _PATIENCE) & (stationarity < 100 * self.problem.eps) & (self.tol > 0)
         # In a flat valley the gradient is small long before x comes to rest.
-        at_rest = inner(state.x - before, state.x - before) <= (10 * self.tol) ** 2 * inner(state.x, state.x)
+        at_rest = squared_length(state.x - before) <= (10 * self.tol) ** 2 * squared_length(state.x)
         converged = ((stationarity < self.tol) & at_rest) | at_rounding
         stuck = (state.length <= _SHORTEST) & (idle >= _PATIENCE) & (self.tol > 0)
         finished = converged | stuck | (elapsed + monitor.stride >= self.most)
@@ -80,8 +84,9 @@ class _Descent(Rows):
 
     def _try_step(self, state: _State) -> _State:
         """One trial for every sample. A refused trial keeps x and shortens the next, so no sample waits for another."""
-        trial = self.objective.step(state.x, state.gradient, state.length * self.natural_step)
+        trial, penalty = self.objective.step(state.x, state.gradient, state.length * self.natural_step)
         value, gradient = self.objective.evaluate(trial)
+        value = value + penalty
         move, change = trial - state.x, gradient - state.gradient
         distance, bend = _weighted_square(move, self.curvature), inner(move, change)
 
@@ -94,6 +99,9 @@ class _Descent(Rows):
             fall = state.value - value
             enough = fall > _SUFFICIENT_DECREASE * distance / state.length
             accepted = torch.where(fall.abs() > rounding, enough, bend * state.length <= 2 * distance)
+            # Near rest, step lengths are rounding noise. Letting one change the support would make the result erratic.
+            leap = (state.last_distance < _NEAR_REST) & (distance > 1e5 * state.last_distance + self.problem.eps**2)
+            accepted = accepted & ~leap
         value = torch.where(accepted, value, state.value)
 
         # The adaptive rule of Frassoldati, Zanni and Zanghirati: long steps only along an eigenvector.
@@ -108,9 +116,10 @@ class _Descent(Rows):
             ceiling=state.ceiling.lerp(value, 0.15),
             gradient=torch.where(accepted, gradient, state.gradient),
             length=length.clamp(_SHORTEST, _LONGEST),
+            last_distance=torch.where(accepted, distance, state.last_distance),
             last_short=torch.where(convex, short, state.last_short),
         )
 
 
 def _weighted_square(v: Tensor, weights: Tensor) -> Tensor:
-    return inner(v, v) * weights if weights.shape[1] == 1 else inner(v * weights, v)
+    return squared_length(v) * weights if weights.shape[1] == 1 else inner(v * weights, v)

@@ -7,16 +7,14 @@ from torch import Tensor
 from torch.nn.functional import leaky_relu
 
 from .._rows import Rows
-from .._tensors import is_below, scaled
+from .._tensors import add_scaled_, squared_length
 from ..ops.threshold import mu_for_cutoff, shrink
 from .loop import Monitor, iterate
-from .objective import amplitudes, modulus
+from .objective import amplitude_residual, amplitudes
 from .problem import Problem
 
-# At this deviation of the amplitudes the data are as good as exact, and the refit is faster.
-_CLOSE = 3e-3
-# A dense flow sheds the smallest outliers faster than the refit does, so it goes on while there are many.
-_CLOSE_AMONG_OUTLIERS = 5e-7
+# At this deviation of the amplitudes the outliers stand out, and a sprint is faster.
+CLOSE = 2e-3
 
 
 @dataclass(frozen=True)
@@ -56,13 +54,14 @@ class _State(Rows):
     idle: Tensor
 
 
-def flow(problem: Problem, x: Tensor, squared_norm: Tensor, recipe: Recipe, monitor: Monitor) -> Tensor:
-    """Heavy-ball steps on the amplitudes, under Cauchy weights that narrow as the fit improves."""
+def flow(problem: Problem, x: Tensor, squared_norm: Tensor, recipe: Recipe, monitor: Monitor) -> tuple[Tensor, Tensor]:
+    """Heavy-ball steps on the amplitudes, under Cauchy weights that narrow with the residual. Gives x and its deviation."""
     # On a small support the operator's norm is about that of one column, unless the columns are much alike.
     step = recipe.step / (squared_norm if recipe.cutoffs is None else (squared_norm / 5).clamp(min=1))
     method = _Flow(problem, recipe, amplitudes(problem.b), step / (problem.power * problem.b.shape[1]))
     state = _State(x, x, problem.full(1), problem.full(torch.inf), problem.full(0))
-    return iterate(method, state, monitor).x
+    state = iterate(method, state, monitor)
+    return state.x, state.deviation
 
 
 @dataclass(frozen=True)
@@ -77,26 +76,21 @@ class _Flow(Rows):
         x, previous, deviation = state.x, state.previous, state.deviation
         for iteration in range(elapsed, elapsed + monitor.stride):
             z = problem.forward(x)
-            reading = modulus(z)
-            residual = reading - self.target
+            inverse, residual = amplitude_residual(z, self.target)
             if iteration % 2 == 0:
                 # The cap bounds every pull, so the flow cannot run away.
                 deviation = problem.subsample.deviation(residual).clamp(problem.eps, 2)
             pull = problem.masked(self._influence(residual, deviation))
-            energy = torch.linalg.vector_norm(pull, dim=-1, keepdim=True).square() / problem.count
-            gradient = problem.adjoint(z * pull.div_(reading))
-            moved = (x - previous).mul_(recipe.momentum).add_(x).sub_(scaled(gradient, self.step))
+            energy = squared_length(pull) / problem.count
+            gradient = problem.adjoint(z * pull.mul_(inverse))
+            moved = add_scaled_(x.lerp(previous, -recipe.momentum), gradient, -self.step)
             x, previous = self._threshold(problem.project(moved), x, energy, iteration), x
             monitor.record(problem.ids, energy / 2)
 
         elapsed += monitor.stride
         improved = (energy < 0.95 * state.best) | (elapsed <= recipe.least)
         idle = torch.where(improved, 0, state.idle + monitor.stride)
-        close = deviation < _CLOSE
-        if recipe.cutoffs is None:
-            inliers = is_below(problem.subsample.pick(residual).abs(), 4 * deviation).mean(-1, keepdim=True)
-            close = close & ((inliers > 0.9) | (deviation < _CLOSE_AMONG_OUTLIERS))
-        finished = close | (idle >= recipe.least // 4 + 5) | (elapsed >= recipe.most)
+        finished = (deviation < CLOSE) | (idle >= recipe.least // 4 + 5) | (elapsed >= recipe.most)
         return _State(x, previous, deviation, torch.where(improved, energy, state.best), idle), finished
 
     def _influence(self, residual: Tensor, deviation: Tensor) -> Tensor:

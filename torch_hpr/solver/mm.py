@@ -64,7 +64,7 @@ class _Majorisation(Rows):
         waiting = ~state.converged & ~monitor.exhausted(problem.ids)
         searching, new_x, new_z, refused = waiting, x, state.z, state.refused
         for _ in range(trials):
-            trial = objective.step(x, gradient, _FIRST_STEP * _BACKTRACK**refused * size_unit)
+            trial, _ = objective.step(x, gradient, _FIRST_STEP * _BACKTRACK**refused * size_unit)
             z = problem.forward(trial)
             distance = inner(trial - x, trial - x)
             falls = self._fall(x, state.z, trial, z) >= _SUFFICIENT_DECREASE * distance / size_unit

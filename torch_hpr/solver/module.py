@@ -26,6 +26,7 @@ from .tuning import Tuner, matching_lam
 
 _MAX_ITER = 5000
 _PAPER_TOL = 1e-6
+_START_TOL = 3e-3
 _TOL = {torch.float32: 2e-7, torch.float64: 1e-13}
 # The paper's width for data with outliers, in units of the mean intensity.
 _LEAST_ALPHA = 0.1345
@@ -147,7 +148,7 @@ class HuberL12PR(nn.Module):
             )
             return self._descend(objective, self._start(inputs, peaked), problem.full(0), tol, monitor)
 
-        context = Context(problem, squared_norm(problem), inputs.x0)
+        context = Context(problem, squared_norm(problem), inputs.x0, tol)
         if all(tuned) and self.method == "accelerated":
             fit = Tuner(self.residual, self.sparsity, tol, self.tol is None, monitor)(context, peaked)
             objective = fit.objective(problem)
@@ -180,7 +181,8 @@ class HuberL12PR(nn.Module):
             return paper_start(problem, self.sparsity)
         if peaked:
             return fit_peaked(problem, None, 1e-4, True, Monitor(problem, _MAX_ITER)).x
-        return search(Context(problem, squared_norm(problem), None), self.sparsity, Monitor(problem, _MAX_ITER)).x
+        context = Context(problem, squared_norm(problem), None, _START_TOL)
+        return search(context, self.sparsity, Monitor(problem, _MAX_ITER)).x
 
     def _descend(self, objective: Objective, x: Tensor, background: Tensor, tol: float, monitor: Monitor) -> Outcome:
         problem = objective.problem

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._rows import Rows
 from .._tensors import inner, is_below, ratio, scaled, squared_modulus
 from ..ops.huber import huber_slope
-from ..ops.threshold import shrink
+from ..ops.threshold import shrinkage
 from .problem import Problem
 
 # Added to |z|² before its root is taken, so that a dark field has a finite slope.
@@ -17,6 +17,13 @@ _DARK = 1e-24
 
 def modulus(z: Tensor) -> Tensor:
     return squared_modulus(z).add_(_DARK).sqrt_()
+
+
+def amplitude_residual(z: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """1/|z| and |z| − target, in few passes over memory. Not differentiable."""
+    power = squared_modulus(z).add_(_DARK)
+    inverse = power.rsqrt()
+    return inverse, power.mul_(inverse).sub_(target)
 
 
 def amplitudes(b: Tensor) -> Tensor:
@@ -79,9 +86,9 @@ class Objective(Rows):
         return value, z * (pull * factor)
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """F(x), and the gradient of its first term on the support: one product with A and one with Aᴴ."""
+        """The first term of F, and its gradient on the support: one product with A and one with Aᴴ."""
         value, force = self.misfit(self.problem.forward(x))
-        return (value if self.lam is None else value + self.penalty(x)), self.gradient(force)
+        return value, self.gradient(force)
 
     def gradient(self, force: Tensor) -> Tensor:
         share = self.problem.count.reciprocal()
@@ -99,12 +106,17 @@ class Objective(Rows):
         """The gradient of the second term at the non-zero entries, and zero at the others."""
         if self.lam is None:
             return torch.zeros_like(x)
-        return x * (self.lam / 2 * torch.where(x == 0, 1, x).abs() ** -1.5)
+        power = squared_modulus(x)
+        inverse = (power + is_below(power, _DARK)).rsqrt()
+        return x * (self.lam / 2 * inverse / inverse.rsqrt())
 
-    def step(self, x: Tensor, gradient: Tensor, size: Tensor) -> Tensor:
-        """A gradient step of this size, then the proximal map of the penalty and the domain."""
-        moved = self.problem.project(x - scaled(gradient, size))
-        return moved if self.lam is None else shrink(moved, 2 * self.lam * size)
+    def step(self, x: Tensor, gradient: Tensor, size: Tensor) -> tuple[Tensor, Tensor | float]:
+        """A gradient step of this size, then the proximal map of the penalty and the domain. Also the penalty there."""
+        moved = self.problem.project(scaled(gradient, -size).add_(x))
+        if self.lam is None:
+            return moved, 0.0
+        factor, root = shrinkage(moved, 2 * self.lam * size)
+        return moved * factor, self.lam * inner(root, (factor + _DARK).rsqrt_().mul_(factor))
 
     def curvature(self) -> Tensor:
         """About the diagonal of the Hessian: the inverse of a natural step size."""
@@ -115,13 +127,13 @@ class Objective(Rows):
     def stationarity(self, x: Tensor, gradient: Tensor) -> Tensor:
         """How far a natural step along the full gradient would move the free entries, relative to ‖x‖."""
         if self.lam is not None:
-            held = (x == 0) & (self.lam > 0)
-            gradient = torch.where(held, 0, gradient + self.penalty_gradient(x))
+            held = is_below(squared_modulus(x), _DARK) * self.lam.sign()
+            gradient = (gradient + self.penalty_gradient(x)) * (1 - held)
         if self.problem.domain == "nonnegative":
             gradient = gradient - gradient.clamp(min=0) * (1 - is_below(-x, 0))
         # Each entry counts by how strongly it is measured.
-        move = gradient * (self.problem.power.sqrt() / self.curvature())
-        return ratio(inner(move, move), inner(x * self.problem.power, x)).sqrt()
+        move = scaled(gradient, self.problem.power.sqrt() / self.curvature())
+        return ratio(inner(move, move), inner(scaled(x, self.problem.power), x)).sqrt()
 
     def weighted(self, values: Tensor) -> Tensor:
         return values if self.weights is None else values * self.weights

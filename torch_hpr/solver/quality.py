@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..ops.scale import median, robust_deviation
 from .objective import amplitudes, modulus
 from .problem import Problem
 
@@ -18,23 +19,32 @@ def freedom(problem: Problem, x: Tensor) -> Tensor:
     return (1 - problem.unknowns(x) / problem.count).clamp(min=0.02)
 
 
+def exact_level(problem: Problem, tol: float) -> float:
+    """The deviation of the residual under which no noise is left to model."""
+    return max(1.25 * problem.resolution, 10 * tol)
+
+
 def noise_deviation(problem: Problem, residual: Tensor, x: Tensor) -> Tensor:
     """The deviation of the noise, from the residual that is left after fitting x."""
     return (problem.subsample.deviation(residual) / freedom(problem, x).sqrt()).clamp(min=problem.resolution)
 
 
-def unexplained(problem: Problem, x: Tensor, background: Tensor | float = 0) -> Tensor:
-    """The error that x would make on new amplitudes, relative to their spread: 0 is exact, and 1 is useless."""
-    target = amplitudes(problem.b - background)
-    subsample = problem.subsample
-    spread = subsample.deviation(target - subsample.median(target)).clamp(min=1e-2 * subsample.median(target))
-    error = subsample.deviation(modulus(problem.forward(x)) - target) / freedom(problem, x)
+def unexplained(problem: Problem, x: Tensor, background: Tensor | float = 0, z: Tensor | None = None) -> Tensor:
+    """The error that x would make on new amplitudes, relative to their spread: 0 is exact, and 1 is useless.
+
+    `z` is the field of x, if it is at hand.
+    """
+    pick = problem.subsample.pick
+    target = amplitudes(pick(problem.b) - background)
+    typical = median(target)
+    spread = robust_deviation(target - typical).maximum(1e-2 * typical)
+    error = robust_deviation(modulus(pick(problem.forward(x) if z is None else z)) - target) / freedom(problem, x)
     # With almost as many unknowns as measurements, a close fit proves nothing.
     floor = (problem.unknowns(x) > MOST_UNKNOWNS_PER_MEASUREMENT * problem.count) * HOPELESS
     return (error / spread).nan_to_num(1e6).clamp(max=1e6).maximum(floor)
 
 
-def is_credible(problem: Problem, x: Tensor, background: Tensor) -> Tensor:
+def is_credible(problem: Problem, x: Tensor, background: Tensor, z: Tensor | None = None) -> Tensor:
     """Whether x fits better than a wrong signal could, with as many values and as free a choice of support.
 
     benchmarks/trust.py measures how often this is right.
@@ -42,11 +52,11 @@ def is_credible(problem: Problem, x: Tensor, background: Tensor) -> Tensor:
     entries = problem.unknowns(x) / problem.unknowns_per_entry
     choice = -torch.xlogy(entries, entries / problem.size)
     flexibility = 1 + (2 * problem.unknowns(x) + 6 * choice) / problem.count
-    left = unexplained(problem, x, background)
+    left = unexplained(problem, x, background, z)
     return (left < 0.62) & (left * flexibility < 0.9)
 
 
 def is_featureless(problem: Problem) -> Tensor:
     """Whether the readings are all alike, as from one bright point under phase masks, wherever it lies."""
-    typical = problem.subsample.median(problem.b)
-    return (problem.subsample.deviation(problem.b - typical) < 1e-5 * typical) & (problem.size > 1)
+    picked = problem.subsample.pick(problem.b)
+    return (picked.std(-1, correction=0, keepdim=True) < 1e-5 * picked.mean(-1, keepdim=True)) & (problem.size > 1)

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from .._rows import Rows, update_where
-from .._tensors import is_below, ratio
+from .._tensors import is_below, ratio, squared_modulus
 from ..ops.huber import EFFICIENT_WIDTH
 from ..ops.scale import median, quantile
 from .descent import descend
 from .loop import Monitor
 from .objective import Objective, amplitudes, modulus, target_of
 from .problem import Problem
-from .quality import OUTLIER_DEVIATIONS, freedom, noise_deviation
+from .quality import OUTLIER_DEVIATIONS, exact_level, freedom, noise_deviation
 from .support import Evidence
 
 _ROUNDS = 10
@@ -63,6 +63,18 @@ def first_fit(problem: Problem, x: Tensor, sparse: Tensor, background: Tensor) -
     return Fit(x, sparse, support, weights, background, ~no, problem.full(torch.inf), problem.full(1), no, no)
 
 
+def accept_exact(problem: Problem, fit: Fit) -> Fit:
+    """The model of a signal that fits to rounding level. Entries at that level become zeros, if they are many."""
+    residual = modulus(problem.forward(fit.x)).sub_(amplitudes(problem.b - fit.background))
+    deviation = noise_deviation(problem, residual, fit.x)
+    weights = problem.masked(is_below(residual.abs_(), OUTLIER_DEVIATIONS * deviation))
+    large = 1 - is_below(squared_modulus(fit.x) * problem.power, (4 * deviation).square() / problem.count)
+    sparse = fit.sparse | (large.mean(-1, keepdim=True) < 0.7)
+    support, yes = large.maximum(1 - sparse.to(large.dtype)), torch.ones_like(sparse)
+    alpha = _rounded(EFFICIENT_WIDTH * deviation)
+    return Fit(fit.x * support, sparse, support, weights, fit.background, yes, deviation, alpha, yes, yes)
+
+
 def refit(problem: Problem, fit: Fit, tol: float, monitor: Monitor) -> Fit:
     """Take turns at updating the model and descending under it, until the model settles."""
     fit = fit.but(settled=torch.zeros_like(fit.settled), deviation=torch.full_like(fit.deviation, torch.inf))
@@ -105,7 +117,7 @@ def polish(problem: Problem, fit: Fit, tol: float, monitor: Monitor) -> Fit:
 
 def is_exact(problem: Problem, fit: Fit, tol: float) -> Tensor:
     """Whether no noise is left to model."""
-    return fit.deviation <= max(1.25 * problem.resolution, 10 * tol)
+    return fit.deviation <= exact_level(problem, tol)
 
 
 def _round(problem: Problem, fit: Fit, tol: float, monitor: Monitor) -> Fit:
@@ -116,8 +128,7 @@ def _round(problem: Problem, fit: Fit, tol: float, monitor: Monitor) -> Fit:
     deviation = noise_deviation(problem, residual, fit.x)
     heavy = _tails_are_heavy(problem, residual) & (freedom(problem, fit.x) > 0.8) & ~fit.amplitude
     weights = problem.masked(is_below(residual.abs(), deviation * torch.where(heavy, 6, OUTLIER_DEVIATIONS)))
-    # Rounded to quarter octaves, so that a small change of b leaves it alone.
-    alpha = torch.exp2(torch.round(4 * torch.log2(deviation * torch.where(heavy, 0.5, EFFICIENT_WIDTH))) / 4)
+    alpha = _rounded(deviation * torch.where(heavy, 0.5, EFFICIENT_WIDTH))
     new = fit.but(weights=weights, deviation=deviation, alpha=alpha, background=fit.background - level)
     new = update_where(fit.sparse, keep_significant, problem, new)
 
@@ -130,6 +141,11 @@ def _round(problem: Problem, fit: Fit, tol: float, monitor: Monitor) -> Fit:
         settled=steady | is_exact(problem, new, tol),
         converged=new.converged & (fine <= max(tol, problem.eps)),
     )
+
+
+def _rounded(width: Tensor) -> Tensor:
+    """To quarter octaves, so that a small change of b leaves it alone."""
+    return torch.exp2(torch.round(4 * torch.log2(width)) / 4)
 
 
 def _tails_are_heavy(problem: Problem, residual: Tensor) -> Tensor:

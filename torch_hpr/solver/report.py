@@ -50,13 +50,14 @@ def report(inputs: Inputs, outcome: Outcome, signals: Tensor, monitor: Monitor, 
         background = background + (residual - objective.but(centred=None).residual(z)[0]).median(-1, True).values
 
     reading = modulus(z)
-    del z
     if peaked:
+        del z
         spread = Spread.of(problem, x, background)
         outlying, credible = 1 - spread.inliers(), spread.is_credible()
     else:
         outlying = 1 - is_below(residual.abs(), OUTLIER_DEVIATIONS * noise_deviation(problem, residual, x))
-        credible = is_credible(problem, x, background)
+        credible = is_credible(problem, x, background, z)
+        del z
     inliers = problem.masked(1 - outlying)
     target = amplitudes(problem.b - background)
     misfit = ratio(problem.mean(inliers * (reading - target).square()), problem.mean(inliers * target.square()))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,10 +11,11 @@ from .._rows import Rows, update_where
 from ..metrics import relative_error
 from ..ops.scale import quantile, speckle_quantile
 from . import start
-from .flow import DENSE, DENSE_PERSISTENT, SPARSE, SPARSE_PERSISTENT, Recipe, flow
+from .flow import CLOSE, DENSE, DENSE_PERSISTENT, SPARSE, SPARSE_PERSISTENT, Recipe, flow
 from .loop import Monitor
 from .problem import Problem
 from .quality import unexplained
+from .sprint import Finish, at_the_start, sprint
 
 # No wrong basin has been seen to leave less than this unexplained.
 _CONVINCING = 0.22
@@ -26,6 +28,7 @@ class Candidate(Rows):
 
     Attributes:
         score: The share of the data that it leaves unexplained.
+        exact: Whether it needs no further fit.
         settled: Whether further starts are pointless.
     """
 
@@ -33,6 +36,7 @@ class Candidate(Rows):
     sparse: Tensor
     background: Tensor
     score: Tensor
+    exact: Tensor
     settled: Tensor
 
 
@@ -43,6 +47,7 @@ class Context(Rows):
     problem: Problem
     squared_norm: Tensor
     x0: Tensor | None
+    tol: float
     anchors: Tensor | None = None
 
 
@@ -90,7 +95,7 @@ def _dark_level(problem: Problem) -> Tensor:
 def _nothing(problem: Problem) -> Candidate:
     zero = problem.full(0)
     x = zero.new_zeros(len(zero), problem.size, dtype=problem.dtype)
-    return Candidate(x, zero > 0, zero, problem.full(torch.inf), zero > 0)
+    return Candidate(x, zero > 0, zero, problem.full(torch.inf), zero > 0, zero > 0)
 
 
 def _try_starts(context: Context, sparsity: int | None, monitor: Monitor) -> Candidate:
@@ -119,15 +124,39 @@ class _Attempt:
 
     def __call__(self, context: Context, best: Candidate) -> Candidate:
         problem = context.problem
-        x = flow(problem, self.start(context), context.squared_norm, self.recipe, self.monitor).nan_to_num(0, 0, 0)
-        score = unexplained(problem, x)
+        end = at_the_start(problem, self.start(context))
+        # The persistent flows come after easier attempts have failed, so a sprint would not get far.
+        if self.recipe in (DENSE, SPARSE):
+            hasty = self._sprint(context, end)
+            end = end.unless(hasty.deviation < 0.25, hasty)
+        end = update_where(end.deviation >= CLOSE, self._flow, context, end)
+        x, sparse = end.x.nan_to_num(0, 0, 0), torch.full_like(best.sparse, self.recipe.cutoffs is not None)
+        if bool(end.exact.all()):
+            return best.but(x=x, sparse=sparse, score=problem.full(0), exact=end.exact, settled=end.exact)
+        score = torch.where(end.exact, 0, unexplained(problem, x))
         # Noise keeps the score high. With ample data, two starts that agree have found all there is.
         agree = (relative_error(x, best.x)[:, None] < 0.25) & problem.is_ample & (problem.unknowns(best.x) > 0)
         # A handful of measurements can fit a wrong signal by chance.
         sure = (problem.count / 64).clamp(max=1) ** 2
-        sparse = torch.full_like(best.sparse, self.recipe.cutoffs is not None)
-        best = best.unless(score < best.score, best.but(x=x, sparse=sparse, score=score))
+        best = best.unless(score < best.score, best.but(x=x, sparse=sparse, score=score, exact=end.exact))
         return best.but(settled=(best.score < _CONVINCING * sure) | (agree & (sure == 1)))
+
+    def _flow(self, context: Context, end: Finish) -> Finish:
+        x, deviation = flow(context.problem, end.x, context.squared_norm, self.recipe, self.monitor)
+        return update_where(deviation < CLOSE, self._sprint, context, end.but(x=x, deviation=deviation))
+
+    def _sprint(self, context: Context, end: Finish) -> Finish:
+        sparse = self.recipe.cutoffs is not None
+        new = sprint(context.problem, end.x, context.squared_norm, sparse, context.tol, self.monitor)
+        return end.unless(new.deviation < end.deviation, new)
+
+
+def _flat_or_spectral(context: Context, likelier: bool) -> Tensor:
+    """The likelier of the two starts for an image, or the other."""
+    problem = context.problem
+    flat = at_the_start(problem, start.flat_start(problem))
+    spectral = start.resembles_flat(problem) != likelier
+    return update_where(spectral, lambda part, _: at_the_start(part, start.spectral_start(part)), problem, flat).x
 
 
 def least_dense_oversampling(problem: Problem) -> float:
@@ -144,9 +173,6 @@ def _plan(context: Context, sparsity: int | None, monitor: Monitor) -> list[_Att
         assert data.x0 is not None
         return data.x0
 
-    def flat(data: Context) -> Tensor:
-        return start.flat_start(data.problem)
-
     def spectral(seed: int) -> Start:
         return lambda data: start.spectral_start(data.problem, seed)
 
@@ -162,7 +188,7 @@ def _plan(context: Context, sparsity: int | None, monitor: Monitor) -> list[_Att
     if context.x0 is not None:
         plan += [(given, DENSE, ample), (given, SPARSE, scarce)]
     if context.anchors is None:
-        first, second = (flat, spectral(0)) if context.problem.domain == "nonnegative" else (spectral(0), flat)
+        first, second = partial(_flat_or_spectral, likelier=True), partial(_flat_or_spectral, likelier=False)
         plan += [(first, DENSE, ample), (second, DENSE, ample), (first, SPARSE_PERSISTENT, anywhere)]
         plan += [(first, DENSE_PERSISTENT, ample), (second, SPARSE_PERSISTENT, anywhere)]
         plan += [(spectral(seed), SPARSE_PERSISTENT, (0, 1.9)) for seed in (1, 2)]

@@ -38,6 +38,16 @@ def flat_start(problem: Problem) -> Tensor:
     return at_unit_intensity(problem, problem.b.new_ones(len(problem.b), problem.size, dtype=problem.dtype))
 
 
+def resembles_flat(problem: Problem) -> Tensor:
+    """Whether a flat start is a good one: if the signal is nonnegative, or its readings follow those of a flat one."""
+    if problem.domain == "nonnegative":
+        return problem.full(1) > 0
+    some = _one_for_all(problem)
+    flat = squared_modulus(problem.subsample.pick(some.forward(flat_start(some)).expand(len(problem.b), -1)))
+    u, v = (t - t.mean(-1, keepdim=True) for t in (flat, problem.subsample.pick(problem.b).clamp(0, 4)))
+    return inner(u, v) > 0.3 * (inner(u, u) * inner(v, v)).sqrt()
+
+
 def anchors(problem: Problem, count: int) -> Tensor | None:
     """The entries most likely to be large, best first, or None if the operator cannot tell."""
     diagonal = problem.op._weighted_diagonal(_centred_intensities(problem))
@@ -61,8 +71,7 @@ def squared_norm(problem: Problem) -> Tensor:
     """‖A‖² after each column is scaled to length 1."""
     if problem.op._orthogonal_columns:
         return problem.full(1)
-    # One sample speaks for all that share its operator.
-    some = problem if problem.op._batch_size else problem.take(problem.ids.new_zeros(1))
+    some = _one_for_all(problem)
     scale = (some.power * some.b.shape[1]).rsqrt()
     top = top_eigenpair(lambda v: some.adjoint(some.forward(v * scale)) * scale, noise(some), steps=6)[0]
     return top.clamp(min=1).expand(len(problem.b), 1)
@@ -91,6 +100,11 @@ def top_eigenpair(multiply: Callable[[Tensor], Tensor], guess: Tensor, steps: in
 
 def noise(problem: Problem, seed: int = 0) -> Tensor:
     return fixed_noise((1, problem.size), problem.dtype, problem.b.device, seed).expand(len(problem.b), -1)
+
+
+def _one_for_all(problem: Problem) -> Problem:
+    """One sample speaks for all that share its operator."""
+    return problem if problem.op._batch_size or len(problem.b) <= 1 else problem.take(problem.ids.new_zeros(1))
 
 
 def _centred_intensities(problem: Problem) -> Tensor:

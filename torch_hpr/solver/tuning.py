@@ -15,7 +15,7 @@ from .objective import Objective, amplitudes, modulus
 from .peaked import Spread, fit_peaked
 from .problem import Problem
 from .quality import HOPELESS, freedom, unexplained
-from .refit import Fit, description_length, first_fit, is_exact, keep_significant, loosen, polish, refit
+from .refit import Fit, accept_exact, description_length, first_fit, is_exact, keep_significant, loosen, polish, refit
 from .search import Context, search
 
 _LARGEST_SECOND_SEARCH = 2**17
@@ -48,18 +48,25 @@ class Tuner:
     def _fit_speckle(self, context: Context) -> Fit:
         problem = context.problem
         found = search(context, self._sparsity, self._monitor)
-        fit = self._fit_noise(problem, first_fit(problem, found.x, found.sparse, found.background))
-
-        fit = update_where(self._may_be_overtrimmed(problem, fit), self._try_less_trimming, problem, fit)
-        in_doubt = fit.sparse & ~is_exact(problem, fit, self._tol) & problem.is_ample
-        fit = update_where(in_doubt, self._review_sparse, context, fit)
-        fit = update_where(~fit.sparse, self._try_sparse, problem, fit)
-
+        fit = first_fit(problem, found.x, found.sparse, found.background)
+        fit = update_where(found.exact, accept_exact, problem, fit)
+        fit = update_where(~found.exact, self._choose_model, context, fit)
         if self._residual != "auto":
             wanted = self._residual == "amplitude"
             fit = update_where(fit.amplitude != wanted, self._switch_residual, problem, fit)
-        unfinished = ~fit.converged & (unexplained(problem, fit.x, fit.background) < HOPELESS)
-        return update_where(unfinished, partial(polish, tol=self._tol, monitor=self._monitor), problem, fit)
+        return update_where(~fit.converged, self._finish, problem, fit)
+
+    def _choose_model(self, context: Context, fit: Fit) -> Fit:
+        problem = context.problem
+        fit = self._fit_noise(problem, fit)
+        fit = update_where(self._may_be_overtrimmed(problem, fit), self._try_less_trimming, problem, fit)
+        in_doubt = fit.sparse & ~is_exact(problem, fit, self._tol) & problem.is_ample
+        fit = update_where(in_doubt, self._review_sparse, context, fit)
+        return update_where(~fit.sparse, self._try_sparse, problem, fit)
+
+    def _finish(self, problem: Problem, fit: Fit) -> Fit:
+        hopeful = unexplained(problem, fit.x, fit.background) < HOPELESS
+        return update_where(hopeful, partial(polish, tol=self._tol, monitor=self._monitor), problem, fit)
 
     def _refit(self, problem: Problem, fit: Fit) -> Fit:
         return refit(problem, fit, self._tol, self._monitor)
@@ -92,7 +99,7 @@ class Tuner:
         problem = context.problem
         background = torch.where(sparse.background.abs() > 0.25, sparse.background, 0)
         shifted = problem.but(b=problem.masked(problem.b - background))
-        x = flow(shifted, sparse.x, context.squared_norm, DENSE, self._monitor)
+        x, _ = flow(shifted, sparse.x, context.squared_norm, DENSE, self._monitor)
         return self._fit_noise(problem, first_fit(problem, x, ~sparse.sparse, background))
 
     def _try_sparse(self, problem: Problem, dense: Fit) -> Fit:
@@ -123,6 +130,8 @@ def _has_background(problem: Problem, fit: Fit) -> Tensor:
 def matching_lam(objective: Objective, fit: Fit) -> Tensor:
     """The λ at which a natural step thresholds at two deviations of the gradient's noise."""
     problem = objective.problem
+    if not bool(fit.sparse.any()):
+        return problem.full(0)
     force = objective.misfit(problem.forward(fit.x))[1]
     power = problem.power.mean(-1, keepdim=True)
     curvature = objective.curvature().mean(-1, keepdim=True)
