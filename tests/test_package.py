@@ -11,6 +11,7 @@ import pytest
 import torch
 
 import torch_hpr
+from torch_hpr.cli import main
 
 ROOT = Path(__file__).parents[1]
 MODULES = [module.name for module in pkgutil.walk_packages(torch_hpr.__path__, "torch_hpr.")]
@@ -64,3 +65,9 @@ def test_the_custom_operator_example():
 def test_the_learning_examples_lower_their_error(name):
     before, after = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](steps=15)
     assert after < 0.99 * before
+
+
+def test_the_commands_in_the_docs_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    commands = re.findall(r"^torch-hpr (.*cell\.mat.*)$", (ROOT / "docs" / "files.md").read_text(), re.MULTILINE)
+    assert [main(command.split()) for command in commands] == [0, 0]

@@ -57,14 +57,15 @@ def _grid(**choices):
 
 def candidates(for_images):
     """The settings to try. Images have far more entries than signals, so each is smaller, and so is the best lam."""
-    lams = (0, 1e-5, 1e-4, 1e-3) if for_images else (1e-4, 1e-3, 3e-3, 1e-2)
+    lams = (0, 1e-5, 1e-4, 1e-3) if for_images else (1e-5, 1e-4, 1e-3, 3e-3)
     steps = (1.0, 1.8) if for_images else (0.5, 1.0)
+    cuts = (3.0, 4.0, 5.0, 12.0)
     return {
         "paper's algorithm": _grid(lam=lams, alpha=(0.0135, 0.1345, 1.345)),
-        "M-RWF": _grid(step=steps, cut=(2.5, 3.0, 5.0)),
-        "M-MRAF": _grid(step=[5 * step for step in steps], cut=(2.5, 3.0, 5.0)),
+        "M-RWF": _grid(step=steps, cut=cuts),
+        "M-MRAF": _grid(step=[5 * step for step in steps], cut=cuts),
         "L0L1-PR": _grid(lam=(0, 0.03, 0.3, 1.5), rho=(0.5, 3.0)),
-        "LAD-ADMM": _grid(rho=(1.0, 3.0, 10.0), step=(0.1,)),
-        "L1/2-LAD": _grid(lam=(0.1, 1.0, 4.0), rho=(1.0, 5.0), step=(0.1,)),
-        "deepinv": _grid(step=[0.47 * step for step in steps], shift=(1.5, 5.0)),
+        "LAD-ADMM": _grid(rho=(1.0, 10.0, 40.0), step=(0.1,)),
+        "L1/2-LAD": _grid(lam=(0.1, 1.0, 4.0), rho=(1.0, 5.0, 20.0), step=(0.1,)),
+        "deepinv": _grid(step=[0.47 * step for step in steps], shift=(2.5, 10.0)),
     }
