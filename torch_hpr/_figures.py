@@ -21,7 +21,7 @@ class Panel:
     white: float = 1.0
 
 
-def check_figure_path(path: Path, inputs: Sequence[Path] = (), overwrite: bool = True) -> None:
+def check_figure_path(path: Path, inputs: Sequence[Path], overwrite: bool) -> None:
     """Fail before the work is done, not after."""
     if path.suffix.lower() not in _EXTENSIONS:
         raise ValueError(f"{path} must end in one of {', '.join(_EXTENSIONS)}.")

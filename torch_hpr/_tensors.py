@@ -25,8 +25,9 @@ def as_tensor(value: TensorLike, name: str, device: torch.device | None = None) 
     array = np.asarray(value)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must be a tensor or an array of numbers, not {type(value).__name__}.")
-    # torch takes neither big-endian nor reversed arrays.
-    native = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
+    # torch takes no big-endian, reversed or long double arrays.
+    dtype = {"g": np.dtype("d"), "G": np.dtype("D")}.get(array.dtype.char, array.dtype)
+    native = np.array(array, dtype=dtype.newbyteorder("="), order="C")
     return torch.from_numpy(native).to(device or "cpu")
 
 

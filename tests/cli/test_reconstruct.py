@@ -127,6 +127,13 @@ def test_matlabs_masks_last(scene):
     assert error(x) < 1e-5
 
 
+@pytest.mark.parametrize("arrange", [lambda b: np.moveaxis(b, 0, -1), lambda b: np.moveaxis(np.concatenate(b), 0, -1)])
+def test_frames_on_the_last_axis(scene, arrange):
+    b, x = scene
+    assert reconstruct(arrange(np.stack([b, 4 * b, 9 * b])), "--batch-size", "2") == 0
+    assert error(torch.stack([x, 2 * x, 3 * x])) < 1e-5
+
+
 def test_axes_that_read_two_ways_are_not_guessed(rng, capsys):
     x, op = torch.rand(8, 8, generator=rng), hpr.CodedDiffraction.random((8, 8), 8, rng)
     np.save("masks.npy", op.masks.movedim(0, -1))
@@ -190,7 +197,7 @@ def test_sizes_that_would_exhaust_memory_are_refused(capsys):
     assert capsys.readouterr().err.count("GB of memory") == 2
 
 
-@pytest.mark.parametrize(("heading", "order"), [("", 1), ("row,column", 1), ("X,Y", -1)])
+@pytest.mark.parametrize(("heading", "order"), [("", 1), ("row,column", 1), ("X,Y", -1), ("x_px,y (px)", -1)])
 def test_a_scan_with_its_positions_in_a_spreadsheet(rng, heading, order):
     positions = torch.cartesian_prod(torch.arange(0, 10, 2), torch.arange(0, 14, 2))
     op = hpr.Ptychography(torch.randn(8, 8, dtype=torch.complex64, generator=rng), positions, (16, 20))
@@ -199,3 +206,10 @@ def test_a_scan_with_its_positions_in_a_spreadsheet(rng, heading, order):
     np.savetxt("at.csv", positions.numpy()[:, ::order], "%d", ",", header=heading, comments="")
     assert main(["reconstruct", "scan.npz:b", "--probe", "scan.npz:probe", "--positions", "at.csv", "-o", "x.npy"]) == 0
     assert hpr.relative_error(np.load("x.npy")[2:-2, 2:-2], x[2:-2, 2:-2], 2) < 1e-3
+
+
+def test_positions_under_unknown_headings_are_not_guessed(capsys):
+    np.savez("scan.npz", b=np.ones((2, 4, 4)), probe=np.ones((4, 4)))
+    Path("at.csv").write_text("fast,slow\n0,0\n2,0\n")
+    assert main(["reconstruct", "scan.npz:b", "--probe", "scan.npz:probe", "--positions", "at.csv", "-o", "x.npy"]) == 2
+    assert "do not say which is the row" in capsys.readouterr().err

@@ -57,6 +57,14 @@ def test_a_damaged_first_row_is_not_taken_for_a_heading(read, cell):
         read(f"left,right\n{cell},7.5\n" + CLEAN)
 
 
+def test_a_column_that_counts_the_rows_is_not_data(read):
+    rows = "\n0,7.5\n1,8.5\n2,9.5\n"
+    for heading in (",b", ",0"):
+        assert_array_equal(read(heading + rows), [7.5, 8.5, 9.5])
+    with pytest.raises(ValueError, match=r"pixel \(3,\), b \(3,\)"):
+        read("pixel,b" + rows)
+
+
 def test_a_column_is_picked_by_its_heading(read):
     assert_array_equal(read("left,right\n" + CLEAN, "right"), [-2, 4e-5])
 

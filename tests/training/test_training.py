@@ -65,12 +65,33 @@ def test_a_killed_run_resumes_to_the_same_weights(monkeypatch, capsys):
     assert main([*TINY, "-o", "killed"]) == 0
     assert_close(*(torch.load(f"{run}/checkpoints/last.ckpt")["state_dict"] for run in ("killed", "whole")))
 
-    assert main([*TINY, "-o", "killed", "--data", "photographs"]) == 2
-    assert "Choose another --output" in capsys.readouterr().err
+    for change in ("--data=photographs", '--data.noise={"shot": 1}', "--data.seed=1"):
+        assert main([*TINY, "-o", "killed", change]) == 2
+        assert "Choose another --output" in capsys.readouterr().err
+    assert main([*TINY, "-o", "killed", "--trainer.max_epochs=1"]) == 2
+    Path("whole").rename("moved")
+    assert main([*TINY, "-o", "moved"]) == 0
     checkpoint = torch.load("killed/checkpoints/last.ckpt") | {"torch_hpr_format_version": 99}
     torch.save(checkpoint, "killed/checkpoints/last.ckpt")
     assert main([*TINY, "-o", "killed"]) == 2
     assert "Upgrade torch-hpr" in capsys.readouterr().err
+
+
+def test_a_folder_is_not_taken_for_the_generator_of_its_name(capsys):
+    Path("photographs").mkdir()
+    assert main([*TINY, "--data", "photographs"]) == 2
+    assert "holds no pictures" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("flag", ["--data.crop=10000000", "--data.faults=5", "--model.learning_rate=-1"])
+def test_bad_flags_get_one_line(flag, capsys):
+    assert main([*TINY, flag]) == 2
+    assert capsys.readouterr().err.splitlines()[-1].startswith("torch-hpr train: error")
+
+
+def test_a_barebones_run_that_stops_within_an_epoch_saves_its_network():
+    assert main([*TINY, "--trainer.barebones=true", "--trainer.max_steps=2"]) == 0
+    assert weights("torch-hpr-run")["conv.tail.weight"].any()
 
 
 def test_a_loss_that_is_not_finite_stops_the_run(monkeypatch, capsys):

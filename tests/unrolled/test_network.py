@@ -108,11 +108,13 @@ class Bound(torch.nn.Module):
         return self.net(b, self.op)
 
 
-@pytest.mark.parametrize(("prior", "domain"), [("scalar", "auto"), ("conv", "nonnegative")])
-def test_compiles_as_one_graph_and_exports(rng, prior, domain):
-    b, op, _ = image_problem(rng)
-    other = image_problem(rng)[0]
-    model = Bound(perturbed(rng, 2, prior, domain), op)
+@pytest.mark.parametrize(
+    ("problem", "prior", "domain"), [(sparse_problem, "scalar", "auto"), (image_problem, "conv", "nonnegative")]
+)
+def test_compiles_as_one_graph_and_exports(rng, problem, prior, domain):
+    b, op, x = problem(rng)
+    other = op.intensity(x.flip(0))
+    model = Bound(perturbed(rng, 2 if prior == "conv" else 1, prior, domain), op)
     assert_close(torch.compile(model.net, fullgraph=True, backend="eager")(b, op), model(b), atol=1e-3, rtol=0)
     assert_close(torch.export.export(model, (b,)).module()(other), model(other), atol=1e-3, rtol=0)
 

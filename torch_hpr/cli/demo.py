@@ -4,20 +4,16 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from .options import add_seed_flag, printable
+from .options import add_figure_flags, add_seed_flag, printable
+
+_FIGURE = Path("torch-hpr-demo.png")
 
 
 def add_parser(commands: Any) -> None:
     summary = "recover images from simulated diffraction patterns with outliers, and draw the results"
     parser = commands.add_parser("demo", help=summary, description=summary)
     parser.add_argument("picture", nargs="?", type=Path, help="your own picture, in place of the built-in ones")
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        default=Path("torch-hpr-demo.png"),
-        help="the figure (default: %(default)s)",
-    )
+    add_figure_flags(parser, _FIGURE)
     add_seed_flag(parser)
     parser.set_defaults(run=run)
 
@@ -29,7 +25,9 @@ def run(arguments: argparse.Namespace) -> int:
     from .._figures import check_figure_path, save_panels
 
     picture = arguments.picture
-    check_figure_path(arguments.output, inputs=[picture] if picture else [])
+    check_figure_path(
+        arguments.output, [picture] if picture else [], arguments.overwrite or arguments.output == _FIGURE
+    )
     rng = torch.Generator().manual_seed(arguments.seed)
     images = {printable(picture.name): _demo.own_image(picture)} if picture else _demo.built_in_images(rng)
 

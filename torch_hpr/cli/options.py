@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 
@@ -32,6 +33,11 @@ def add_noise_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--level", type=float, help="η, or a for shot noise (default: 0.1, or 27 for shot noise)")
     parser.add_argument("--num-masks", type=whole_number(1), default=4, help="(default: %(default)s)")
     add_seed_flag(parser)
+
+
+def add_figure_flags(parser: argparse.ArgumentParser, default: Path) -> None:
+    parser.add_argument("-o", "--output", type=Path, default=default, help="the figure (default: %(default)s)")
+    parser.add_argument("--overwrite", action="store_true", help="replace it if it exists, as the default always is")
 
 
 def add_seed_flag(parser: argparse.ArgumentParser) -> None:

@@ -116,7 +116,7 @@ def _check_paths(arguments: argparse.Namespace) -> None:
         raise ValueError("--centred is for diffraction patterns. A matrix has no zero frequency.")
     names = ("measurements", "matrix", "masks", "probe", "positions", "bad_pixels", "dark")
     inputs = [split_source(source)[0] for name in names if (source := getattr(arguments, name)) is not None]
-    inputs += Path(arguments.method).glob("config.json")
+    inputs += [Path(arguments.method, name) for name in ("config.json", "model.safetensors")]
     outputs = [path for path in (arguments.output, arguments.json, arguments.figure) if path]
     if len({path.resolve() for path in outputs}) < len(outputs):
         raise ValueError("--output, --json and --figure must name different files.")
@@ -125,7 +125,7 @@ def _check_paths(arguments: argparse.Namespace) -> None:
     if arguments.figure:
         from .._figures import check_figure_path
 
-        check_figure_path(arguments.figure)
+        check_figure_path(arguments.figure, inputs, arguments.overwrite)
 
 
 def _check_room(output: Path, needed: int) -> None:

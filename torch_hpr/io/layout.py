@@ -91,11 +91,13 @@ def _layouts(stored: tuple[int, ...], shape: tuple[int, ...]) -> list[Layout]:
         extra = len(sizes) - len(core)
         if extra >= 0 and sizes[extra:] == core:
             layouts.append(Layout(shape, patterns_last, False, sizes[:extra], axes[0] if extra else 0))
-        if extra == 1 and sizes[:-1] == core and (patterns_last or len(orders) == 1):
+        if extra == 1 and sizes[:-1] == core:
             layouts.append(Layout(shape, patterns_last, True, sizes[-1:], axes[-1]))
-    if not layouts and len(shape) == len(sizes) == 3 and sizes[1:] == shape[1:] and sizes[0] % shape[0] == 0:
+    if not layouts and len(shape) == len(sizes) == 3:
         # A camera's plain stack: the patterns of one frame, then those of the next.
-        layouts.append(Layout(shape, False, False, (sizes[0] // shape[0],), axes[0], shape[0]))
+        for last, place, pixels in ((False, 0, sizes[1:]), (True, 2, sizes[:2])):
+            if pixels == shape[1:] and sizes[place] % shape[0] == 0:
+                layouts.append(Layout(shape, False, last, (sizes[place] // shape[0],), axes[place], shape[0]))
     return layouts
 
 

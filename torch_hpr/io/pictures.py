@@ -1,5 +1,6 @@
 """Pictures as grey images in [0, 1]."""
 
+import struct
 from pathlib import Path
 
 import numpy as np
@@ -7,20 +8,23 @@ import torch
 from PIL import Image, ImageOps
 from torch import Tensor
 
+from .._memory import check_memory
+from .stored import Array
+
 # Pillow hands some other formats to outside programs.
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP")
 _EXTENSIONS = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp")
 
 
 def find_pictures(folder: Path) -> list[Path]:
-    """The pictures in a folder and those below it, in order, without hidden files."""
+    """The pictures in a folder and those below it, in order, without hidden files and our own figures."""
     if not folder.is_dir():
         raise ValueError(f"{folder} is not a folder.")
     paths = sorted(
         path
         for path in folder.rglob("*")
         if path.suffix.lower() in _EXTENSIONS
-        and not path.is_dir()
+        and not (path.is_dir() or path.match("pictures/epoch-???.png") or path.match("torch-hpr-*.png"))
         and not any(part.startswith(".") for part in path.relative_to(folder).parts)
     )
     if not paths:
@@ -30,11 +34,22 @@ def find_pictures(folder: Path) -> list[Path]:
 
 def read_picture(path: Path) -> Tensor:
     try:
-        with Image.open(path, formats=_FORMATS) as file:
-            image = grey_values(ImageOps.exif_transpose(file))
+        if (samples := _deep_samples(path)) is not None:
+            image = _luminance(samples)
+        else:
+            with Image.open(path, formats=_FORMATS) as file:
+                image = grey_values(ImageOps.exif_transpose(file))
     except FileNotFoundError:
         raise ValueError(f"{path} does not exist.") from None
-    except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
+    except (
+        OSError,
+        SyntaxError,
+        ValueError,
+        RuntimeError,
+        IndexError,
+        struct.error,
+        Image.DecompressionBombError,
+    ) as error:
         raise ValueError(f"{path} cannot be read as a PNG, JPEG, TIFF, BMP or WebP picture: {error}") from error
     if not image.isfinite().all():
         raise ValueError(f"{path} holds NaN or infinite pixels.")
@@ -46,10 +61,39 @@ def grey_values(picture: Image.Image) -> Tensor:
 
     8- and 16-bit values are divided by their full range. Wider ones have none, and are divided by their maximum.
     """
-    if picture.mode.startswith("I;16"):
-        return torch.from_numpy(np.asarray(picture, dtype=np.float32) / 65535)
-    if picture.mode in ("I", "F"):
-        values = np.asarray(picture, dtype=np.float32).clip(min=0)
-        return torch.from_numpy(values / (values.max() or 1))
-    grey, opacity = np.moveaxis(np.asarray(picture.convert("RGBA").convert("LA"), np.float32), -1, 0) / 255
-    return torch.from_numpy(grey * opacity)
+    if picture.mode.startswith("I;16") or picture.mode in ("I", "F"):
+        return _luminance(np.asarray(picture)[..., None])
+    return _luminance(np.asarray(picture.convert("RGBA").convert("LA")))
+
+
+def _luminance(samples: Array) -> Tensor:
+    """From (H, W, channels): grey or RGB, each with or without alpha."""
+    values = samples.astype(np.float32).clip(min=0)
+    values /= np.iinfo(samples.dtype).max if samples.dtype.kind == "u" and samples.itemsize <= 2 else values.max() or 1
+    grey = values[..., 0] if values.shape[-1] < 3 else values[..., :3] @ np.array([0.299, 0.587, 0.114], np.float32)
+    return torch.from_numpy(grey * values[..., -1] if values.shape[-1] in (2, 4) else grey)
+
+
+def _deep_samples(path: Path) -> Array | None:
+    """(H, W, channels) of a picture that Pillow would cut to 8 bits or refuse. None for the others."""
+    with path.open("rb") as file:
+        head = file.read(26)
+    if head.startswith(b"\x89PNG") and head[24] == 16 and head[25] != 0:
+        from torchvision.io import decode_png
+
+        # Opening it applies Pillow's limit on the size.
+        Image.open(path, formats=["PNG"]).close()
+        return decode_png(torch.frombuffer(bytearray(path.read_bytes()), dtype=torch.uint8)).permute(1, 2, 0).numpy()
+    if not head.startswith((b"II*\0", b"MM\0*")):
+        return None
+    import tifffile
+
+    with tifffile.TiffFile(path) as tiff:
+        page = tiff.pages.first
+        if (count := sum(not other.is_reduced for other in tiff.pages if isinstance(other, tifffile.TiffPage))) > 1:
+            raise ValueError(f"it is a stack of {count} pages. Save each as a file of its own.")
+        if page.bitspersample <= (8 if page.samplesperpixel > 1 else 32):
+            return None
+        check_memory(4 * page.nbytes, f"Reading {path}")
+        samples = page.asarray()
+    return np.moveaxis(samples, page.axes.index("S"), -1) if "S" in page.axes else samples[..., None]

@@ -41,7 +41,7 @@ def split_source(source: str | PathLike[str]) -> tuple[Path, str | None]:
 
 
 @contextmanager
-def open_array(source: str | PathLike[str], name: str | None = None, prefer: str = "") -> Iterator[Stored]:
+def open_array(source: str | PathLike[str], name: str | None = None, prefer: str | None = None) -> Iterator[Stored]:
     """The array, not yet read. Without a name, `prefer` is taken if the file has it."""
     path, suffix = split_source(source)
     with ExitStack() as stack:

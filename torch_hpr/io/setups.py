@@ -1,11 +1,15 @@
 """Operators from the files that describe a set-up."""
 
+import re
+
 import numpy as np
 
 from ..operators import CodedDiffraction, DenseOperator, Ptychography
 from .layout import masks_first
 from .read import list_arrays, open_array, read_array, split_source
 from .stored import Array
+
+_ROW, _COLUMN = (re.compile(rf"(?<![a-z])({names})(?![a-z])", re.I) for names in ("y|rows?", "x|col(umn)?s?"))
 
 
 def read_matrix(source: str) -> DenseOperator:
@@ -38,11 +42,17 @@ def read_scan(probe_source: str, positions_source: str) -> Ptychography:
 
 
 def _read_positions(source: str) -> Array:
-    """Headings such as x and y, where there are any, say which coordinate is the row."""
+    """Where the two coordinates have names, such as x and y, those say which is the row."""
     path, name = split_source(source)
-    names = {} if name else {key.lower(): key for key in list_arrays(path)}
-    for pair in (("row", "column"), ("row", "col"), ("y", "x")):
-        if set(pair) <= set(names):
-            return np.stack([read_array(path, names[key]).ravel() for key in pair], 1)
+    shapes = {} if name else list_arrays(path)
+    columns = [key for key, shape in shapes.items() if len(shape) == 1]
+    if len(columns) >= 2 and set(shapes) <= {*columns, "table"}:
+        rows, across = ([key for key in columns if pattern.search(key)] for pattern in (_ROW, _COLUMN))
+        if len(rows) != 1 or len(across) != 1 or rows == across or shapes[rows[0]] != shapes[across[0]]:
+            cure = f", or write {path.name}:table if the rows come first" if "table" in shapes else ""
+            raise ValueError(
+                f"{path} holds {', '.join(columns[:8])}, which do not say which is the row. Name two y and x{cure}."
+            )
+        return np.stack([read_array(path, key) for key in rows + across], 1)
     with open_array(source, prefer="columns") as stored:
         return np.atleast_2d(stored.read(source).squeeze())

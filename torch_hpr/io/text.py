@@ -16,6 +16,8 @@ _STARTS_AS_A_NUMBER = re.compile(r"""["'(\s]*[-+]?([.,]?\d|(nan|inf|infinity)\b)
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 # How spreadsheets and R write a missing value.
 _GAP = re.compile(r"#?n/?a|#(div/0|value|num|ref|null)!", re.IGNORECASE)
+# pandas heads columns that have no names with their numbers.
+_NUMBERED = re.compile(r",0(,1(,\d+)*)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 # Python's strings and lists take about this many bytes for each byte of a file of numbers.
 _OVERHEAD = 25
@@ -49,8 +51,12 @@ def text_arrays(path: Path) -> dict[str, Stored]:
     while all(len(cells) > 1 and _is_remark(cells[-1]) for _, cells in rows):
         rows, headings = [(number, cells[:-1]) for number, cells in rows], headings[:-1]
     table = _numbers(rows, certain_of_comma=delimiter == ";")
+    # A first column that counts the rows is no data. pandas gives it no heading; with one, the user must choose.
+    counted = table.ndim == 2 and len(table) > 2 and bool((np.diff(table[:, 0]) == 1).all() and table[0, 0] in (0, 1))
+    if counted and headings[:1] == [""]:
+        table, headings, counted = table[:, 1] if table.shape[1] == 2 else table[:, 1:], headings[1:], False
     named = zip(headings, table.reshape(len(table), -1).T, strict=False) if len(headings) == table[0].size else ()
-    arrays = {name: Stored.of(column, candidate=False) for name, column in named if headings.count(name) == 1}
+    arrays = {name: Stored.of(column, counted) for name, column in named if name and headings.count(name) == 1}
     return arrays | {"table": Stored.of(table)}
 
 
@@ -73,6 +79,8 @@ def _decoded(content: bytes) -> str:
 
 def _is_data(line: str) -> bool:
     """A title may start with a number too, but then it has words."""
+    if _NUMBERED.fullmatch(line):
+        return False
     words = re.findall(r"[^\W\d_]{2,}", line.lower())
     return bool(_STARTS_AS_A_NUMBER.match(line)) and (
         set(words) <= {"nan", "inf", "infinity"} or bool(re.match(r"""["\s]*[-+]?[\d.]+["\s]*[,;\t]""", line))
@@ -86,7 +94,7 @@ def _is_comment(line: str) -> bool:
 def _is_damaged_row(line: str, data: str, delimiter: str | None) -> bool:
     """Whether what stands above the data is a row with a bad first cell, which must not pass for a heading."""
     cells = _cells(line, delimiter)
-    if _is_comment(line) or len(cells) != len(_cells(data, delimiter)):
+    if _NUMBERED.fullmatch(line) or _is_comment(line) or len(cells) != len(_cells(data, delimiter)):
         return False
     return bool(_GAP.fullmatch(cells[0])) or (len(cells) > 1 and all(map(_NUMBER.fullmatch, cells[1:])))
 

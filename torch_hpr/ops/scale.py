@@ -76,4 +76,5 @@ def speckle_quantile(share: float, complex_field: bool) -> float:
     """That quantile of |z|² for a normal field z of mean intensity 1."""
     if complex_field:
         return -math.log1p(-share)
-    return NormalDist().inv_cdf((1 + share) / 2) ** 2
+    # The median is spelled out, because the network needs it and the inverse cannot be traced.
+    return 0.454936423119572 if share == 0.5 else NormalDist().inv_cdf((1 + share) / 2) ** 2

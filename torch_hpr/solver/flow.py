@@ -55,7 +55,10 @@ class _State(Rows):
 
 
 def flow(problem: Problem, x: Tensor, squared_norm: Tensor, recipe: Recipe, monitor: Monitor) -> tuple[Tensor, Tensor]:
-    """Heavy-ball steps on the amplitudes, under Cauchy weights that narrow with the residual. Gives x and its deviation."""
+    """Heavy-ball steps on the amplitudes, under Cauchy weights that narrow with the residual.
+
+    Gives x, and the deviation of its residual.
+    """
     # On a small support the operator's norm is about that of one column, unless the columns are much alike.
     step = recipe.step / (squared_norm if recipe.cutoffs is None else (squared_norm / 5).clamp(min=1))
     method = _Flow(problem, recipe, amplitudes(problem.b), step / (problem.power * problem.b.shape[1]))

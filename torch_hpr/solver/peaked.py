@@ -51,12 +51,14 @@ class Spread:
     excess: Tensor
 
     @classmethod
-    def of(cls, problem: Problem, x: Tensor, background: Tensor) -> Self:
+    def of(cls, problem: Problem, x: Tensor, background: Tensor, least: float = 0) -> Self:
+        """Deviations count as no less than the share `least`, or than rounding."""
+        least = max(least, problem.resolution)
         reading = modulus(problem.forward(x))
         error = (reading - amplitudes(problem.b - background)).abs_()
         relative = Subsample.by_weight(problem.masked(reading.square())).deviation(error / reading)
-        relative = relative.clamp(problem.resolution, 1e3)
-        floor = problem.subsample.deviation(error).maximum(problem.resolution * problem.mean(reading))
+        relative = relative.clamp(least, 1e3)
+        floor = problem.subsample.deviation(error).maximum(least * problem.mean(reading))
         return cls(floor, relative, error.div_(reading.mul_(relative).square_().add_(floor.square()).sqrt_()))
 
     def inliers(self) -> Tensor:

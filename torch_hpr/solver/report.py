@@ -52,7 +52,8 @@ def report(inputs: Inputs, outcome: Outcome, signals: Tensor, monitor: Monitor, 
     reading = modulus(z)
     if peaked:
         del z
-        spread = Spread.of(problem, x, background)
+        # On exact data, parts of a scan converge decades apart. The slower ones are not outliers.
+        spread = Spread.of(problem, x, background, least=1e-4)
         outlying, credible = 1 - spread.inliers(), spread.is_credible()
     else:
         outlying = 1 - is_below(residual.abs(), OUTLIER_DEVIATIONS * noise_deviation(problem, residual, x))

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import threshold_
 
 from .._rows import Rows
 from .._tensors import add_scaled_, inner, is_below, ratio, scaled, squared_length
@@ -78,7 +77,8 @@ class _Sprint(Rows):
             deviation = rough_deviation(sizes).clamp(problem.eps, 1)
             # In this unit the cuts are plain numbers, for which torch has fast kernels.
             unit = deviation * leniency
-            pull = problem.masked(threshold_(threshold_(residual.div_(unit), -_TOO_HIGH, 0).neg_(), -_TOO_LOW, 0))
+            pull = torch.threshold_(residual.div_(unit), -_TOO_HIGH, 0).neg_()
+            pull = problem.masked(torch.threshold_(pull, -_TOO_LOW, 0))
             size = squared_length(pull).sqrt() * unit
             move = scaled(problem.adjoint(z * pull.mul_(inverse)), step * unit)
             del z, inverse, residual, pull

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from .._checks import check_choice, check_count, check_nonnegative
+from .._memory import check_memory
 from ..operators import CodedDiffraction, Operator
 from ..simulate import smooth_phase
 from .corruption import DEFAULT_NOISE, LEVELS, corrupt, weighted_choice
@@ -74,6 +75,10 @@ class ImageDataModule(LightningDataModule):
         ).items():
             check_count(name, count)
         check_nonnegative("seed", seed)
+        if not (0 <= faults <= 1 and 0 <= phase <= 1):
+            raise ValueError(f"faults and phase are shares from 0 to 1, but they are {faults} and {phase}.")
+        if operator is None:
+            check_memory(100 * batch_size * max(num_masks) * crop**2, f"A batch of {batch_size} crops of {crop} pixels")
         if operator is not None and len(operator.signal_shape) != 2:
             raise ValueError(f"The operator must take images (H, W), but it takes {operator.signal_shape}.")
 
@@ -100,8 +105,12 @@ class ImageDataModule(LightningDataModule):
         return DataLoader(batches, batch_size=None, num_workers=self._num_workers)
 
     def state_dict(self) -> dict[str, Any]:
-        names = [str(source) if isinstance(source, str | Path) else type(source).__name__ for source in self.sources]
-        return {"sources": names}
+        """What makes two runs the same one."""
+        names = [
+            str(Path(source)) if isinstance(source, str | Path) else type(source).__name__ for source in self.sources
+        ]
+        recipe = {name: value for name, value in vars(self._recipe).items() if name not in ("operator", "num_masks")}
+        return {"sources": names, "num_masks": list(self._recipe.num_masks), **recipe}
 
     def _batches(self, split: str, length: int) -> "_Batches":
         self.setup("fit")

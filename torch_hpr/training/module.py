@@ -6,6 +6,7 @@ import torch
 from lightning import LightningModule
 from torch import Tensor
 
+from .._checks import check_nonnegative
 from ..metrics import relative_error
 from ..unrolled import UnrolledHPR
 from ..unrolled.storage import check_version
@@ -40,6 +41,8 @@ class TrainingModule(LightningModule):
         learning_rate: float = 5e-4,
     ) -> None:
         super().__init__()
+        check_nonnegative("learning_rate", learning_rate)
+        self._origin = start_from
         if (layers, prior, domain) == (None, None, None):
             self.network = UnrolledHPR.from_pretrained(start_from or "image").train()
         elif start_from is None:
@@ -94,6 +97,7 @@ class TrainingModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["torch_hpr_format_version"] = CHECKPOINT_VERSION
+        checkpoint["start_from"] = self._origin
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_version(checkpoint.get("torch_hpr_format_version"), CHECKPOINT_VERSION, "The checkpoint")
@@ -105,6 +109,6 @@ class TrainingModule(LightningModule):
     def _stop_unless_finite(self, name: str, value: Tensor) -> None:
         if not value.isfinite():
             raise FloatingPointError(
-                f"The {name} is not finite at step {self.global_step}. The last checkpoint is sound: "
-                "lower the learning rate, and resume from it."
+                f"The {name} is not finite at step {self.global_step}, and that step was not taken. "
+                "Lower the learning rate and run again: training resumes from the last checkpoint, if there is one."
             )

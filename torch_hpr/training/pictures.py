@@ -18,7 +18,7 @@ class ValidationPictures(Callback):
     def on_validation_batch_end(
         self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, index: int, dataloader_idx: int = 0
     ) -> None:
-        if index or trainer.sanity_checking or not trainer.is_global_zero:
+        if index or trainer.sanity_checking or trainer.state.fn != "fit" or not trainer.is_global_zero:
             return
         b, op, truth = batch
         pairs = list(zip(truth[:6], module(b[:6], op), strict=True))

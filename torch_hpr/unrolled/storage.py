@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import warnings
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
@@ -36,6 +37,10 @@ def save(network: nn.Module, architecture: dict[str, Any], folder: str | PathLik
 
 def load(build: Callable[..., Network], name: str | PathLike[str]) -> Network:
     folder = _shipped_folder() / name if isinstance(name, str) and name in SHIPPED else Path(name)
+    if Path(name, _CONFIG).is_file() and not folder.samefile(name):
+        warnings.warn(
+            f"{name!r} means the shipped network. For the folder of that name, pass './{name}'.", stacklevel=3
+        )
     for file in (_CONFIG, _WEIGHTS):
         if not (folder / file).is_file():
             raise FileNotFoundError(
