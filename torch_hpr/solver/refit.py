@@ -19,6 +19,7 @@ from .quality import OUTLIER_DEVIATIONS, exact_level, freedom, noise_deviation
 from .support import Evidence
 
 _ROUNDS = 10
+_WIDE_CUT = 6.0
 _ITERATIONS_A_ROUND = 150
 
 
@@ -125,9 +126,15 @@ def _round(problem: Problem, fit: Fit, tol: float, monitor: Monitor) -> Fit:
     residual = fit.objective(problem).but(centred=None).residual(z)[0]
     level = torch.where(fit.amplitude, 0, problem.subsample.median(residual))
     residual = residual - level
-    deviation = noise_deviation(problem, residual, fit.x)
+    # A fit shrinks the residuals that it includes and inflates the others, or a reading once trimmed would stay so.
+    shrinkage = _residual_share(problem, fit, z).sqrt()
+    deviation = problem.subsample.deviation(residual / shrinkage).clamp(min=problem.resolution)
+    sizes = residual.abs() * shrinkage.maximum(fit.weights)
+    del z, shrinkage
     heavy = _tails_are_heavy(problem, residual) & (freedom(problem, fit.x) > 0.8) & ~fit.amplitude
-    weights = problem.masked(is_below(residual.abs(), deviation * torch.where(heavy, 6, OUTLIER_DEVIATIONS)))
+    # Where hardly any reading is far off, those that are somewhat off are likelier noise than outliers.
+    tame = problem.mean(is_below(sizes, _WIDE_CUT * deviation)) > 0.995
+    weights = problem.masked(is_below(sizes, deviation * torch.where(heavy | tame, _WIDE_CUT, OUTLIER_DEVIATIONS)))
     alpha = _rounded(deviation * torch.where(heavy, 0.5, EFFICIENT_WIDTH))
     new = fit.but(weights=weights, deviation=deviation, alpha=alpha, background=fit.background - level)
     new = update_where(fit.sparse, keep_significant, problem, new)
@@ -141,6 +148,14 @@ def _round(problem: Problem, fit: Fit, tol: float, monitor: Monitor) -> Fit:
         settled=steady | is_exact(problem, new, tol),
         converged=new.converged & (fine <= max(tol, problem.eps)),
     )
+
+
+def _residual_share(problem: Problem, fit: Fit, z: Tensor) -> Tensor:
+    """One minus the leverage of each reading. A bright intensity has much, and all amplitudes have the same."""
+    free = freedom(problem, fit.x)
+    # The factor brings the mean over speckle to `free`.
+    stiffness = torch.where(fit.amplitude, 1, squared_modulus(z) / (0.2 + 0.8 * free))
+    return free / (free + (1 - free) * stiffness)
 
 
 def _rounded(width: Tensor) -> Tensor:

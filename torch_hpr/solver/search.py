@@ -134,6 +134,9 @@ class _Attempt:
         if bool(end.exact.all()):
             return best.but(x=x, sparse=sparse, score=problem.full(0), exact=end.exact, settled=end.exact)
         score = torch.where(end.exact, 0, unexplained(problem, x))
+        if not problem.complex_field:
+            # With a free sign for each of few readings, a wrong dense signal fits far better than its unknowns suggest.
+            score = score * torch.where(sparse | problem.is_ample, 1, 3)
         # Noise keeps the score high. With ample data, two starts that agree have found all there is.
         agree = (relative_error(x, best.x)[:, None] < 0.25) & problem.is_ample & (problem.unknowns(best.x) > 0)
         # A handful of measurements can fit a wrong signal by chance.
