@@ -5,13 +5,19 @@ import torch
 from deepinv.optim.phase_retrieval import spectral_methods
 
 
-def physics_of(op):
-    """The same operator in plain torch, with columns of length 1 as deepinv's own have, and the gain that took."""
+def physics_of(op, plain=True):
+    """The same operator with columns of length 1, as deepinv's own have, and the gain that took.
+
+    In plain torch it is fastest. Through our class, the study can count its products.
+    """
     tensor = next(op.buffers())
     gain = float(tensor.abs().square().sum(0).mean().sqrt())
     tensor = tensor / gain
     conjugate = tensor.conj().resolve_conj()
-    if tensor.ndim == 2:
+    if not plain:
+        op = type(op)(tensor)
+        maps = op.forward, op.adjoint
+    elif tensor.ndim == 2:
         maps = (lambda x: x @ tensor.T), (lambda z: z @ conjugate)
     else:
         maps = (
@@ -34,7 +40,7 @@ def iterates(b, op, physics, gain, step, start_steps, shift):
 
 
 def deepinv_descent(b, op, step=0.4, start_steps=30, shift=3.0, max_iter=400):
-    steps = iterates(b, op, *physics_of(op), step, start_steps, shift)
+    steps = iterates(b, op, *physics_of(op, plain=False), step, start_steps, shift)
     for _ in range(max_iter):
         x = next(steps)
     return x

@@ -111,3 +111,23 @@ def test_one_bright_point_is_not_mistaken_for_a_background(rng, others):
     x[3, 4] = 1.0
     solution = solver.solve(op.intensity(x), op)
     assert solution.trusted == (hpr.relative_error(solution.x, x, 2) < 1e-2)
+
+
+@pytest.mark.parametrize("problem", [sparse_problem, image_problem])
+def test_exact_data_need_few_iterations_and_keep_exact_zeros(rng, problem):
+    b, op, x = problem(rng, level=0.05)
+    solution = solver.solve(b, op)
+    assert solution.iterations <= 45
+    assert torch.equal(solution.x != 0, x != 0)
+    assert hpr.relative_error(solution.x, x, x.ndim) < 3e-6
+
+
+def test_under_normal_noise_a_dense_fit_is_nearly_as_good_as_least_squares(rng):
+    b, op, x = image_problem(rng, "hi", (40, 40), "gaussian", 0.1)
+    best = hpr.HuberL12PR(0, torch.inf, tol=1e-5)(b, op, x0=x)
+    assert hpr.relative_error(solver(b, op), x, 2) < 1.08 * hpr.relative_error(best, x, 2)
+
+
+def test_a_dense_fit_through_half_the_readings_does_not_end_the_search(rng):
+    b, op, x = sparse_problem(rng, n=256, p=128, s=12, batch=40, noise="gaussian")
+    assert hpr.relative_error(solver.solve(b, op).x, x).max() < 0.1

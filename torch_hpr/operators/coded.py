@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import as_shape, check_count, check_finite
-from .._tensors import TensorLike, as_tensor, at_least_single, precision_of, squared_modulus
+from .._tensors import TensorLike, as_tensor, at_least_single, holds_values, precision_of, squared_modulus
 from ..ops.setting import register_setting
 from .base import Operator
 
@@ -72,11 +72,17 @@ class CodedDiffraction(FourierOperator):
         return unitary_fft(self.masks * self._signal(x).unsqueeze(-3))
 
     def adjoint(self, z: TensorLike) -> Tensor:
-        return (self.masks.conj() * unitary_fft(self._field(z), inverse=True)).sum(-3)
+        return times_(unitary_fft(self._field(z), inverse=True), self.masks.conj()).sum(-3)
 
     def _column_power(self) -> Tensor:
         power = squared_modulus(at_least_single(self.masks)).mean(0).reshape(1, -1)
         return power / power.numel()
+
+
+def times_(fresh: Tensor, factor: Tensor) -> Tensor:
+    """The product, in the memory of a tensor that the caller has just made, where that is safe."""
+    in_place = not torch.is_grad_enabled() and fresh.dtype == factor.dtype and holds_values(fresh)
+    return fresh.mul_(factor) if in_place else fresh * factor
 
 
 def unitary_fft(images: Tensor, inverse: bool = False) -> Tensor:

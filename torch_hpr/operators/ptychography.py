@@ -9,7 +9,7 @@ from torch import Tensor
 from .._checks import check_finite
 from .._tensors import TensorLike, as_tensor, at_least_single, holds_values, squared_modulus
 from ..ops.setting import register_setting
-from .coded import FourierOperator, unitary_fft
+from .coded import FourierOperator, times_, unitary_fft
 
 
 class Ptychography(FourierOperator):
@@ -48,16 +48,14 @@ class Ptychography(FourierOperator):
     def forward(self, x: TensorLike) -> Tensor:
         x = self._signal(x).flatten(-2)
         patches = x.gather(-1, self._pixels().expand(*x.shape[:-1], -1))
-        patches = patches.unflatten(-1, self.measurement_shape) * self.probe
-        return unitary_fft(patches)
+        return unitary_fft(times_(patches.unflatten(-1, self.measurement_shape), self.probe))
 
     def adjoint(self, z: TensorLike) -> Tensor:
-        return self._overlay(unitary_fft(self._field(z), inverse=True) * self.probe.conj())
+        return self._overlay(times_(unitary_fft(self._field(z), inverse=True), self.probe.conj()))
 
     def _column_power(self) -> Tensor:
-        light = self._overlay(squared_modulus(at_least_single(self.probe)).expand(self.measurement_shape)).reshape(
-            1, -1
-        )
+        spots = squared_modulus(at_least_single(self.probe)).expand(self.measurement_shape)
+        light = self._overlay(spots).reshape(1, -1)
         # Steps are divided by this. Without the floor, the dim rim of the scan would fill with noise.
         return (light + 1e-2 * light.max() * (light > 0)) / math.prod(self.measurement_shape)
 

@@ -85,7 +85,10 @@ class _Flow(Rows):
                 deviation = problem.subsample.deviation(residual).clamp(problem.eps, 2)
             pull = problem.masked(self._influence(residual, deviation))
             energy = squared_length(pull) / problem.count
-            gradient = problem.adjoint(z * pull.mul_(inverse))
+            z = z * pull.mul_(inverse)
+            del inverse, residual, pull
+            gradient = problem.adjoint(z)
+            del z
             moved = add_scaled_(x.lerp(previous, -recipe.momentum), gradient, -self.step)
             x, previous = self._threshold(problem.project(moved), x, energy, iteration), x
             monitor.record(problem.ids, energy / 2)

@@ -26,7 +26,6 @@ from .tuning import Tuner, matching_lam
 
 _MAX_ITER = 5000
 _PAPER_TOL = 1e-6
-_START_TOL = 3e-3
 _TOL = {torch.float32: 2e-7, torch.float64: 1e-13}
 # The paper's width for data with outliers, in units of the mean intensity.
 _LEAST_ALPHA = 0.1345
@@ -181,7 +180,8 @@ class HuberL12PR(nn.Module):
             return paper_start(problem, self.sparsity)
         if peaked:
             return fit_peaked(problem, None, 1e-4, True, Monitor(problem, _MAX_ITER)).x
-        context = Context(problem, squared_norm(problem), None, _START_TOL)
+        # The descent only needs the right basin.
+        context = Context(problem, squared_norm(problem), None, tol=1e-2, good_enough=0.15)
         return search(context, self.sparsity, Monitor(problem, _MAX_ITER)).x
 
     def _descend(self, objective: Objective, x: Tensor, background: Tensor, tol: float, monitor: Monitor) -> Outcome:

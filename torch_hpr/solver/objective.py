@@ -81,9 +81,12 @@ class Objective(Rows):
         pull = self.weighted(slope)
         # h_α(r) = h′(r)·(r − h′(r)/2) on both branches.
         value = inner(pull, residual.sub(slope, alpha=0.5)) / self.problem.count
+        del residual
         if self.centred is not None:
             pull = self.weighted(slope - self.level(slope))
-        return value, z * (pull * factor)
+        del slope
+        pull = pull * factor
+        return value, z * pull
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The first term of F, and its gradient on the support: one product with A and one with Aᴴ."""

@@ -122,6 +122,19 @@ def is_exact(problem: Problem, fit: Fit, tol: float) -> Tensor:
 
 
 def _round(problem: Problem, fit: Fit, tol: float, monitor: Monitor) -> Fit:
+    new = update_where(fit.sparse, keep_significant, problem, _with_new_noise_model(problem, fit))
+    changes = (new.support != fit.support).sum(-1, keepdim=True)
+    steady = (new.deviation > 0.8 * fit.deviation) & (changes <= 0.01 * fit.support.sum(-1, keepdim=True))
+    # There is no point in fitting a model far more finely than the noise that it leaves.
+    fine = (3e-3 * new.deviation).clamp(min=max(tol, problem.eps))
+    new = _descend(problem, new, fine, monitor, _ITERATIONS_A_ROUND)
+    return new.but(
+        settled=steady | is_exact(problem, new, tol),
+        converged=new.converged & (fine <= max(tol, problem.eps)),
+    )
+
+
+def _with_new_noise_model(problem: Problem, fit: Fit) -> Fit:
     z = problem.forward(fit.x)
     residual = fit.objective(problem).but(centred=None).residual(z)[0]
     level = torch.where(fit.amplitude, 0, problem.subsample.median(residual))
@@ -130,24 +143,12 @@ def _round(problem: Problem, fit: Fit, tol: float, monitor: Monitor) -> Fit:
     shrinkage = _residual_share(problem, fit, z).sqrt()
     deviation = problem.subsample.deviation(residual / shrinkage).clamp(min=problem.resolution)
     sizes = residual.abs() * shrinkage.maximum(fit.weights)
-    del z, shrinkage
     heavy = _tails_are_heavy(problem, residual) & (freedom(problem, fit.x) > 0.8) & ~fit.amplitude
     # Where hardly any reading is far off, those that are somewhat off are likelier noise than outliers.
     tame = problem.mean(is_below(sizes, _WIDE_CUT * deviation)) > 0.995
     weights = problem.masked(is_below(sizes, deviation * torch.where(heavy | tame, _WIDE_CUT, OUTLIER_DEVIATIONS)))
     alpha = _rounded(deviation * torch.where(heavy, 0.5, EFFICIENT_WIDTH))
-    new = fit.but(weights=weights, deviation=deviation, alpha=alpha, background=fit.background - level)
-    new = update_where(fit.sparse, keep_significant, problem, new)
-
-    changes = (new.support != fit.support).sum(-1, keepdim=True)
-    steady = (deviation > 0.8 * fit.deviation) & (changes <= 0.01 * fit.support.sum(-1, keepdim=True))
-    # There is no point in fitting a model far more finely than the noise that it leaves.
-    fine = (3e-3 * deviation).clamp(min=max(tol, problem.eps))
-    new = _descend(problem, new, fine, monitor, _ITERATIONS_A_ROUND)
-    return new.but(
-        settled=steady | is_exact(problem, new, tol),
-        converged=new.converged & (fine <= max(tol, problem.eps)),
-    )
+    return fit.but(weights=weights, deviation=deviation, alpha=alpha, background=fit.background - level)
 
 
 def _residual_share(problem: Problem, fit: Fit, z: Tensor) -> Tensor:

@@ -42,12 +42,17 @@ class Candidate(Rows):
 
 @dataclass(frozen=True)
 class Context(Rows):
-    """What the starts of a problem share."""
+    """What the starts of a problem share.
+
+    Attributes:
+        good_enough: The deviation at which a sprint needs no flow after it.
+    """
 
     problem: Problem
     squared_norm: Tensor
     x0: Tensor | None
     tol: float
+    good_enough: float = CLOSE
     anchors: Tensor | None = None
 
 
@@ -129,7 +134,7 @@ class _Attempt:
         if self.recipe in (DENSE, SPARSE):
             hasty = self._sprint(context, end)
             end = end.unless(hasty.deviation < 0.25, hasty)
-        end = update_where(end.deviation >= CLOSE, self._flow, context, end)
+        end = update_where(end.deviation >= context.good_enough, self._flow, context, end)
         x, sparse = end.x.nan_to_num(0, 0, 0), torch.full_like(best.sparse, self.recipe.cutoffs is not None)
         if bool(end.exact.all()):
             return best.but(x=x, sparse=sparse, score=problem.full(0), exact=end.exact, settled=end.exact)
@@ -162,14 +167,14 @@ def _flat_or_spectral(context: Context, likelier: bool) -> Tensor:
     return update_where(spectral, lambda part, _: at_the_start(part, start.spectral_start(part)), problem, flat).x
 
 
-def least_dense_oversampling(problem: Problem) -> float:
+def _least_dense_oversampling(problem: Problem) -> float:
     """Below this, a signal that is not sparse can fit any data."""
     return 0.9 if problem.domain == "nonnegative" else 1.3
 
 
 def _plan(context: Context, sparsity: int | None, monitor: Monitor) -> list[_Attempt]:
     """The attempts, the cheap and likely ones first."""
-    limit = least_dense_oversampling(context.problem)
+    limit = _least_dense_oversampling(context.problem)
     ample, scarce = (limit, torch.inf), (0, limit)
 
     def given(data: Context) -> Tensor:

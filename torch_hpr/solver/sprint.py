@@ -80,8 +80,10 @@ class _Sprint(Rows):
             pull = torch.threshold_(residual.div_(unit), -_TOO_HIGH, 0).neg_()
             pull = problem.masked(torch.threshold_(pull, -_TOO_LOW, 0))
             size = squared_length(pull).sqrt() * unit
-            move = scaled(problem.adjoint(z * pull.mul_(inverse)), step * unit)
-            del z, inverse, residual, pull
+            z = z * pull.mul_(inverse)
+            del inverse, residual, pull
+            move = scaled(problem.adjoint(z), step * unit)
+            del z
             # Along x itself a complex field is twice as stiff as the law says, so that part of the move is halved.
             overshoot = inner(x, move) * inverse_norm
             moved = problem.project(add_scaled_(add_scaled_(move, x, 1 + momentum - overshoot), previous, -momentum))
