@@ -13,7 +13,6 @@ from torch_hpr import simulate
 
 DATA = Path(os.environ.get("HPR_DATA", Path(__file__).parents[2] / "shared" / "data"))
 IMAGE_SETS = ("cells", "letters", "sky")
-FIELDS = {"real": torch.float32, "complex": torch.complex64}
 
 
 def seeded(description):

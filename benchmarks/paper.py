@@ -1,4 +1,7 @@
-"""Rerun the paper's study against its five baselines and deepinv. Started again, it goes on where it stopped."""
+"""Rerun the paper's study against its five baselines and deepinv.
+
+Started again, it goes on where it stopped. After a change of code or settings, give it a new --output.
+"""
 
 import argparse
 import warnings

@@ -1,8 +1,9 @@
 """The solver on sparse signals: the reference answers, the paper's noise models, and changes of unit."""
 
 import torch
-from common import DATA, FIELDS, print_header, print_row, seeded
+from common import DATA, print_header, print_row, seeded
 from scipy.io import loadmat
+from study.problems import FIELDS
 
 import torch_hpr as hpr
 from torch_hpr import simulate

@@ -1,4 +1,4 @@
-"""Time to the same accuracy, start included, against peers that are tuned on the very problem. Run it alone."""
+"""Time to the same accuracy, start included, against peers whose step and count are tuned. Run it alone."""
 
 import warnings
 from functools import partial
@@ -21,7 +21,7 @@ def is_accurate(trials, x, share=1.0):
 def tuned_deepinv(trials):
     """The cheapest call that brings nine samples in ten to the accuracy. Ours must bring all."""
     # The settings are chosen on a few samples, and the count is then found on all.
-    few = problems.Trials(trials.b[:20], trials.op, trials.x[:20]) if trials.x.ndim == 2 else corner(trials)
+    few = problems.Trials(trials.b[:20], trials.op, trials.x[:20]) if trials.x.ndim == 2 else stand_ins(trials)
 
     def count(trials, settings, most):
         steps = islice(peer.iterates(trials.b, trials.op, *peer.physics_of(trials.op), **settings), int(most))
@@ -38,7 +38,7 @@ def tuned_deepinv(trials):
     return lambda: next(islice(peer.iterates(trials.b, trials.op, *physics, **best), number - 1, None))
 
 
-def corner(trials):
+def stand_ins(trials):
     """Two small images like these."""
     return problems.images("tuning", "hi", [("none", 0)], 2) if trials.x[0].numel() > 10**4 else first(trials, 2)
 
@@ -55,7 +55,7 @@ def tuned_baseline(method, steps, trials, domain):
         if number := fewest_steps(run, few, least):
             best, least = run, number
     number = best and fewest_steps(best, trials, 900, least * 0.8)
-    return number and partial(best, trials.b, trials.op, max_iter=number)
+    return number and partial(best, trials.b, trials.op, max_iter=number // 5 * 5)
 
 
 def fewest_steps(run, trials, most, least=10):
@@ -86,11 +86,13 @@ def against_the_papers_algorithm(rng):
         b = simulate.measure(
             simulate.sparse_signal(128, 12, 32, dtype=dtype, generator=rng), op, "type2", generator=rng
         )
-        ours = partial(hpr.HuberL12PR(0.2, 1.345).solve, b, op)
+        # Signals of norm about 1, which suit the paper's constants.
+        b, settings = b / 12, (2.6e-3, 0.112)
+        ours = partial(hpr.HuberL12PR(*settings).solve, b, op)
         values = ours().objective
 
-        def papers(steps, b=b, op=op):
-            return hpr.HuberL12PR(0.2, 1.345, method="mm", sparsity=12, max_iter=steps).solve(b, op, history=True)
+        def papers(steps, b=b, op=op, settings=settings):
+            return hpr.HuberL12PR(*settings, method="mm", sparsity=12, max_iter=steps).solve(b, op, history=True)
 
         history = papers(2000).history
         reached = (history <= torch.maximum(values, history[:, -1])[:, None] * (1 + 1e-5)).float().mean(0) >= 0.9

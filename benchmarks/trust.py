@@ -3,7 +3,8 @@
 from itertools import product
 
 import torch
-from common import FIELDS, print_header, print_row, seeded
+from common import print_header, print_row, seeded
+from study.problems import FIELDS
 
 import torch_hpr as hpr
 from torch_hpr import simulate

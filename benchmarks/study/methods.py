@@ -1,4 +1,7 @@
-"""The rows of the study, and the settings among which each is tuned. All get the operator's own domain."""
+"""The rows of the study, and the settings among which each is tuned.
+
+All get the operator's own domain, except the image network, which has its own.
+"""
 
 import math
 from functools import cache
@@ -48,7 +51,7 @@ WITHOUT_LEARNING = {
     "deepinv": deepinv_descent,
 }
 FOR_SIGNALS = WITHOUT_LEARNING | {"scalar network": lambda b, op: network("scalar")(b, op)}
-FOR_IMAGES = FOR_SIGNALS | {"image network": lambda b, op: network("image")(b, op)}
+FOR_IMAGES = FOR_SIGNALS | {"image network (nonnegative)": lambda b, op: network("image")(b, op)}
 
 
 def _grid(**choices):

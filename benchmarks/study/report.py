@@ -45,12 +45,14 @@ def signal_table(store):
 def image_table(store, noise):
     printed = _printed_errors()
     cells = store.find(experiment="images", noise=noise, method=OURS)
-    lines = [[f"{NOISES[noise]}: ours (printed)", *(f"{cell['case']} {cell['level']}" for cell in cells), "s"]]
+    lines = [
+        [f"{NOISES[noise]}: error (as printed in the paper)", *(f"{cell['case']} {cell['level']}" for cell in cells)]
+    ]
     for name in FOR_IMAGES:
         rows = store.find(experiment="images", noise=noise, method=name)
         theirs = [printed.get((NOISES[noise].split()[-1].lower(), r["case"], r["level"], name)) for r in rows]
         errors = [f"{float(r['error']):.1e}" + (f" ({t:.1e})" if t else "") for r, t in zip(rows, theirs, strict=True)]
-        lines.append([name, *errors, f"{sum(float(row['seconds']) for row in rows) / len(rows):.2f}"])
+        lines.append([name, *errors])
     return _table(lines)
 
 

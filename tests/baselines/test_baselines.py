@@ -28,8 +28,8 @@ def test_recovers_an_image_around_gaps_in_any_units(method, rng):
 
 def test_darkness_gives_zeros_and_nonsense_a_warning(method, rng):
     b, op, _ = sparse_problem(rng, n=320, p=32)
-    with pytest.warns(hpr.RecoveryWarning, match="1 of 2"):
-        found = method(torch.stack([0 * b, b.flip(0)]), op, max_iter=20)
+    with pytest.warns(hpr.RecoveryWarning, match="2 of 3"):
+        found = method(torch.stack([0 * b, b.flip(0), -b]), op, max_iter=20)
     assert found.isfinite().all()
     assert not found[0].any()
 
@@ -38,7 +38,7 @@ def test_divergence_is_reported_and_is_not_nan(rng):
     b, op, _ = sparse_problem(rng)
     with pytest.warns(hpr.RecoveryWarning):
         assert baselines.lad_admm(b, op, step=50).isfinite().all()
-    with pytest.raises(ValueError, match="step must be positive"):
+    with pytest.raises(ValueError, match="step must be a finite positive"):
         baselines.m_rwf(b, op, step=0)
 
 

@@ -131,3 +131,20 @@ def test_under_normal_noise_a_dense_fit_is_nearly_as_good_as_least_squares(rng):
 def test_a_dense_fit_through_half_the_readings_does_not_end_the_search(rng):
     b, op, x = sparse_problem(rng, n=256, p=128, s=12, batch=40, noise="gaussian")
     assert hpr.relative_error(solver.solve(b, op).x, x).max() < 0.1
+
+
+def test_gaps_and_outliers_that_leave_barely_enough_readings(rng):
+    op, x = hpr.CodedDiffraction.random((24, 20), 4, rng), torch.rand(3, 24, 20, generator=rng)
+    b = simulate.measure(x, op, "type3", 0.15, generator=rng)
+    assert hpr.relative_error(solver(b, op, torch.rand(b.shape, generator=rng) > 0.2), x, 2).max() < 1e-5
+
+
+def test_a_loose_tolerance_does_not_turn_noise_into_outliers(rng):
+    b, op, _ = image_problem(rng, noise="gaussian", level=0.01)
+    assert hpr.HuberL12PR(tol=1e-3).solve(b, op).outliers.float().mean() < 0.05
+
+
+def test_no_background_is_invented_from_a_few_readings(rng):
+    op, x = simulate.gaussian_operator(16, 4, 40, generator=rng), torch.randn(40, 4, generator=rng)
+    solution = solver.solve(op.intensity(x), op)
+    assert hpr.relative_error(solution.x, x)[solution.trusted].max() < 1e-3

@@ -1,14 +1,16 @@
 """What the baselines share: their units, their start and their stopping rule."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_count, check_nonnegative
+from .._checks import check_choice, check_count
 from .._rows import Rows
 from .._tensors import TensorLike, full_precision, inner, is_below, scaled
 from ..operators.convert import OperatorLike, as_operator
@@ -76,8 +78,11 @@ class Method(Generic[State]):
             state = iterate(_Run(self, model), state, Monitor(problem, self.max_iter))
             x = problem.project(scaled(state.x, model.scale))
             x = torch.where(inner(x, x).isfinite(), x, 0)
-            if failed := int((~looks_recovered(problem, x) & ~problem.is_dark).sum()):
-                warnings.warn(f"{failed} of {len(x)} results do not explain the data.", RecoveryWarning, stacklevel=4)
+            if failed := int((~looks_recovered(problem, x) & ~problem.measured_darkness).sum()):
+                message = (
+                    f"{failed} of {len(x)} results do not explain the data. One that diverged is zero: lower step."
+                )
+                warnings.warn(message, RecoveryWarning, stacklevel=4)
             return inputs.signals(x)
 
 
@@ -102,9 +107,8 @@ class _Run(Rows, Generic[State]):
 
 def check_constants(*, positive: dict[str, float], nonnegative: dict[str, float]) -> None:
     for name, value in (positive | nonnegative).items():
-        check_nonnegative(name, value)
-        if name in positive and value == 0:
-            raise ValueError(f"{name} must be positive.")
+        if not isinstance(value, Real) or not 0 <= float(value) < math.inf or (name in positive and value == 0):
+            raise ValueError(f"{name} must be a finite {'positive' if name in positive else 'nonnegative'} number.")
 
 
 def soft_threshold(values: Tensor, width: float) -> Tensor:

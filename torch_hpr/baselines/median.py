@@ -55,7 +55,8 @@ def m_mraf(
 ) -> Tensor:
     """Median momentum reweighted amplitude flow (Zhang, Liu, Hu, Li and Cheng, 2021).
 
-    As :func:`m_rwf`, with momentum and the weights |z| / (|z| + beta·√b).
+    As :func:`m_rwf`, with momentum and the weights |z| / (|z| + beta·√b). The published (beta, step) are
+    (10, 2) for real and (5, 5) for complex signals; our defaults serve both.
     """
     check_constants(positive={"step": step, "cut": cut}, nonnegative={"beta": beta, "momentum": momentum})
 

@@ -27,6 +27,7 @@ class Recipe:
             Most outliers add light, and the asymmetry is what frees dense images from them.
         cutoffs: The first and last threshold, in deviations of the gradient's noise. None for a dense flow.
         least: The iterations before the flow may count as stalled. The threshold falls over these.
+        close: The deviation at which it ends.
     """
 
     step: float
@@ -36,11 +37,14 @@ class Recipe:
     cutoffs: tuple[float, float] | None
     least: int
     most: int
+    close: float = CLOSE
 
 
 DENSE = Recipe(step=2.5, momentum=0.8, too_high=1.5, too_low=3, cutoffs=None, least=20, most=400)
 # More momentum rolls out of the shallow minima that few measurements leave.
 DENSE_PERSISTENT = Recipe(step=2.5, momentum=0.93, too_high=2.5, too_low=3, cutoffs=None, least=150, most=600)
+# Where barely enough readings are good, the fit is too ill-conditioned for a sprint.
+DENSE_TO_THE_END = Recipe(step=2.5, momentum=0.9, too_high=3, too_low=4, cutoffs=None, least=40, most=800, close=2e-7)
 SPARSE = Recipe(step=1.0, momentum=0.5, too_high=2.5, too_low=5, cutoffs=(2.6, 2.2), least=20, most=100)
 SPARSE_PERSISTENT = Recipe(step=1.1, momentum=0.85, too_high=2.5, too_low=5, cutoffs=(2.8, 1.8), least=60, most=150)
 
@@ -96,7 +100,7 @@ class _Flow(Rows):
         elapsed += monitor.stride
         improved = (energy < 0.95 * state.best) | (elapsed <= recipe.least)
         idle = torch.where(improved, 0, state.idle + monitor.stride)
-        finished = (deviation < CLOSE) | (idle >= recipe.least // 4 + 5) | (elapsed >= recipe.most)
+        finished = (deviation < recipe.close) | (idle >= recipe.least // 4 + 5) | (elapsed >= recipe.most)
         return _State(x, previous, deviation, torch.where(improved, energy, state.best), idle), finished
 
     def _influence(self, residual: Tensor, deviation: Tensor) -> Tensor:

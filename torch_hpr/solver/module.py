@@ -18,6 +18,7 @@ from .loop import Monitor
 from .mm import majorise_minimise
 from .objective import Objective, target_of
 from .peaked import fit_peaked, is_peaked
+from .quality import LOOSEST_EXACT_TOL
 from .report import Outcome, report, residual_unit
 from .search import Context, search
 from .solution import RecoveryWarning, Solution, Status
@@ -147,7 +148,7 @@ class HuberL12PR(nn.Module):
             )
             return self._descend(objective, self._start(inputs, peaked), problem.full(0), tol, monitor)
 
-        context = Context(problem, squared_norm(problem), inputs.x0, tol)
+        context = Context(problem, squared_norm(problem), inputs.x0, min(tol, LOOSEST_EXACT_TOL))
         if all(tuned) and self.method == "accelerated":
             fit = Tuner(self.residual, self.sparsity, tol, self.tol is None, monitor)(context, peaked)
             objective = fit.objective(problem)

@@ -67,6 +67,11 @@ class Problem(Rows):
         return self.b.amax(-1, keepdim=True) <= 0
 
     @property
+    def measured_darkness(self) -> Tensor:
+        """Whether there are valid readings and all are zero, so that zero is a true recovery."""
+        return (self.b == 0).all(-1, keepdim=True) & (self.mean(torch.ones_like(self.b)) > 0)
+
+    @property
     def eps(self) -> float:
         return torch.finfo(self.b.dtype).eps
 

@@ -12,6 +12,8 @@ OUTLIER_DEVIATIONS = 3.5
 MOST_UNKNOWNS_PER_MEASUREMENT = 0.85
 # A fit that leaves this much unexplained is not a recovery.
 HOPELESS = 0.9
+# A looser tolerance ends descents sooner, but must not let noise pass for an exact fit.
+LOOSEST_EXACT_TOL = 3e-6
 
 
 def freedom(problem: Problem, x: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from .descent import descend
 from .loop import Monitor
 from .objective import Objective, amplitudes, modulus, target_of
 from .problem import Problem
-from .quality import OUTLIER_DEVIATIONS, exact_level, freedom, noise_deviation
+from .quality import LOOSEST_EXACT_TOL, OUTLIER_DEVIATIONS, exact_level, freedom, noise_deviation
 from .support import Evidence
 
 _ROUNDS = 10
@@ -118,7 +118,7 @@ def polish(problem: Problem, fit: Fit, tol: float, monitor: Monitor) -> Fit:
 
 def is_exact(problem: Problem, fit: Fit, tol: float) -> Tensor:
     """Whether no noise is left to model."""
-    return fit.deviation <= exact_level(problem, tol)
+    return fit.deviation <= exact_level(problem, min(tol, LOOSEST_EXACT_TOL))
 
 
 def _round(problem: Problem, fit: Fit, tol: float, monitor: Monitor) -> Fit:
@@ -160,7 +160,7 @@ def _residual_share(problem: Problem, fit: Fit, z: Tensor) -> Tensor:
 
 
 def _rounded(width: Tensor) -> Tensor:
-    """To quarter octaves, so that a small change of b leaves it alone."""
+    """To quarter octaves, so that a small change of the residuals leaves it alone."""
     return torch.exp2(torch.round(4 * torch.log2(width)) / 4)
 
 

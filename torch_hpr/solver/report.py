@@ -68,9 +68,7 @@ def report(inputs: Inputs, outcome: Outcome, signals: Tensor, monitor: Monitor, 
     status = torch.where(credible & (misfit < 0.5), status, Status.POOR_FIT)
     status = torch.where(loose | is_featureless(problem), Status.UNDERDETERMINED, status)
     status = torch.where(problem.is_dark, Status.NO_DATA, status)
-    # Darkness, measured, is a true recovery of zero.
-    dark = (problem.b == 0).all(-1, keepdim=True) & (problem.mean(torch.ones_like(problem.b)) > 0)
-    status = torch.where(dark, Status.SUCCESS, status)
+    status = torch.where(problem.measured_darkness, Status.SUCCESS, status)
 
     def figure(values: Tensor) -> Tensor:
         return values.reshape(inputs.batch_shape)

@@ -11,7 +11,7 @@ from .._rows import Rows, update_where
 from ..metrics import relative_error
 from ..ops.scale import quantile, speckle_quantile
 from . import start
-from .flow import CLOSE, DENSE, DENSE_PERSISTENT, SPARSE, SPARSE_PERSISTENT, Recipe, flow
+from .flow import CLOSE, DENSE, DENSE_PERSISTENT, DENSE_TO_THE_END, SPARSE, SPARSE_PERSISTENT, Recipe, flow
 from .loop import Monitor
 from .problem import Problem
 from .quality import unexplained
@@ -94,7 +94,8 @@ def _dark_level(problem: Problem) -> Tensor:
     low, middle = (speckle_quantile(share, problem.complex_field) for share in (0.15, 0.5))
     mean = (quantile(picked, 0.5) - quantile(picked, 0.15)) / (middle - low)
     level = quantile(picked, 0.15) - low * mean
-    return torch.where((level.abs() > 0.25 * mean) & (mean > 100 * problem.eps), level, 0)
+    # The quantiles of a few readings say nothing.
+    return torch.where((level.abs() > 0.25 * mean) & (mean > 100 * problem.eps) & (problem.count >= 48), level, 0)
 
 
 def _nothing(problem: Problem) -> Candidate:
@@ -151,12 +152,22 @@ class _Attempt:
 
     def _flow(self, context: Context, end: Finish) -> Finish:
         x, deviation = flow(context.problem, end.x, context.squared_norm, self.recipe, self.monitor)
-        return update_where(deviation < CLOSE, self._sprint, context, end.but(x=x, deviation=deviation))
+        end = update_where(deviation < CLOSE, self._sprint, context, end.but(x=x, deviation=deviation))
+        stuck = (deviation < CLOSE) & ~end.exact & (end.kept < 0.9) & (self.recipe.cutoffs is None)
+        return update_where(stuck, self._flow_to_the_end, context, end)
+
+    def _flow_to_the_end(self, context: Context, end: Finish) -> Finish:
+        """It is taken only if it gets there, and through clearly more readings than any fit could."""
+        problem = context.problem
+        x, deviation = flow(problem, end.x, context.squared_norm, DENSE_TO_THE_END, self.monitor)
+        kept = sprint(problem, x, context.squared_norm, False, context.tol, self.monitor).kept
+        arrived = (deviation < 1e-5) & (kept > problem.unknowns(x) / problem.count + 0.1)
+        return end.unless(arrived, end.but(x=x, deviation=deviation))
 
     def _sprint(self, context: Context, end: Finish) -> Finish:
         sparse = self.recipe.cutoffs is not None
         new = sprint(context.problem, end.x, context.squared_norm, sparse, context.tol, self.monitor)
-        return end.unless(new.deviation < end.deviation, new)
+        return end.unless(new.deviation < end.deviation, new).but(kept=new.kept)
 
 
 def _flat_or_spectral(context: Context, likelier: bool) -> Tensor:

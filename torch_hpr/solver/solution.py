@@ -42,7 +42,7 @@ class Solution:
 
     Attributes:
         x: The signals, rotated so that the sum of each is real and positive.
-        converged: Whether the last descent met its tolerance.
+        converged: Whether x came to rest within the tolerance, or at rounding level.
         trusted: Whether the fit looks like a true recovery.
         status: A :class:`Status` code.
         iterations: The steps taken. Each costs about one product with A and one with Aᴴ.

@@ -16,7 +16,7 @@ from ..ops.threshold import mu_for_cutoff, shrink
 from .loop import Monitor, iterate
 from .objective import amplitude_residual, amplitudes
 from .problem import Problem
-from .quality import exact_level
+from .quality import OUTLIER_DEVIATIONS, exact_level
 
 # The deviations at which a reading above or below the model is dropped. Most outliers add light.
 _TOO_HIGH, _TOO_LOW = 2.7, 4.5
@@ -90,7 +90,7 @@ class _Sprint(Rows):
             x, previous = shrink(moved, mu_for_cutoff(reach * size)) if self.sparse else moved, x
             monitor.record(problem.ids, size.square() / (2 * problem.count))
 
-        kept = is_below(sizes, 3.5 * deviation).mean(-1, keepdim=True)
+        kept = is_below(sizes, OUTLIER_DEVIATIONS * deviation).mean(-1, keepdim=True)
         at_rest = squared_length(scaled(x - previous, problem.power.sqrt())) < (2 * self.tol * gain).square()
         # A fit can always pass through as many readings as it has unknowns.
         exact = at_rest & (deviation <= 0.3 * exact_level(problem, self.tol)) & (kept > load + 0.1)

@@ -50,7 +50,7 @@ class Evidence:
         """1.0 for the entries that noise does not explain. The rarer they are, the more proof each needs."""
         score = self.score * (self.problem.project(self.estimate) != 0)
         likely = (score > 5).sum(-1, keepdim=True).clamp(min=1)
-        # An entry is kept where signal is likelier than noise. The entries just above tell how dense the signal is there.
+        # An entry is kept where signal is likelier than noise. The faint entries tell how likely signal is.
         faint = ((score > 10) & (score < 40)).sum(-1, keepdim=True) / 30 + likely / 300
         needed = torch.log(self.problem.size / faint) - (0.5 if self.problem.domain == "complex" else 2)
         return (score >= needed.minimum(score.amax(-1, keepdim=True))).to(score.dtype)
