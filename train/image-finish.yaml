@@ -1,4 +1,4 @@
-# The second stage of the shipped "image" network. Phantoms under additive noise are where the solver is hardest to beat.
+# The second stage of the shipped "image" network: more phantoms and more additive noise.
 output: runs/image-finish
 model:
   start_from: runs/image/network

@@ -144,7 +144,7 @@ def test_a_loose_tolerance_does_not_turn_noise_into_outliers(rng):
     assert hpr.HuberL12PR(tol=1e-3).solve(b, op).outliers.float().mean() < 0.05
 
 
-def test_no_background_is_invented_from_a_few_readings(rng):
+def test_a_loose_fit_to_a_few_readings_is_not_trusted(rng):
     op, x = simulate.gaussian_operator(16, 4, 40, generator=rng), torch.randn(40, 4, generator=rng)
     solution = solver.solve(op.intensity(x), op)
     assert hpr.relative_error(solution.x, x)[solution.trusted].max() < 1e-3

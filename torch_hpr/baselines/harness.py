@@ -78,7 +78,7 @@ class Method(Generic[State]):
             state = iterate(_Run(self, model), state, Monitor(problem, self.max_iter))
             x = problem.project(scaled(state.x, model.scale))
             x = torch.where(inner(x, x).isfinite(), x, 0)
-            if failed := int((~looks_recovered(problem, x) & ~problem.measured_darkness).sum()):
+            if failed := int(((~looks_recovered(problem, x) | problem.is_dark) & ~problem.measured_darkness).sum()):
                 message = (
                     f"{failed} of {len(x)} results do not explain the data. One that diverged is zero: lower step."
                 )

@@ -55,7 +55,8 @@ def is_credible(problem: Problem, x: Tensor, background: Tensor, z: Tensor | Non
     choice = -torch.xlogy(entries, entries / problem.size)
     flexibility = 1 + (2 * problem.unknowns(x) + 6 * choice) / problem.count
     left = unexplained(problem, x, background, z)
-    return (left < 0.62) & (left * flexibility < 0.9)
+    # A handful of readings can fit a wrong signal by chance.
+    return (left < 0.62 * (problem.count / 48).clamp(max=1)) & (left * flexibility < 0.9)
 
 
 def is_featureless(problem: Problem) -> Tensor:
