@@ -22,12 +22,15 @@ class Counted(hpr.CodedDiffraction):
 
 
 def papers_error(b, op, x, products):
-    """In its favour: its start and its refused trials are free, and lam and alpha are the best for the truth."""
+    """In its favour: its refused trials are free, and lam and alpha are the best for the truth.
+
+    It starts from a flat image, because its own start fails with 4 masks.
+    """
     # Its constants assume entries of variance 1 and a signal of norm about 1.
     norms = x.norm(dim=(1, 2), keepdim=True)
     gain = x[0].numel() ** 0.5
     op, b = hpr.CodedDiffraction(op.masks * gain), b * (gain / norms[..., None]) ** 2
-    start = hpr.HuberL12PR(0, 1.345, method="mm", max_iter=1).solve(b, op).x
+    start = torch.full(op.signal_shape, 1 / gain)
     solvers = [
         hpr.HuberL12PR(lam, alpha, method="mm", max_iter=products // 2) for lam in LAMS for alpha in (0.1345, 1.345)
     ]
