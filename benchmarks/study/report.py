@@ -10,7 +10,10 @@ from .experiments import FLOOR
 from .methods import FOR_IMAGES, FOR_SIGNALS, OURS, WITHOUT_LEARNING
 
 NOISES = {"type1": "Type I", "type2": "Type II", "type3": "Type III", "gaussian": "Gaussian"}
-_STYLES = {OURS: {"color": "black", "linewidth": 2.5, "zorder": 3}, FLOOR: {"color": "grey", "linestyle": "--"}}
+_STYLES = {
+    OURS: {"color": "black", "linewidth": 2.5, "zorder": 3},
+    FLOOR: {"color": "gold", "linestyle": "--", "zorder": 4},
+}
 _EQUAL_BELOW = 1e-5
 
 
@@ -28,6 +31,8 @@ def draw_curves(store, experiment, across, up, path):
             axes.set(xscale="log" if across == "iterations" else "linear", yscale="log" if up == "error" else "linear")
             if up == "error":
                 axes.axhline(problems.SUCCESS, color="grey", linestyle=":", label="success line")
+            else:
+                axes.set_ylim(-0.04, 1.04)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=6)
     figure.savefig(path, dpi=90)
 
@@ -99,7 +104,8 @@ def theory_tables(seed, trials, folder):
         consistency.loglog(sizes, values, marker=".", label=name)
         points += [(f"error, {name}", *point) for point in zip(sizes, values, strict=True)]
     rates.set(xlabel="iteration", ylabel="distance from the limit")
-    consistency.set(xlabel="n", ylabel="median error")
+    consistency.set(xlabel="n", ylabel="median error", xticks=sizes, xticklabels=sizes)
+    consistency.set_xticks([], minor=True)
     for axes in (rates, consistency):
         axes.legend()
     figure.savefig(folder / "theory.png", dpi=90)
