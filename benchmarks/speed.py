@@ -71,33 +71,36 @@ def fewest_steps(run, trials, most, least=10):
 
 def race(label, trials, theirs, domain="auto"):
     calls = [partial(hpr.HuberL12PR(domain=domain, tol=tol), trials.b, trials.op) for tol in (None, 3e-6)]
-    assert all(is_accurate(trials, call()) for call in calls)
+    assert is_accurate(trials, calls[0]())
     if not theirs:
         print_row(label, "not reached", f"{fastest(calls[0], repeats=1)[0]:.3g}", "", "")
         return
-    peers, default, looser = fastest(theirs, *calls, repeats=3 if trials.b.numel() > 10**4 else 20)
-    print_row(label, f"{peers:.3g}", f"{default:.3g}", f"{peers / default:.1f}", f"{peers / looser:.1f}")
+    peers, default, looser = fastest(theirs, *calls, repeats=10 if trials.b.numel() > 10**4 else 50)
+    loose_ratio = f"{peers / looser:.1f}" if is_accurate(trials, calls[1]()) else "not reached"
+    print_row(label, f"{peers:.3g}", f"{default:.3g}", f"{peers / default:.1f}", loose_ratio)
 
 
 def against_the_papers_algorithm(rng):
-    print_header("the same F, to 1e-5 of it", '`"mm"` (s)', '`"accelerated"` (s)', "ratio")
+    """Both are stopped once nine samples in ten are within 1e-5 of the F that the two end at."""
+    print_header("the same F", '`"mm"` (s)', '`"accelerated"` (s)', "ratio", "if ours runs to its default `tol`")
     for name, dtype in problems.FIELDS.items():
         op = simulate.gaussian_operator(768, 128, dtype=dtype, generator=rng)
-        b = simulate.measure(
-            simulate.sparse_signal(128, 12, 32, dtype=dtype, generator=rng), op, "type2", generator=rng
-        )
+        x = simulate.sparse_signal(128, 12, 32, dtype=dtype, generator=rng)
         # Signals of norm about 1, which suit the paper's constants.
-        b, settings = b / 12, (2.6e-3, 0.112)
-        ours = partial(hpr.HuberL12PR(*settings).solve, b, op)
-        values = ours().objective
+        b = simulate.measure(x / 12**0.5, op, "type2", generator=rng)
 
-        def papers(steps, b=b, op=op, settings=settings):
-            return hpr.HuberL12PR(*settings, method="mm", sparsity=12, max_iter=steps).solve(b, op, history=True)
+        def solve(method, steps=None, history=False, b=b, op=op):
+            solver = hpr.HuberL12PR(2.6e-3, 0.112, method=method, sparsity=12, max_iter=steps)
+            return solver.solve(b, op, history=history)
 
-        history = papers(2000).history
-        reached = (history <= torch.maximum(values, history[:, -1])[:, None] * (1 + 1e-5)).float().mean(0) >= 0.9
-        slow, fast = fastest(partial(papers, int(reached.nonzero()[0])), ours, repeats=3)
-        print_row(f"32 {name} signals", f"{slow:.3g}", f"{fast:.3g}", f"{slow / fast:.1f}")
+        histories = {method: solve(method, history=True).history for method in ("mm", "accelerated")}
+        goal = torch.maximum(*(history[:, -1:] for history in histories.values())) * (1 + 1e-5)
+        calls = [
+            partial(solve, method, int(((history <= goal).float().mean(0) >= 0.9).nonzero()[0]))
+            for method, history in histories.items()
+        ]
+        slow, fast, default = fastest(*calls, partial(solve, "accelerated"), repeats=15)
+        print_row(f"32 {name} signals", f"{slow:.3g}", f"{fast:.3g}", f"{slow / fast:.1f}", f"{slow / default:.1f}")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-# The shipped "image" network. Its model card names the three public sets: put them where the paths say.
+# The first stage of the shipped "image" network. Its model card names the three public sets: put them where the paths say.
 output: runs/image
 model:
   layers: 16
