@@ -39,6 +39,10 @@ class Recipe:
     most: int
     close: float = CLOSE
 
+    @property
+    def sparse(self) -> bool:
+        return self.cutoffs is not None
+
 
 DENSE = Recipe(step=2.5, momentum=0.8, too_high=1.5, too_low=3, cutoffs=None, least=20, most=400)
 # More momentum rolls out of the shallow minima that few measurements leave.
@@ -64,7 +68,7 @@ def flow(problem: Problem, x: Tensor, squared_norm: Tensor, recipe: Recipe, moni
     Gives x, and the deviation of its residual.
     """
     # On a small support the operator's norm is about that of one column, unless the columns are much alike.
-    step = recipe.step / (squared_norm if recipe.cutoffs is None else (squared_norm / 5).clamp(min=1))
+    step = recipe.step / ((squared_norm / 5).clamp(min=1) if recipe.sparse else squared_norm)
     method = _Flow(problem, recipe, amplitudes(problem.b), step / (problem.power * problem.b.shape[1]))
     state = _State(x, x, problem.full(1), problem.full(torch.inf), problem.full(0))
     state = iterate(method, state, monitor)

@@ -19,7 +19,7 @@ from .loop import Monitor
 from .objective import amplitudes, modulus
 from .problem import Problem
 from .refit import Fit, first_fit
-from .start import flat_start
+from .start import flat_light, flat_start
 
 _ROUNDS = 16
 # The deviations at which a reading has half its weight.
@@ -30,8 +30,7 @@ def is_peaked(problem: Problem) -> bool:
     """Whether the operator sends the light of a flat object to a few readings. Random ones spread it evenly."""
     if problem.op._batch_size or not len(problem.b):
         return False
-    first = problem.take(problem.ids[:1])
-    light = squared_modulus(first.forward(flat_start(first)))
+    light = flat_light(problem)
     lit = problem.op._lit_rows()
     light = light if lit is None else light[:, lit[0]]
     return bool(light.mean() > 8 * Subsample.of(light, None).median(light))
@@ -46,7 +45,6 @@ class Spread:
         excess: Each residual in units of its own deviation.
     """
 
-    floor: Tensor
     relative: Tensor
     excess: Tensor
 
@@ -59,7 +57,7 @@ class Spread:
         relative = Subsample.by_weight(problem.masked(reading.square())).deviation(error / reading)
         relative = relative.clamp(least, 1e3)
         floor = problem.subsample.deviation(error).maximum(least * problem.mean(reading))
-        return cls(floor, relative, error.div_(reading.mul_(relative).square_().add_(floor.square()).sqrt_()))
+        return cls(relative, error.div_(reading.mul_(relative).square_().add_(floor.square()).sqrt_()))
 
     def inliers(self) -> Tensor:
         return is_below(self.excess, _HALF_WEIGHT)

@@ -136,7 +136,7 @@ class _Attempt:
             hasty = self._sprint(context, end)
             end = end.unless(hasty.deviation < 0.25, hasty)
         end = update_where(end.deviation >= context.good_enough, self._flow, context, end)
-        x, sparse = end.x.nan_to_num(0, 0, 0), torch.full_like(best.sparse, self.recipe.cutoffs is not None)
+        x, sparse = end.x.nan_to_num(0, 0, 0), torch.full_like(best.sparse, self.recipe.sparse)
         if bool(end.exact.all()):
             return best.but(x=x, sparse=sparse, score=problem.full(0), exact=end.exact, settled=end.exact)
         score = torch.where(end.exact, 0, unexplained(problem, x))
@@ -153,7 +153,7 @@ class _Attempt:
     def _flow(self, context: Context, end: Finish) -> Finish:
         x, deviation = flow(context.problem, end.x, context.squared_norm, self.recipe, self.monitor)
         end = update_where(deviation < CLOSE, self._sprint, context, end.but(x=x, deviation=deviation))
-        stuck = (deviation < CLOSE) & ~end.exact & (end.kept < 0.9) & (self.recipe.cutoffs is None)
+        stuck = (deviation < CLOSE) & ~end.exact & (end.kept < 0.9) & (not self.recipe.sparse)
         return update_where(stuck, self._flow_to_the_end, context, end)
 
     def _flow_to_the_end(self, context: Context, end: Finish) -> Finish:
@@ -165,8 +165,7 @@ class _Attempt:
         return end.unless(arrived, end.but(x=x, deviation=deviation))
 
     def _sprint(self, context: Context, end: Finish) -> Finish:
-        sparse = self.recipe.cutoffs is not None
-        new = sprint(context.problem, end.x, context.squared_norm, sparse, context.tol, self.monitor)
+        new = sprint(context.problem, end.x, context.squared_norm, self.recipe.sparse, context.tol, self.monitor)
         return end.unless(new.deviation < end.deviation, new).but(kept=new.kept)
 
 

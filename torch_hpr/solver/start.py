@@ -38,12 +38,17 @@ def flat_start(problem: Problem) -> Tensor:
     return at_unit_intensity(problem, problem.b.new_ones(len(problem.b), problem.size, dtype=problem.dtype))
 
 
+def flat_light(problem: Problem) -> Tensor:
+    """The intensities of the flat start: one row, unless each sample has its own operator."""
+    some = _one_for_all(problem)
+    return squared_modulus(some.forward(flat_start(some)))
+
+
 def resembles_flat(problem: Problem) -> Tensor:
     """Whether a flat start is a good one: if the signal is nonnegative, or its readings follow those of a flat one."""
     if problem.domain == "nonnegative":
         return problem.full(1) > 0
-    some = _one_for_all(problem)
-    flat = squared_modulus(problem.subsample.pick(some.forward(flat_start(some)).expand(len(problem.b), -1)))
+    flat = problem.subsample.pick(flat_light(problem).expand(len(problem.b), -1))
     u, v = (t - t.mean(-1, keepdim=True) for t in (flat, problem.subsample.pick(problem.b).clamp(0, 4)))
     return inner(u, v) > 0.3 * (inner(u, u) * inner(v, v)).sqrt()
 
