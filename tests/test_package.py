@@ -1,3 +1,4 @@
+import ast
 import doctest
 import importlib
 import pkgutil
@@ -38,6 +39,17 @@ def test_the_library_loads_nothing_heavy_beyond_torch():
 
 def test_help_does_not_load_torch():
     assert "torch" not in modules_after("from torch_hpr.cli import main; main(['--help'])")
+
+
+def test_a_folder_is_reached_through_its_init_alone():
+    imports = [
+        (path.name, node.module)
+        for path in ROOT.glob("torch_hpr/*/*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ImportFrom) and node.level == 2 and node.module
+    ]
+    assert len(imports) > 50
+    assert [(name, module) for name, module in imports if "." in module] == []
 
 
 def test_docstring_examples():

@@ -8,8 +8,9 @@ if TYPE_CHECKING:
     from .metrics import align_phase, relative_error
     from .operators import CodedDiffraction, DenseOperator, FunctionOperator, Operator, Ptychography
     from .ops import HalfThreshold, HuberLoss, half_threshold, huber_loss
-    from .solver import HuberL12PR, RecoveryWarning, Solution, Status, cross_validate
+    from .solver import HuberL12PR, cross_validate
     from .unrolled import UnrolledHPR
+    from .verdict import RecoveryWarning, Solution, Status
 
 __version__ = "0.1.0"
 

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from ._checks import check_count
-from ._tensors import TensorLike, as_tensor, at_least_single, ratio
+from ._common import TensorLike, as_tensor, at_least_single, check_count, ratio
 
 
 def align_phase(estimate: TensorLike, truth: TensorLike, ndim: int = 1) -> Tensor:

@@ -10,17 +10,22 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_count
-from .._rows import Rows
-from .._tensors import TensorLike, full_precision, inner, is_below, scaled
-from ..operators.convert import OperatorLike, as_operator
-from ..solver.assessment import looks_recovered
-from ..solver.inputs import DOMAINS, read_inputs
-from ..solver.loop import Monitor, iterate
-from ..solver.objective import amplitudes
-from ..solver.problem import Problem
-from ..solver.solution import RecoveryWarning
-from ..solver.start import at_unit_intensity, facing_up, noise, spectral_start, top_eigenpair
+from .._common import Rows, TensorLike, check_choice, check_count, full_precision, inner, is_below, scaled
+from ..core import (
+    DOMAINS,
+    Monitor,
+    Problem,
+    amplitudes,
+    at_unit_intensity,
+    facing_up,
+    iterate,
+    noise,
+    read_inputs,
+    spectral_start,
+    top_eigenpair,
+)
+from ..operators import OperatorLike, as_operator
+from ..verdict import RecoveryWarning, looks_recovered
 
 
 @dataclass(frozen=True)

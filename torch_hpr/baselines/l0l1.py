@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import TensorLike, inner, is_below, ratio, scaled, squared_modulus
-from ..operators.convert import OperatorLike
-from ..solver.objective import modulus
+from .._common import TensorLike, inner, is_below, ratio, scaled, squared_modulus
+from ..core import modulus
+from ..operators import OperatorLike
 from .harness import Iterate, Method, Model, check_constants, soft_threshold
 
 

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._checks import check_count
-from .._tensors import TensorLike, squared_modulus
-from ..operators.convert import OperatorLike
-from ..ops.threshold import shrink
+from .._common import TensorLike, check_count, squared_modulus
+from ..operators import OperatorLike
+from ..ops import shrink
 from .harness import Iterate, Method, Model, check_constants, soft_threshold
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import TensorLike, is_below
-from ..operators.convert import OperatorLike
-from ..solver.objective import modulus
+from .._common import TensorLike, is_below
+from ..core import modulus
+from ..operators import OperatorLike
 from .harness import Iterate, Method, Model, check_constants
 
 

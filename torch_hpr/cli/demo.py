@@ -21,23 +21,23 @@ def add_parser(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> int:
     import torch
 
-    from .. import _demo
-    from .._figures import check_figure_path, save_panels
+    from .._common import check_figure_path, save_panels
+    from .comparison import MASKS, OUTLIER_SHARES, built_in_images, compare, own_image
 
     picture = arguments.picture
     check_figure_path(
         arguments.output, [picture] if picture else [], arguments.overwrite or arguments.output == _FIGURE
     )
     rng = torch.Generator().manual_seed(arguments.seed)
-    images = {printable(picture.name): _demo.own_image(picture)} if picture else _demo.built_in_images(rng)
+    images = {printable(picture.name): own_image(picture)} if picture else built_in_images(rng)
 
-    shares = "".join(f"{share:>9.0%}" for share in _demo.OUTLIER_SHARES)
-    print(f"Relative error from {_demo.MASKS} coded diffraction patterns, by the share of outliers.\n")
+    shares = "".join(f"{share:>9.0%}" for share in OUTLIER_SHARES)
+    print(f"Relative error from {MASKS} coded diffraction patterns, by the share of outliers.\n")
     print(f"{'':17}{shares}  seconds")
     rows = []
     for name, image in images.items():
         print(f"{name} ({image.shape[0]} x {image.shape[1]})")
-        comparison = _demo.compare(name, image, rng)
+        comparison = compare(name, image, rng)
         for result in comparison.results:
             errors = "".join(f"{error:9.1e}" for error in result.errors)
             print(f"  {result.method:15}{errors}{result.seconds:9.2f}{result.remark}", flush=True)

@@ -26,11 +26,10 @@ def run(arguments: argparse.Namespace) -> int:
     from tqdm.auto import tqdm
 
     from .. import CodedDiffraction, simulate
-    from .._evaluation import SMALLEST_SIDE, Scores
-    from .._figures import Panel, check_figure_path, save_panels
-    from .._memory import check_memory
-    from .._methods import device_named, method_named, solve_with
-    from ..io.pictures import find_pictures, read_picture
+    from .._common import Panel, check_figure_path, check_memory, save_panels
+    from ..io import find_pictures, read_picture
+    from .methods import device_named, method_named, solve_with
+    from .scores import SMALLEST_SIDE, Scores
 
     paths = find_pictures(arguments.folder)
     check_figure_path(arguments.output, paths, arguments.overwrite or arguments.output == _FIGURE)

@@ -12,10 +12,9 @@ from typing import TYPE_CHECKING, Any
 from .options import add_method_flags, printable, whole_number
 
 if TYPE_CHECKING:
-    from .._reconstruction import FrameReport
-    from ..io.detector import Detector
-    from ..io.stored import Array
+    from ..io import Array, Detector
     from ..operators import Operator
+    from .batches import FrameReport
 
 REPORT_VERSION = 1
 _UNTRUSTED = 3
@@ -59,11 +58,9 @@ def run(arguments: argparse.Namespace) -> int:
     import numpy as np
     from tqdm.auto import tqdm
 
-    from .._methods import device_named, method_named
-    from .._reconstruction import choose_batch_size, frame_reports, reconstruct_batches
-    from ..io.layout import find_layout
-    from ..io.read import open_array
-    from ..io.write import check_writable, write_arrays
+    from ..io import check_writable, find_layout, open_array, write_arrays
+    from .batches import choose_batch_size, frame_reports, reconstruct_batches
+    from .methods import device_named, method_named
 
     _check_paths(arguments)
     device, label = device_named(arguments.device), arguments.measurements
@@ -100,15 +97,15 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         _write_report(arguments.json, reports, ignored)
     if arguments.figure:
-        from .._summary_figure import save_summary
+        from .summary import save_summary
 
         save_summary(first, 0, op, f"{printable(Path(label).name)}\n{_line(reports[0])}", arguments.figure)
     return _exit_status(reports)
 
 
 def _check_paths(arguments: argparse.Namespace) -> None:
-    from .._files import check_output
-    from ..io.read import split_source
+    from .._common import check_output
+    from ..io import split_source
 
     if (arguments.probe is None) != (arguments.positions is None):
         raise ValueError("--probe and --positions go together.")
@@ -123,7 +120,7 @@ def _check_paths(arguments: argparse.Namespace) -> None:
     for path in outputs:
         check_output(path, inputs, arguments.overwrite)
     if arguments.figure:
-        from .._figures import check_figure_path
+        from .._common import check_figure_path
 
         check_figure_path(arguments.figure, inputs, arguments.overwrite)
 
@@ -136,19 +133,17 @@ def _check_room(output: Path, needed: int) -> None:
 
 
 def _operator(arguments: argparse.Namespace) -> "Operator":
-    from ..io import setups
+    from ..io import read_masks, read_matrix, read_scan
 
     if arguments.matrix is not None:
-        return setups.read_matrix(arguments.matrix)
+        return read_matrix(arguments.matrix)
     if arguments.masks is not None:
-        return setups.read_masks(arguments.masks, arguments.mask_axis)
-    return setups.read_scan(arguments.probe, arguments.positions)
+        return read_masks(arguments.masks, arguments.mask_axis)
+    return read_scan(arguments.probe, arguments.positions)
 
 
 def _detector(arguments: argparse.Namespace, op: "Operator") -> "Detector":
-    from ..io import read_array
-    from ..io.detector import Detector
-    from ..io.layout import find_layout
+    from ..io import Detector, find_layout, read_array
 
     def pixel_map(source: str) -> "Array":
         """One value for each pixel of the detector, or for each reading of a frame."""
@@ -171,7 +166,7 @@ def _line(report: "FrameReport") -> str:
 
 
 def _write_report(path: Path, reports: list["FrameReport"], ignored: dict[str, int]) -> None:
-    from .._files import replacing
+    from .._common import replacing
 
     content = {"format_version": REPORT_VERSION, "ignored_readings": ignored, "frames": [asdict(r) for r in reports]}
     with replacing(path) as partial:
@@ -179,7 +174,7 @@ def _write_report(path: Path, reports: list["FrameReport"], ignored: dict[str, i
 
 
 def _exit_status(reports: list["FrameReport"]) -> int:
-    from ..solver import Status
+    from ..verdict import Status
 
     failed = [report.status for report in reports if not report.trusted]
     for status in sorted(set(failed)):

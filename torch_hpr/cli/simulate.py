@@ -29,10 +29,8 @@ def run(arguments: argparse.Namespace) -> int:
     import torch
 
     from .. import CodedDiffraction, simulate
-    from .._files import check_output
-    from .._memory import check_memory
-    from ..io.pictures import read_picture
-    from ..io.write import CONTAINERS, check_writable, write_arrays
+    from .._common import check_memory, check_output
+    from ..io import CONTAINERS, check_writable, read_picture, write_arrays
 
     output, is_phantom = arguments.output, arguments.image in _PHANTOMS
     if output.suffix.lower() not in CONTAINERS:

@@ -10,7 +10,7 @@ def add_parser(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..training.run import train
+    from ..training import train
 
     train(arguments.flags)
     return 0

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 import torch
 
-from .._memory import check_memory
+from .._common import check_memory
 from .stored import Array, FileProblem, Stored, is_numeric
 
 

@@ -2,14 +2,17 @@
 
 import struct
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from PIL import Image, ImageOps
 from torch import Tensor
 
-from .._memory import check_memory
+from .._common import check_memory
 from .stored import Array
+
+if TYPE_CHECKING:
+    from PIL import Image
 
 # Pillow hands some other formats to outside programs.
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "WEBP")
@@ -33,6 +36,8 @@ def find_pictures(folder: Path) -> list[Path]:
 
 
 def read_picture(path: Path) -> Tensor:
+    from PIL import Image, ImageOps
+
     try:
         if (samples := _deep_samples(path)) is not None:
             image = _luminance(samples)
@@ -56,7 +61,7 @@ def read_picture(path: Path) -> Tensor:
     return image
 
 
-def grey_values(picture: Image.Image) -> Tensor:
+def grey_values(picture: "Image.Image") -> Tensor:
     """An (H, W) float32 image. Colour becomes luminance, and what is transparent becomes black.
 
     8- and 16-bit values are divided by their full range. Wider ones have none, and are divided by their maximum.
@@ -79,6 +84,7 @@ def _deep_samples(path: Path) -> Array | None:
     with path.open("rb") as file:
         head = file.read(26)
     if head.startswith(b"\x89PNG") and head[24] == 16 and head[25] != 0:
+        from PIL import Image
         from torchvision.io import decode_png
 
         # Opening it applies Pillow's limit on the size.

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from os import PathLike
 from pathlib import Path
 
-from .._memory import check_memory
+from .._common import check_memory
 from . import matlab, numpy_torch, rasters, text
 from .hdf5 import hdf5_arrays, is_hdf5
 from .stored import Array, FileProblem, Stored, naming_faults

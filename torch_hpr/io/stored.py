@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._memory import check_memory
+from .._common import check_memory
 
 Array = NDArray[Any]
 Index = tuple[slice, ...]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._memory import check_memory
+from .._common import check_memory
 from .stored import Array, FileProblem, Stored
 
 Row = tuple[int, list[str]]

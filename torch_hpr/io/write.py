@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from .._files import check_output, replacing
-from .._tensors import TensorLike
+from .._common import TensorLike, check_output, replacing
 from .stored import Array, is_numeric
 
 CONTAINERS = (".npz", ".mat", ".h5", ".hdf5")

@@ -9,8 +9,17 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from .._checks import as_shape, split_batch
-from .._tensors import TensorLike, as_tensor, at_least_single, fixed_noise, precision_of, ratio, squared_modulus
+from .._common import (
+    TensorLike,
+    as_shape,
+    as_tensor,
+    at_least_single,
+    fixed_noise,
+    precision_of,
+    ratio,
+    split_batch,
+    squared_modulus,
+)
 from .storage import convert, load_complex, save_complex
 
 

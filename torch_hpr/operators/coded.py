@@ -6,9 +6,18 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._checks import as_shape, check_count, check_finite
-from .._tensors import TensorLike, as_tensor, at_least_single, holds_values, precision_of, squared_modulus
-from ..ops.setting import register_setting
+from .._common import (
+    TensorLike,
+    as_shape,
+    as_tensor,
+    at_least_single,
+    check_count,
+    check_finite,
+    holds_values,
+    precision_of,
+    squared_modulus,
+)
+from ..ops import register_setting
 from .base import Operator
 
 

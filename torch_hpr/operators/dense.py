@@ -8,9 +8,16 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._checks import check_finite
-from .._tensors import TensorLike, as_tensor, at_least_single, full_precision, precision_of, squared_modulus
-from ..ops.setting import register_setting
+from .._common import (
+    TensorLike,
+    as_tensor,
+    at_least_single,
+    check_finite,
+    full_precision,
+    precision_of,
+    squared_modulus,
+)
+from ..ops import register_setting
 from .base import Operator
 
 

@@ -8,8 +8,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from .._checks import as_shape
-from .._tensors import TensorLike, at_least_single, fixed_noise, full_precision, precision_of, with_precision
+from .._common import TensorLike, as_shape, at_least_single, fixed_noise, full_precision, precision_of, with_precision
 from .base import Operator
 from .batching import Function, close, map_batch, probe
 

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._checks import check_finite
-from .._tensors import TensorLike, as_tensor, at_least_single, holds_values, squared_modulus
-from ..ops.setting import register_setting
+from .._common import TensorLike, as_tensor, at_least_single, check_finite, holds_values, squared_modulus
+from ..ops import register_setting
 from .coded import FourierOperator, times_, unitary_fft
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._tensors import at_least_single, with_precision
+from .._common import at_least_single, with_precision
 
 
 def convert(fn: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:

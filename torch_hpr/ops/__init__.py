@@ -1,6 +1,27 @@
 """The elementwise operations of the method."""
 
-from .huber import HuberLoss, huber_loss
-from .threshold import HalfThreshold, half_threshold
+from .huber import EFFICIENT_WIDTH, HuberLoss, huber_loss, huber_slope
+from .scale import Subsample, median, quantile, robust_deviation, rough_deviation, speckle_quantile
+from .setting import describe_setting, register_setting
+from .threshold import HalfThreshold, half_threshold, mu_for_cutoff, shrink, shrink_with_smooth_jump, shrinkage
 
-__all__ = ["HalfThreshold", "HuberLoss", "half_threshold", "huber_loss"]
+__all__ = [
+    "EFFICIENT_WIDTH",
+    "HalfThreshold",
+    "HuberLoss",
+    "Subsample",
+    "describe_setting",
+    "half_threshold",
+    "huber_loss",
+    "huber_slope",
+    "median",
+    "mu_for_cutoff",
+    "quantile",
+    "register_setting",
+    "robust_deviation",
+    "rough_deviation",
+    "shrink",
+    "shrink_with_smooth_jump",
+    "shrinkage",
+    "speckle_quantile",
+]

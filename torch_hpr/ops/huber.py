@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_choice, check_nonnegative
-from .._tensors import TensorLike, as_tensor, at_least_single, squared_modulus
+from .._common import TensorLike, as_tensor, at_least_single, check_choice, check_nonnegative, squared_modulus
 from .setting import describe_setting, register_setting, setting_like
 
 # In standard deviations: the width at which Huber's estimate is 95% efficient under normal noise.

@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._rows import Rows
+from .._common import Rows
 
 # A median of all the measurements costs as much as an iteration. This many give it to about 3%.
 _SUBSAMPLE = 2048

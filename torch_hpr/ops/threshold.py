@@ -5,8 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_nonnegative
-from .._tensors import TensorLike, as_tensor, at_least_single, is_below, squared_modulus
+from .._common import TensorLike, as_tensor, at_least_single, check_nonnegative, is_below, squared_modulus
 from .setting import describe_setting, register_setting, setting_like
 
 _CUTOFF = 54 ** (1 / 3) / 4

@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_nonnegative
-from .._tensors import TensorLike, squared_modulus
-from ..operators.convert import OperatorLike, as_operator
+from .._common import TensorLike, check_choice, check_nonnegative, squared_modulus
+from ..operators import OperatorLike, as_operator
 from ._draw import normal, uniform
 
 _MODELS = ("none", "type1", "type2", "type3", "gaussian", "shot")

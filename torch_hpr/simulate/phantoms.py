@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from .._checks import as_shape, check_choice
+from .._common import as_shape, check_choice
 from ._draw import device_of, normal, uniform
 
 _HI_TILES = [

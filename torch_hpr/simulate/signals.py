@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._checks import check_count
+from .._common import check_count
 from ..operators import DenseOperator
 from ._draw import normal, uniform
 

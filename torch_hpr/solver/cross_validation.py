@@ -6,10 +6,9 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from .._checks import check_count
-from .._tensors import TensorLike, fixed_noise, squared_modulus
-from ..operators.convert import OperatorLike
-from .inputs import read_inputs
+from .._common import TensorLike, check_count, fixed_noise, squared_modulus
+from ..core import read_inputs
+from ..operators import OperatorLike
 from .module import HuberL12PR
 
 

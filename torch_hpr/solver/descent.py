@@ -5,11 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._rows import Rows
-from .._tensors import inner, squared_length
-from .loop import Monitor, iterate
-from .objective import Objective
-from .problem import Problem
+from .._common import Rows, inner, squared_length
+from ..core import Monitor, Objective, Problem, iterate
 
 _SUFFICIENT_DECREASE = 1e-4
 # In units of the natural step.

@@ -6,12 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import leaky_relu
 
-from .._rows import Rows
-from .._tensors import add_scaled_, squared_length
-from ..ops.threshold import mu_for_cutoff, shrink
-from .loop import Monitor, iterate
-from .objective import amplitude_residual, amplitudes
-from .problem import Problem
+from .._common import Rows, add_scaled_, squared_length
+from ..core import Monitor, Problem, amplitude_residual, amplitudes, iterate
+from ..ops import mu_for_cutoff, shrink
 
 # At this deviation of the amplitudes the outliers stand out, and a sprint is faster.
 CLOSE = 2e-3

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._tensors import full_precision, inner, ratio
-from .objective import Objective
-from .solution import RecoveryWarning
+from .._common import full_precision, inner, ratio
+from ..core import Objective
+from ..verdict import RecoveryWarning
 
 _TOL = {torch.float32: 1e-5, torch.float64: 1e-10}
 _MAX_ITER = 1000

@@ -5,13 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._rows import Rows
-from .._tensors import inner, squared_modulus
-from ..ops.huber import huber_slope
+from .._common import Rows, inner, squared_modulus
+from ..core import Monitor, Objective, Problem, iterate, modulus
+from ..ops import huber_slope
 from .descent import Minimum
-from .loop import Monitor, iterate
-from .objective import Objective, modulus
-from .problem import Problem
 
 # The paper's γ, β and δ, whose values it leaves open.
 _FIRST_STEP, _BACKTRACK, _SUFFICIENT_DECREASE = 1.0, 0.5, 1e-4

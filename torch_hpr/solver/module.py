@@ -7,22 +7,24 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_choice, check_count, check_finite, check_nonnegative
-from .._tensors import TensorLike, full_precision, holds_values
-from ..operators.convert import OperatorLike, as_operator
-from ..ops.setting import describe_setting, register_setting
+from .._common import (
+    TensorLike,
+    check_choice,
+    check_count,
+    check_finite,
+    check_nonnegative,
+    full_precision,
+    holds_values,
+)
+from ..core import DOMAINS, Inputs, Monitor, Objective, paper_start, read_inputs, squared_norm, target_of
+from ..operators import OperatorLike, as_operator
+from ..ops import describe_setting, register_setting
+from ..verdict import LOOSEST_EXACT_TOL, Outcome, RecoveryWarning, Solution, Status, is_peaked, report, residual_unit
 from .descent import descend
 from .implicit import with_gradient
-from .inputs import DOMAINS, Inputs, read_inputs
-from .loop import Monitor
 from .mm import majorise_minimise
-from .objective import Objective, target_of
-from .peaked import fit_peaked, is_peaked
-from .quality import LOOSEST_EXACT_TOL
-from .report import Outcome, report, residual_unit
+from .peaked import fit_peaked
 from .search import Context, search
-from .solution import RecoveryWarning, Solution, Status
-from .start import paper_start, squared_norm
 from .tuning import Tuner, matching_lam
 
 _MAX_ITER = 5000

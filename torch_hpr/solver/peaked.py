@@ -4,66 +4,19 @@ Their readings span decades, and most are dark, so one scale for all residuals w
 outlier. Each reading gets a scale of its own: a floor, plus a share of the model's amplitude there.
 """
 
-from dataclasses import dataclass
 from functools import partial
-from typing import Self
 
 import torch
 from torch import Tensor
 
-from .._rows import update_where
-from .._tensors import is_below, ratio, squared_modulus
-from ..ops.scale import Subsample, median, quantile
+from .._common import is_below, ratio, squared_modulus, update_where
+from ..core import Monitor, Problem, flat_start
+from ..ops import Subsample, median, quantile
+from ..verdict import HALF_WEIGHT, Spread
 from .descent import descend
-from .loop import Monitor
-from .objective import amplitudes, modulus
-from .problem import Problem
 from .refit import Fit, first_fit
-from .start import flat_light, flat_start
 
 _ROUNDS = 16
-# The deviations at which a reading has half its weight.
-_HALF_WEIGHT = 4.0
-
-
-def is_peaked(problem: Problem) -> bool:
-    """Whether the operator sends the light of a flat object to a few readings. Random ones spread it evenly."""
-    if problem.op._batch_size or not len(problem.b):
-        return False
-    light = flat_light(problem)
-    lit = problem.op._lit_rows()
-    light = light if lit is None else light[:, lit[0]]
-    return bool(light.mean() > 8 * Subsample.of(light, None).median(light))
-
-
-@dataclass(frozen=True)
-class Spread:
-    """The amplitude residual, and how large it is expected to be.
-
-    Attributes:
-        relative: The deviation of the bright readings, as a share of their amplitude.
-        excess: Each residual in units of its own deviation.
-    """
-
-    relative: Tensor
-    excess: Tensor
-
-    @classmethod
-    def of(cls, problem: Problem, x: Tensor, background: Tensor, least: float = 0) -> Self:
-        """Deviations count as no less than the share `least`, or than rounding."""
-        least = max(least, problem.resolution)
-        reading = modulus(problem.forward(x))
-        error = (reading - amplitudes(problem.b - background)).abs_()
-        relative = Subsample.by_weight(problem.masked(reading.square())).deviation(error / reading)
-        relative = relative.clamp(least, 1e3)
-        floor = problem.subsample.deviation(error).maximum(least * problem.mean(reading))
-        return cls(relative, error.div_(reading.mul_(relative).square_().add_(floor.square()).sqrt_()))
-
-    def inliers(self) -> Tensor:
-        return is_below(self.excess, _HALF_WEIGHT)
-
-    def is_credible(self) -> Tensor:
-        return self.relative < 0.3
 
 
 def fit_peaked(problem: Problem, x0: Tensor | None, tol: float, noise_sets_tol: bool, monitor: Monitor) -> Fit:
@@ -93,7 +46,7 @@ def _round(problem: Problem, fit: Fit, number: int, tol: float, monitor: Monitor
     # On good data the width must not shrink at the pace of the typical residual, or the slowest part of the object
     # would be taken for outliers and never catch up.
     slack = (0.1 * 0.65**number / spread.relative).clamp(min=1)
-    excess = spread.excess.div_(_HALF_WEIGHT * slack).clamp_(max=1e4)
+    excess = spread.excess.div_(HALF_WEIGHT * slack).clamp_(max=1e4)
     weights = problem.masked(excess.square_().square_().add_(1).reciprocal_())
     stalled = (spread.relative > 0.93 * fit.deviation) & (slack < 1.5)
     settled = stalled | (spread.relative <= 1.25 * problem.resolution)

@@ -7,15 +7,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._rows import Rows, update_where
-from .._tensors import is_below, ratio, squared_modulus
-from ..ops.huber import EFFICIENT_WIDTH
-from ..ops.scale import median, quantile
+from .._common import Rows, is_below, ratio, squared_modulus, update_where
+from ..core import Monitor, Objective, Problem, amplitudes, modulus, target_of
+from ..ops import EFFICIENT_WIDTH, median, quantile
+from ..verdict import LOOSEST_EXACT_TOL, OUTLIER_DEVIATIONS, exact_level, freedom, noise_deviation
 from .descent import descend
-from .loop import Monitor
-from .objective import Objective, amplitudes, modulus, target_of
-from .problem import Problem
-from .quality import LOOSEST_EXACT_TOL, OUTLIER_DEVIATIONS, exact_level, freedom, noise_deviation
 from .support import Evidence
 
 _ROUNDS = 10

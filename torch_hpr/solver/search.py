@@ -7,14 +7,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._rows import Rows, update_where
+from .._common import Rows, update_where
+from ..core import Monitor, Problem, anchors, flat_start, resembles_flat, sparse_start, spectral_start
 from ..metrics import relative_error
-from ..ops.scale import quantile, speckle_quantile
-from . import start
+from ..ops import quantile, speckle_quantile
+from ..verdict import unexplained
 from .flow import CLOSE, DENSE, DENSE_PERSISTENT, DENSE_TO_THE_END, SPARSE, SPARSE_PERSISTENT, Recipe, flow
-from .loop import Monitor
-from .problem import Problem
-from .quality import unexplained
 from .sprint import Finish, at_the_start, sprint
 
 # No wrong basin has been seen to leave less than this unexplained.
@@ -106,7 +104,7 @@ def _nothing(problem: Problem) -> Candidate:
 
 def _try_starts(context: Context, sparsity: int | None, monitor: Monitor) -> Candidate:
     problem = context.problem
-    context = context.but(anchors=start.anchors(problem, _RESTARTS))
+    context = context.but(anchors=anchors(problem, _RESTARTS))
     best = _nothing(problem)
     for attempt in _plan(context, sparsity, monitor):
         waiting = ~best.settled & (~monitor.exhausted(problem.ids) | best.score.isinf())
@@ -172,9 +170,9 @@ class _Attempt:
 def _flat_or_spectral(context: Context, likelier: bool) -> Tensor:
     """The likelier of the two starts for an image, or the other."""
     problem = context.problem
-    flat = at_the_start(problem, start.flat_start(problem))
-    spectral = start.resembles_flat(problem) != likelier
-    return update_where(spectral, lambda part, _: at_the_start(part, start.spectral_start(part)), problem, flat).x
+    flat = at_the_start(problem, flat_start(problem))
+    spectral = resembles_flat(problem) != likelier
+    return update_where(spectral, lambda part, _: at_the_start(part, spectral_start(part)), problem, flat).x
 
 
 def _least_dense_oversampling(problem: Problem) -> float:
@@ -192,12 +190,12 @@ def _plan(context: Context, sparsity: int | None, monitor: Monitor) -> list[_Att
         return data.x0
 
     def spectral(seed: int) -> Start:
-        return lambda data: start.spectral_start(data.problem, seed)
+        return lambda data: spectral_start(data.problem, seed)
 
     def anchored(rank: int) -> Start:
         def begin(data: Context) -> Tensor:
             assert data.anchors is not None
-            return start.sparse_start(data.problem, data.anchors[:, rank, None], sparsity)
+            return sparse_start(data.problem, data.anchors[:, rank, None], sparsity)
 
         return begin
 

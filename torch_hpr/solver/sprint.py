@@ -9,14 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._rows import Rows
-from .._tensors import add_scaled_, inner, is_below, ratio, scaled, squared_length
-from ..ops.scale import rough_deviation
-from ..ops.threshold import mu_for_cutoff, shrink
-from .loop import Monitor, iterate
-from .objective import amplitude_residual, amplitudes
-from .problem import Problem
-from .quality import OUTLIER_DEVIATIONS, exact_level
+from .._common import Rows, add_scaled_, inner, is_below, ratio, scaled, squared_length
+from ..core import Monitor, Problem, amplitude_residual, amplitudes, iterate
+from ..ops import mu_for_cutoff, rough_deviation, shrink
+from ..verdict import OUTLIER_DEVIATIONS, exact_level
 
 # The deviations at which a reading above or below the model is dropped. Most outliers add light.
 _TOO_HIGH, _TOO_LOW = 2.7, 4.5

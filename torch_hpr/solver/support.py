@@ -6,10 +6,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._tensors import is_below, ratio, squared_modulus
-from .objective import Objective
-from .problem import Problem
-from .quality import freedom
+from .._common import is_below, ratio, squared_modulus
+from ..core import Objective, Problem
+from ..verdict import freedom
 
 
 @dataclass(frozen=True)

@@ -5,16 +5,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._rows import update_where
-from .._tensors import is_below, ratio, squared_modulus
-from ..ops.scale import speckle_quantile
-from ..ops.threshold import mu_for_cutoff
+from .._common import is_below, ratio, squared_modulus, update_where
+from ..core import Monitor, Objective, Problem, amplitudes, modulus
+from ..ops import mu_for_cutoff, speckle_quantile
+from ..verdict import HOPELESS, Spread, freedom, unexplained
 from .flow import DENSE, flow
-from .loop import Monitor
-from .objective import Objective, amplitudes, modulus
-from .peaked import Spread, fit_peaked
-from .problem import Problem
-from .quality import HOPELESS, freedom, unexplained
+from .peaked import fit_peaked
 from .refit import Fit, accept_exact, description_length, first_fit, is_exact, keep_significant, loosen, polish, refit
 from .search import Context, search
 

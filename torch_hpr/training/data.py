@@ -12,8 +12,7 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from .._checks import check_choice, check_count, check_nonnegative
-from .._memory import check_memory
+from .._common import check_choice, check_count, check_memory, check_nonnegative
 from ..operators import CodedDiffraction, Operator
 from ..simulate import smooth_phase
 from .corruption import DEFAULT_NOISE, LEVELS, corrupt, weighted_choice

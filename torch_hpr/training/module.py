@@ -6,10 +6,9 @@ import torch
 from lightning import LightningModule
 from torch import Tensor
 
-from .._checks import check_nonnegative
+from .._common import check_nonnegative
 from ..metrics import relative_error
-from ..unrolled import UnrolledHPR
-from ..unrolled.storage import check_version
+from ..unrolled import UnrolledHPR, check_version
 from .data import Batch
 from .optimiser import OrthogonalAdam
 

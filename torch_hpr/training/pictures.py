@@ -5,7 +5,7 @@ from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 
-from .._figures import Panel, save_panels
+from .._common import Panel, save_panels
 from ..metrics import relative_error
 
 

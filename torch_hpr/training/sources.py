@@ -12,7 +12,7 @@ from torchvision.transforms import v2
 from torchvision.transforms.v2 import functional
 
 from .. import simulate
-from ..io.pictures import find_pictures, grey_values, read_picture
+from ..io import find_pictures, grey_values, read_picture
 
 # Those that scikit-image ships. Its Hubble field and camera man are left out: the benchmarks and the demo use them.
 _PHOTOGRAPHS = "astronaut brick cat cell clock coffee coins grass gravel immunohistochemistry moon page rocket text"

@@ -1,5 +1,6 @@
 """The solver's step, unrolled into a network."""
 
 from .network import UnrolledHPR
+from .storage import check_version
 
-__all__ = ["UnrolledHPR"]
+__all__ = ["UnrolledHPR", "check_version"]

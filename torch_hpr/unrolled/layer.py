@@ -5,11 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import inner, is_below, squared_modulus
-from ..ops.huber import huber_slope
-from ..ops.scale import median
-from ..ops.threshold import shrink_with_smooth_jump
-from ..solver.problem import Problem
+from .._common import inner, is_below, squared_modulus
+from ..core import Problem
+from ..ops import huber_slope, median, shrink_with_smooth_jump
 from .prior import ConvPrior
 
 # What a layer learns, and the values that make an untrained network a solver. Each is learned as a logarithm.

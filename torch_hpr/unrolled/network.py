@@ -8,10 +8,9 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_choice, check_count
-from .._tensors import TensorLike, full_precision
-from ..operators.convert import OperatorLike, as_operator
-from ..solver.inputs import DOMAINS, Inputs, read_inputs
+from .._common import TensorLike, check_choice, check_count, full_precision
+from ..core import DOMAINS, Inputs, read_inputs
+from ..operators import OperatorLike, as_operator
 from . import storage
 from .layer import SETTINGS, State, advance
 from .prior import ConvPrior

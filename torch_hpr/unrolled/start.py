@@ -3,11 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._tensors import inner
-from ..ops.scale import quantile
-from ..solver.inputs import Inputs
-from ..solver.problem import Problem
-from ..solver.start import at_unit_intensity, facing_up, flat_start, noise, normalised
+from .._common import inner
+from ..core import Inputs, Problem, at_unit_intensity, facing_up, flat_start, noise, normalised
+from ..ops import quantile
 
 _SPECTRAL_STEPS = 8
 

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from .._files import replacing
+from .._common import replacing
 
 FORMAT_VERSION = 1
 SHIPPED = ("image", "scalar")

@@ -7,10 +7,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._rows import Rows
-from .._tensors import with_precision
+from .._common import Rows, with_precision
 from ..operators import Operator
-from ..ops.scale import Subsample
+from ..ops import Subsample
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ._figures import save_figure
-from .operators import Operator
-from .solver import Solution
+from .._common import save_figure
+from ..operators import Operator
+from ..verdict import Solution
 
 
 def save_summary(solution: Solution, sample: int, op: Operator, title: str, path: Path) -> None:

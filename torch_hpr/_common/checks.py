@@ -7,7 +7,7 @@ from numbers import Integral, Real
 import torch
 from torch import Tensor
 
-from ._tensors import holds_values
+from .tensors import holds_values
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tensors import ratio
+from .._common import ratio
 
 
 def fix_phase(x: Tensor) -> Tensor:

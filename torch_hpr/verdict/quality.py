@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..ops.scale import median, robust_deviation
-from .objective import amplitudes, modulus
-from .problem import Problem
+from ..core import Problem, amplitudes, modulus
+from ..ops import median, robust_deviation
 
 # A residual beyond this many deviations of the noise marks an outlier.
 OUTLIER_DEVIATIONS = 3.5

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._rows import Rows
-from .._tensors import inner, is_below, ratio, scaled, squared_modulus
-from ..ops.huber import huber_slope
-from ..ops.threshold import shrinkage
+from .._common import Rows, inner, is_below, ratio, scaled, squared_modulus
+from ..ops import huber_slope, shrinkage
 from .problem import Problem
 
 # Added to |z|² before its root is taken, so that a dark field has a finite slope.

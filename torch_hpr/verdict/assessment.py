@@ -3,16 +3,13 @@
 import torch
 from torch import Tensor
 
-from .._tensors import squared_modulus
+from .._common import squared_modulus
+from ..core import Monitor, Objective, Problem, read_inputs, target_of
 from ..operators import Operator
-from .inputs import read_inputs
-from .loop import Monitor
-from .objective import Objective, target_of
-from .peaked import Spread, is_peaked
-from .problem import Problem
 from .quality import is_credible
 from .report import Outcome, report
 from .solution import Solution
+from .spread import Spread, is_peaked
 
 
 @torch.no_grad()

@@ -10,13 +10,13 @@ from skimage import data
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from . import simulate
-from ._figures import Panel
-from .io.pictures import read_picture
-from .metrics import relative_error
-from .operators import CodedDiffraction
-from .solver import HuberL12PR
-from .unrolled import UnrolledHPR
+from .. import simulate
+from .._common import Panel
+from ..io import read_picture
+from ..metrics import relative_error
+from ..operators import CodedDiffraction
+from ..solver import HuberL12PR
+from ..unrolled import UnrolledHPR
 
 MASKS = 4
 OUTLIER_SHARES = (0.05, 0.15, 0.25)

@@ -5,14 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._rows import Rows
-from .._tensors import is_below, ratio
-from .inputs import Inputs
-from .loop import Monitor
-from .objective import Objective, amplitudes, modulus
-from .peaked import Spread
+from .._common import Rows, is_below, ratio
+from ..core import Inputs, Monitor, Objective, amplitudes, modulus
 from .quality import MOST_UNKNOWNS_PER_MEASUREMENT, OUTLIER_DEVIATIONS, is_credible, is_featureless, noise_deviation
 from .solution import Solution, Status
+from .spread import Spread
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,7 @@ from typing import Any, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from .._rows import Rows
-from .._tensors import keep_heap_warm
+from .._common import Rows, keep_heap_warm
 from .problem import Problem
 
 State = TypeVar("State", bound=Rows)

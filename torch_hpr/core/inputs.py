@@ -6,11 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._checks import check_finite, split_batch
-from .._tensors import TensorLike, as_tensor, holds_values, with_precision
-from ..operators import Operator
-from ..operators.convert import OperatorLike, as_operator
-from ..ops.scale import Subsample, speckle_quantile
+from .._common import TensorLike, as_tensor, check_finite, holds_values, split_batch, with_precision
+from ..operators import Operator, OperatorLike, as_operator
+from ..ops import Subsample, speckle_quantile
 from .phase import fix_phase
 from .problem import Problem
 

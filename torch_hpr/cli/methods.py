@@ -7,11 +7,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from . import baselines
-from .operators import Operator
-from .solver import HuberL12PR, RecoveryWarning, Solution
-from .solver.assessment import assess
-from .unrolled import UnrolledHPR
+from .. import baselines
+from ..operators import Operator
+from ..solver import HuberL12PR
+from ..unrolled import UnrolledHPR
+from ..verdict import RecoveryWarning, Solution, assess
 
 # Called as (b, op, valid).
 Method = Callable[..., Tensor]

@@ -6,13 +6,11 @@ from dataclasses import dataclass
 
 import torch
 
-from ._memory import check_memory
-from ._methods import Method, solve_with
-from .io.detector import Detector
-from .io.layout import Layout
-from .io.stored import Stored
-from .operators import Operator
-from .solver import Solution, Status
+from .._common import check_memory
+from ..io import Detector, Layout, Stored
+from ..operators import Operator
+from ..verdict import Solution, Status
+from .methods import Method, solve_with
 
 # A default batch holds about this many measurements, which keeps a CPU's caches and a GPU's cores in use.
 _BATCH_MEASUREMENTS = {"cpu": 2**20, "other": 2**24}

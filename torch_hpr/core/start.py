@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._tensors import fixed_noise, inner, ratio, squared_modulus
+from .._common import fixed_noise, inner, ratio, squared_modulus
 from .problem import Problem
 
 

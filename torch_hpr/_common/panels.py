@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from matplotlib.figure import Figure
 from torch import Tensor
 
-from ._files import check_output, replacing
+from .files import check_output, replacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _EXTENSIONS = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
@@ -29,6 +32,8 @@ def check_figure_path(path: Path, inputs: Sequence[Path], overwrite: bool) -> No
 
 
 def save_panels(rows: Sequence[Sequence[Panel]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
     figure = Figure(figsize=(2.3 * len(rows[0]), 2.5 * len(rows)), layout="constrained")
     for axes_row, panels in zip(figure.subplots(len(rows), len(rows[0]), squeeze=False), rows, strict=True):
         for axes, panel in zip(axes_row, panels, strict=True):
@@ -39,6 +44,6 @@ def save_panels(rows: Sequence[Sequence[Panel]], path: Path) -> None:
     save_figure(figure, path)
 
 
-def save_figure(figure: Figure, path: Path) -> None:
+def save_figure(figure: "Figure", path: Path) -> None:
     with replacing(path) as partial:
         figure.savefig(partial, dpi=110)

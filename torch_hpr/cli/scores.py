@@ -8,7 +8,7 @@ from typing import Self
 from skimage.metrics import structural_similarity
 from torch import Tensor
 
-from .metrics import align_phase, relative_error
+from ..metrics import align_phase, relative_error
 
 SMALLEST_SIDE = 7  # the window of SSIM
 # The rounding of float32, so that one exact picture does not make a mean PSNR infinite.

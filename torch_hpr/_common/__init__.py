@@ -1,0 +1,59 @@
+"""Helpers for tensors, checks, files and memory, which know nothing of phase retrieval."""
+
+from .checks import as_shape, check_choice, check_count, check_finite, check_nonnegative, split_batch
+from .files import check_output, replacing
+from .memory import check_memory
+from .panels import Panel, check_figure_path, save_figure, save_panels
+from .rows import Rows, update_where
+from .tensors import (
+    TensorLike,
+    add_scaled_,
+    as_tensor,
+    at_least_single,
+    fixed_noise,
+    full_precision,
+    holds_values,
+    inner,
+    is_below,
+    keep_heap_warm,
+    precision_of,
+    ratio,
+    scaled,
+    squared_length,
+    squared_modulus,
+    with_precision,
+)
+
+__all__ = [
+    "Panel",
+    "Rows",
+    "TensorLike",
+    "add_scaled_",
+    "as_shape",
+    "as_tensor",
+    "at_least_single",
+    "check_choice",
+    "check_count",
+    "check_figure_path",
+    "check_finite",
+    "check_memory",
+    "check_nonnegative",
+    "check_output",
+    "fixed_noise",
+    "full_precision",
+    "holds_values",
+    "inner",
+    "is_below",
+    "keep_heap_warm",
+    "precision_of",
+    "ratio",
+    "replacing",
+    "save_figure",
+    "save_panels",
+    "scaled",
+    "split_batch",
+    "squared_length",
+    "squared_modulus",
+    "update_where",
+    "with_precision",
+]

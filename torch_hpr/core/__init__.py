@@ -1,0 +1,48 @@
+"""What the solver, the network and the baselines share: the checked problem, its objective, starts and the loop."""
+
+from .inputs import DOMAINS, Inputs, read_inputs
+from .loop import Monitor, iterate
+from .objective import Objective, amplitude_residual, amplitudes, modulus, target_of
+from .problem import Problem
+from .start import (
+    anchors,
+    at_unit_intensity,
+    facing_up,
+    flat_light,
+    flat_start,
+    noise,
+    normalised,
+    paper_start,
+    resembles_flat,
+    sparse_start,
+    spectral_start,
+    squared_norm,
+    top_eigenpair,
+)
+
+__all__ = [
+    "DOMAINS",
+    "Inputs",
+    "Monitor",
+    "Objective",
+    "Problem",
+    "amplitude_residual",
+    "amplitudes",
+    "anchors",
+    "at_unit_intensity",
+    "facing_up",
+    "flat_light",
+    "flat_start",
+    "iterate",
+    "modulus",
+    "noise",
+    "normalised",
+    "paper_start",
+    "read_inputs",
+    "resembles_flat",
+    "sparse_start",
+    "spectral_start",
+    "squared_norm",
+    "target_of",
+    "top_eigenpair",
+]
