@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import baselines, io, simulate
     from .metrics import align_phase, relative_error
-    from .operators import CodedDiffraction, DenseOperator, FunctionOperator, Operator, Ptychography
+    from .operators import (
+        CodedDiffraction,
+        DenseOperator,
+        FarField,
+        FourierPtychography,
+        FunctionOperator,
+        Operator,
+        Propagation,
+        Ptychography,
+    )
     from .ops import HalfThreshold, HuberLoss, half_threshold, huber_loss
     from .solver import HuberL12PR, cross_validate
     from .unrolled import UnrolledHPR
@@ -17,11 +26,14 @@ __version__ = "0.1.0"
 __all__ = [
     "CodedDiffraction",
     "DenseOperator",
+    "FarField",
+    "FourierPtychography",
     "FunctionOperator",
     "HalfThreshold",
     "HuberL12PR",
     "HuberLoss",
     "Operator",
+    "Propagation",
     "Ptychography",
     "RecoveryWarning",
     "Solution",

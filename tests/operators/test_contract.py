@@ -29,6 +29,12 @@ OPERATORS = {
     "odd masks": lambda rng: hpr.CodedDiffraction(normal(rng, 3, 5, 7)),
     "real masks": lambda rng: hpr.CodedDiffraction(normal(rng, 1, 4, 6, dtype=torch.float64)),
     "scan": lambda rng: hpr.Ptychography(normal(rng, 3, 4), [[0, 0], [2, 1], [1, 3], [2, 1]], (6, 7)),
+    "fractional scan": lambda rng: hpr.Ptychography(normal(rng, 3, 4), [[0, 0.3], [2.5, 1], [1.2, 2.9]], (6, 7)),
+    "near field": lambda rng: hpr.Ptychography(normal(rng, 3, 4), [[0, 0.3], [2, 1]], (6, 7), normal(rng, 3, 4).sgn()),
+    "holograms": lambda rng: hpr.Propagation((5, 6), [-9, 0, 20], 0.5, 1).to(rng.device).double(),
+    "evanescent waves": lambda rng: hpr.Propagation((5, 6), [3, 5], 1, 0.45).to(rng.device).double(),
+    "microscope": lambda rng: hpr.FourierPtychography((5, 6), [[0, 0], [0.1, -0.2]], 0.1, 0.5, 2, 3, normal(rng, 5, 6)),
+    "far field": lambda rng: hpr.FarField((5, 6), normal(rng, 5, 6).real > 0).double(),
     "function of one signal": lambda rng: function(rng, "one signal"),
     "function of any batch": lambda rng: function(rng, "any batch"),
     "function of a batch only": lambda rng: function(rng, "batch only"),
@@ -49,6 +55,19 @@ def test_batches_are_mapped_sample_by_sample(op, rng):
     x = normal(rng, 3, 2, *op.signal_shape)
     assert op(x).shape == (3, 2, *op.measurement_shape)
     assert_close(op.intensity(x), torch.stack([op(part).abs() ** 2 for part in x]))
+
+
+def test_the_inverse_gram_undoes_the_gram(op, rng):
+    z = op(normal(rng, 3, 2, *op.signal_shape))
+    assert (op(op.inverse_gram(op.adjoint(z))) - z).norm() < 0.02 * z.norm()
+
+
+def test_single_precision_and_an_empty_batch(op, rng):
+    x = normal(rng, 2, *op.signal_shape)
+    expected = op(x)
+    if not isinstance(op, hpr.FunctionOperator):
+        assert_close(op.float()(x.cfloat()), expected.cfloat(), atol=1e-4, rtol=0)
+        assert op.adjoint(op(x.expand(0, *x.shape))).shape == (0, *x.shape)
 
 
 def test_names_a_wrong_shape(op):

@@ -32,7 +32,7 @@ def test_the_operator_is_numpys_fft_of_lit_patches(scan):
     assert_close(op(x).cpu().numpy(), np.fft.fft2(torch.stack(patches).cpu().numpy(), norm="ortho"))
 
 
-@pytest.mark.parametrize("positions", [[[0.5, 0]], [[-1, 0]], [[3, 0]], [0, 0]])
+@pytest.mark.parametrize("positions", [[[float("nan"), 0]], [[-1, 0]], [[3, 0]], [0, 0]])
 def test_positions_that_miss_the_object_are_refused(positions):
     with pytest.raises(ValueError, match=r"positions|patches"):
         hpr.Ptychography(torch.ones(4, 4), positions, (6, 6))

@@ -10,7 +10,7 @@ from .._common import TensorLike, as_tensor, check_finite, holds_values, split_b
 from ..operators import Operator, OperatorLike, as_operator
 from ..ops import Subsample, speckle_quantile
 from .phase import fix_phase
-from .problem import Problem
+from .problem import Preconditioner, Problem
 
 DOMAINS = ("auto", "real", "complex", "nonnegative")
 
@@ -52,7 +52,7 @@ def read_inputs(
         raise ValueError("The domain is complex, but the operator was built for real signals. Give it a complex dtype.")
     b = _read_intensities(b, op)
     batch_shape = split_batch("b", b, op.measurement_shape, f"{type(op).__name__} gives")
-    op = _match_batch(op, batch_shape)
+    op = _match_batch(op, batch_shape)._prepared(b.dtype)
     flat_shape = (math.prod(batch_shape), math.prod(op.measurement_shape))
 
     mask = None if valid is None else _read_valid(valid, b).reshape(flat_shape)
@@ -83,6 +83,7 @@ def read_inputs(
         seen=seen,
         subsample=subsample,
         ids=torch.arange(len(b), device=b.device),
+        preconditioner=Preconditioner(op, readable),
     )
     start = None if x0 is None else _read_start(x0, problem, batch_shape)
     if start is not None and readable:

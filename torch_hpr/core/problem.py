@@ -8,8 +8,22 @@ import torch
 from torch import Tensor
 
 from .._common import Rows, with_precision
-from ..operators import Operator
+from ..operators import InverseGram, Operator
 from ..ops import Subsample
+
+
+class Preconditioner:
+    """(AᴴA)⁻¹ for a whole batch. It is found at its first use, because sparse problems have none."""
+
+    def __init__(self, op: Operator, readable: bool) -> None:
+        self._op, self._readable = op, readable
+        self._inverse: InverseGram | None = None
+
+    def of(self, ids: Tensor, real: bool) -> InverseGram:
+        if self._inverse is None:
+            with torch.no_grad():
+                self._inverse = self._op._preconditioner(real, self._readable)
+        return self._inverse.take(ids) if self._op._batch_size else self._inverse
 
 
 @dataclass(frozen=True)
@@ -37,6 +51,12 @@ class Problem(Rows):
     seen: Tensor
     subsample: Subsample
     ids: Tensor
+    preconditioner: Preconditioner
+
+    @property
+    def inverse_gram(self) -> InverseGram:
+        """Multiplies signals by about (AᴴA)⁻¹ on this domain."""
+        return self.preconditioner.of(self.ids, self.domain != "complex")
 
     @property
     def size(self) -> int:

@@ -4,15 +4,23 @@ from .base import Operator
 from .coded import CodedDiffraction
 from .convert import OperatorLike, as_operator
 from .dense import DenseOperator
+from .far_field import FarField
+from .fourier_ptychography import FourierPtychography
 from .function import FunctionOperator
+from .gram import InverseGram
+from .propagation import Propagation
 from .ptychography import Ptychography
 
 __all__ = [
     "CodedDiffraction",
     "DenseOperator",
+    "FarField",
+    "FourierPtychography",
     "FunctionOperator",
+    "InverseGram",
     "Operator",
     "OperatorLike",
+    "Propagation",
     "Ptychography",
     "as_operator",
 ]

@@ -15,12 +15,17 @@ from .._common import (
     as_tensor,
     at_least_single,
     fixed_noise,
+    holds_values,
     precision_of,
     ratio,
     split_batch,
     squared_modulus,
 )
+from .gram import InverseGram, probed_inverse, stated_inverse
 from .storage import convert, load_complex, save_complex
+
+# Up to this many columns, and entries in all, it is cheap to find the matrix of an operator.
+_MOST_COLUMNS, _MOST_ENTRIES = 2**11, 2**22
 
 
 class Operator(nn.Module):
@@ -28,7 +33,7 @@ class Operator(nn.Module):
 
     A subclass passes its shapes to this constructor and defines ``forward`` and ``adjoint``,
     both for any number of leading batch axes. It is taken to be complex64 unless it registers
-    tensors of another type, or overrides ``dtype``.
+    tensors of another type, or overrides ``dtype``. It may also define :meth:`inverse_gram`.
 
     Attributes:
         signal_shape: The shape of one signal x.
@@ -53,6 +58,20 @@ class Operator(nn.Module):
     def intensity(self, x: TensorLike) -> Tensor:
         """|Ax|²."""
         return squared_modulus(self(x))
+
+    def inverse_gram(self, x: TensorLike) -> Tensor:
+        """About (AᴴA)⁻¹x, and zero for what A does not see. The solver's steps are scaled by it.
+
+        By default it is found by probing, which is exact where AᴴA is a product in space or in frequency, or is
+        small. Override it if you know better. Any positive definite approximation serves, at any scale.
+        """
+        x = self._signal(x)
+        rows = x.reshape(-1, math.prod(self.signal_shape)).to(torch.promote_types(x.dtype, self.dtype))
+        with torch.no_grad():
+            inverse = self._inverse_gram(not self.dtype.is_complex, holds_values(x))
+        if own := self._batch_size:
+            inverse = inverse.take(torch.arange(len(rows), device=x.device) % own)
+        return inverse(rows).reshape(x.shape)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -88,6 +107,18 @@ class Operator(nn.Module):
         """The operator of these samples."""
         return self
 
+    def _prepared(self, precision: torch.dtype) -> Self:
+        """The operator for many products, during which its tensors stay as they are."""
+        return self
+
+    def _preconditioner(self, real: bool, readable: bool) -> InverseGram:
+        """For `real` or complex signals. Unless values are `readable`, no branch depends on them."""
+        stated = type(self).inverse_gram is not Operator.inverse_gram
+        return stated_inverse(self, real, readable) if stated else self._inverse_gram(real, readable)
+
+    def _inverse_gram(self, real: bool, readable: bool) -> InverseGram:
+        return probed_inverse(self, real, readable)
+
     def _precision_for(self, data: torch.dtype) -> torch.dtype:
         """The real type to compute in, given the type of the data."""
         return precision_of(self.dtype)
@@ -118,11 +149,15 @@ class Operator(nn.Module):
 
     def _weighted_diagonal(self, weights: Tensor) -> Tensor | None:
         """The diagonal of Aᴴ diag(w) A for each row w of `weights`, or None where it costs too much."""
+        columns = self._columns()
+        return None if columns is None else weights @ squared_modulus(columns).to(weights.dtype).T
+
+    def _columns(self) -> Tensor | None:
+        """The transpose of A, or None where it costs too much."""
         size = math.prod(self.signal_shape)
-        if size * weights.shape[-1] > 2**22 or size > 2**11:
+        if size * math.prod(self.measurement_shape) > _MOST_ENTRIES or size > _MOST_COLUMNS:
             return None
-        basis = torch.eye(size, dtype=self.dtype, device=self.device).reshape(size, *self.signal_shape)
-        return weights @ self.intensity(basis).flatten(1).to(weights.dtype).T
+        return self(torch.eye(size, dtype=self.dtype, device=self.device).reshape(size, *self.signal_shape)).flatten(1)
 
     def _tensors(self) -> "chain[Tensor]":
         return chain(self.parameters(), self.buffers())

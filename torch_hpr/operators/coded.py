@@ -13,33 +13,11 @@ from .._common import (
     at_least_single,
     check_count,
     check_finite,
-    holds_values,
-    precision_of,
     squared_modulus,
 )
 from ..ops import register_setting
-from .base import Operator
-
-
-class FourierOperator(Operator):
-    """An operator that weighs the pixels of an image, then takes unitary Fourier transforms."""
-
-    _orthogonal_columns = True
-
-    @property
-    def dtype(self) -> torch.dtype:
-        # The Fourier transform is complex even where the masks are real.
-        return torch.promote_types(self._widest_dtype(), torch.complex64)
-
-    def _precision_for(self, data: torch.dtype) -> torch.dtype:
-        return torch.promote_types(precision_of(self.dtype), data)
-
-    def _lit_rows(self) -> None:
-        return None
-
-    def _weighted_diagonal(self, weights: Tensor) -> None:
-        # Every pixel reaches every frequency equally, so the diagonal says nothing about the signal.
-        return None
+from .fourier import FourierOperator, times_, unitary_fft
+from .gram import InverseGram, is_even
 
 
 class CodedDiffraction(FourierOperator):
@@ -87,15 +65,6 @@ class CodedDiffraction(FourierOperator):
         power = squared_modulus(at_least_single(self.masks)).mean(0).reshape(1, -1)
         return power / power.numel()
 
-
-def times_(fresh: Tensor, factor: Tensor) -> Tensor:
-    """The product, in the memory of a tensor that the caller has just made, where that is safe."""
-    in_place = not torch.is_grad_enabled() and fresh.dtype == factor.dtype and holds_values(fresh)
-    return fresh.mul_(factor) if in_place else fresh * factor
-
-
-def unitary_fft(images: Tensor, inverse: bool = False) -> Tensor:
-    # MKL refuses an empty batch.
-    if images.numel() == 0:
-        return images * (1 + 0j)
-    return (torch.fft.ifft2 if inverse else torch.fft.fft2)(images, norm="ortho")
+    def _inverse_gram(self, real: bool, readable: bool) -> InverseGram:
+        light = squared_modulus(at_least_single(self.masks)).sum(0)
+        return InverseGram.in_space(self.signal_shape, light.max() if readable and is_even(light) else light)

@@ -15,10 +15,15 @@ from .._common import (
     check_finite,
     full_precision,
     precision_of,
+    ratio,
     squared_modulus,
 )
 from ..ops import register_setting
 from .base import Operator
+from .gram import InverseGram, made_safe
+
+# Up to this many columns, inverting AᴴA costs no more than the iterations that it saves.
+_MOST_INVERTED = 1024
 
 
 class DenseOperator(Operator):
@@ -77,6 +82,15 @@ class DenseOperator(Operator):
 
     def _column_power(self) -> Tensor:
         return torch.atleast_2d(squared_modulus(at_least_single(self.matrix)).mean(-2))
+
+    def _inverse_gram(self, real: bool, readable: bool) -> InverseGram:
+        rows, columns = self.matrix.shape[-2:]
+        if columns > min(rows, _MOST_INVERTED):
+            power = self._column_power()
+            return made_safe(InverseGram(self.signal_shape, ratio(torch.ones_like(power), power)), self, real)
+        matrix = at_least_single(self.matrix).reshape(-1, rows, columns)
+        with full_precision(matrix.device):
+            return InverseGram.of_matrix(self.signal_shape, matrix.mH @ matrix, real)
 
     def _lit_rows(self) -> Tensor:
         return torch.atleast_2d(self.matrix.any(-1))

@@ -1,0 +1,144 @@
+"""A microscope under light from many angles."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._common import TensorLike, as_tensor, at_least_single, check_count, check_finite, holds_values, squared_modulus
+from ..ops import register_setting
+from .fourier import FourierOperator, image_shape, times_, unitary_fft
+from .geometry import ONE_UNIT, geometry_tensor, positive_number, refuse_gradient
+from .gram import InverseGram
+from .patches import cut_patches, overlay, patch_pixels
+
+# No immersion medium has a higher index.
+_HIGHEST_NA = 2.0
+
+
+class FourierPtychography(FourierOperator):
+    """z_j = ifft2(ifftshift(pupil * window_j(fftshift(fft2(x))))), where each window has the size of a frame.
+
+    Args:
+        frame_shape: (h, w) of one frame.
+        illumination: (J, 2): the row and column of each window's centre, as spatial frequency times the wavelength.
+            They are rounded to pixels of the spectrum.
+        na: The numerical aperture of the objective.
+        wavelength: In the unit of `pixel_size`.
+        pixel_size: That of a frame, at the specimen.
+        upsampling: How many times larger than a frame x is, along each axis.
+        pupil: (h, w), centred. It counts as zero outside |f| ≤ na / wavelength. Pass an ``nn.Parameter`` to learn it.
+
+    Example:
+        >>> op = FourierPtychography((16, 16), [[0, 0], [0, 0.1], [0.1, 0]], na=0.1, wavelength=0.5, pixel_size=2)
+        >>> op.signal_shape, op.measurement_shape
+        ((64, 64), (3, 16, 16))
+    """
+
+    illumination: Tensor
+    pupil: Tensor
+    _aperture: Tensor
+
+    _orthogonal_columns = False
+
+    def __init__(
+        self,
+        frame_shape: Sequence[int],
+        illumination: TensorLike,
+        na: float,
+        wavelength: float,
+        pixel_size: float,
+        upsampling: int = 4,
+        pupil: TensorLike | None = None,
+    ) -> None:
+        frame = image_shape("frame_shape", frame_shape)
+        check_count("upsampling", upsampling)
+        refuse_gradient("illumination", illumination)
+        pupil = None if pupil is None else at_least_single(as_tensor(pupil, "pupil"))
+        illumination = geometry_tensor("illumination", illumination)
+        if illumination.ndim != 2 or illumination.shape[1] != 2:
+            raise ValueError(f"illumination has shape {tuple(illumination.shape)}, but it must be (J, 2).")
+        super().__init__([upsampling * size for size in frame], (len(illumination), *frame))
+        self.na, self.wavelength = positive_number("na", na), positive_number("wavelength", wavelength)
+        self.pixel_size, self.upsampling = positive_number("pixel_size", pixel_size), int(upsampling)
+
+        device = illumination.device if pupil is None else pupil.device
+        self.register_buffer("illumination", illumination.to(device))
+        self.register_buffer("_aperture", self._draw_aperture().to(device), persistent=False)
+        pupil = self._aperture.to(torch.complex64) if pupil is None else pupil
+        if pupil.shape != frame:
+            raise ValueError(f"pupil has shape {tuple(pupil.shape)}, but it must have that of a frame, {frame}.")
+        check_finite("pupil", pupil)
+        register_setting(self, "pupil", pupil if isinstance(pupil, nn.Parameter) else pupil * self._aperture)
+        if holds_values(illumination):
+            self._check_windows()
+
+    def forward(self, x: TensorLike) -> Tensor:
+        x = self._signal(x)
+        pixels, pupil = self._tables(x)
+        return unitary_fft(times_(cut_patches(unitary_fft(x), pixels, self.measurement_shape), pupil), inverse=True)
+
+    def adjoint(self, z: TensorLike) -> Tensor:
+        z = self._field(z)
+        pixels, pupil = self._tables(z)
+        return unitary_fft(overlay(times_(unitary_fft(z), pupil.conj()), pixels, self.signal_shape), inverse=True)
+
+    def _derive(self, precision: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The windows and the pupil with zero in the corner, which spares shifting every frame."""
+        places = [
+            (centres[:, None] + (torch.arange(size, device=self.device) + size // 2) % size - size // 2) % whole
+            for centres, size, whole in zip(self._centres().T, self.pupil.shape, self.signal_shape, strict=True)
+        ]
+        return patch_pixels(places[0], places[1], self.signal_shape[1]), torch.fft.ifftshift(
+            self.pupil * self._aperture
+        )
+
+    def _centres(self) -> Tensor:
+        """In pixels from the zero frequency."""
+        extents = [size * self.pixel_size / self.wavelength for size in self.measurement_shape[1:]]
+        return torch.stack([self.illumination[:, axis] * extents[axis] for axis in (0, 1)], 1).round().long()
+
+    def _column_power(self) -> Tensor:
+        passed = squared_modulus(self.pupil * self._aperture).mean()
+        return passed.reshape(1, 1) / math.prod(self.signal_shape)
+
+    def _inverse_gram(self, real: bool, readable: bool) -> InverseGram:
+        pixels, pupil = self._tables(self.pupil)
+        spectrum = overlay(squared_modulus(pupil).expand(self.measurement_shape), pixels, self.signal_shape)
+        return InverseGram.in_frequency(self.signal_shape, spectrum, real)
+
+    def _draw_aperture(self) -> Tensor:
+        frame, radius = self.measurement_shape[1:], self.na * self.pixel_size / self.wavelength
+        optics = f"With na {self.na:g}, a wavelength of {self.wavelength:g} and a pixel_size of {self.pixel_size:g},"
+        if radius > 0.5:
+            raise ValueError(
+                f"{optics} the pupil is {2 * radius:.3g} times as wide as a frame's spectrum. {ONE_UNIT} "
+                "pixel_size is the camera's over the magnification, and at most wavelength / (2 na)."
+            )
+        if radius * max(frame) < 1:
+            raise ValueError(f"{optics} the pupil is smaller than a pixel of a frame's spectrum. {ONE_UNIT}")
+        rows, columns = (np.fft.fftshift(np.fft.fftfreq(size)) for size in frame)
+        # The margin keeps a frequency that lies exactly on the rim inside, whatever the unit of length.
+        return torch.from_numpy(np.hypot(rows[:, None], columns) <= radius * (1 + 1e-12))
+
+    def _check_windows(self) -> None:
+        if (steepest := self.illumination.norm(dim=1).max().item()) > _HIGHEST_NA:
+            raise ValueError(
+                f"illumination reaches {steepest:g}, so its windows lie outside any spectrum. It must be spatial "
+                "frequency times the wavelength, the sine of each angle: not degrees, pixels or places of the lamps."
+            )
+        centres, sizes = self._centres().cpu().numpy(), np.array(self.measurement_shape[1:])
+
+        def outside(upsampling: int) -> np.ndarray:
+            corners = upsampling * sizes // 2 + centres - sizes // 2
+            return ((corners < 0) | (corners > (upsampling - 1) * sizes)).any(1).nonzero()[0]
+
+        if len(lost := outside(needed := self.upsampling)):
+            while len(outside(needed)):
+                needed += 1
+            raise ValueError(
+                f"{len(lost)} windows lie outside the spectrum of x, the first for illumination[{lost[0]}]. "
+                f"Raise upsampling from {self.upsampling} to {needed}, or check the illumination and the units."
+            )

@@ -1,0 +1,48 @@
+"""Lengths and angles as users give them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._common import TensorLike, as_tensor, at_least_single, check_finite, holds_values
+
+ONE_UNIT = "Give all lengths in one unit."
+
+
+def geometry_tensor(name: str, value: TensorLike, device: torch.device | None = None) -> Tensor:
+    """A tensor keeps its type. Numbers and arrays become float32, or NumPy's default would double every solve."""
+    tensor = as_tensor(value, name, device)
+    if tensor.is_complex() or tensor.dtype == torch.bool:
+        raise TypeError(f"{name} must hold real numbers, not {tensor.dtype}.")
+    tensor = at_least_single(tensor) if isinstance(value, Tensor) else tensor.float()
+    check_finite(name, tensor)
+    return tensor
+
+
+def positive_scalar(name: str, value: TensorLike, device: torch.device | None = None) -> Tensor:
+    tensor = geometry_tensor(name, value, device)
+    if tensor.numel() != 1 or (holds_values(tensor) and not tensor.item() > 0):
+        raise ValueError(f"{name} must be one positive number, not {value!r}.")
+    return tensor
+
+
+def positive_number(name: str, value: TensorLike) -> float:
+    """For what is rounded to pixels, and so has no gradient."""
+    refuse_gradient(name, value)
+    positive_scalar(name, value)
+    return float(as_tensor(value, name))
+
+
+def refuse_gradient(name: str, value: object) -> None:
+    if isinstance(value, Tensor) and value.requires_grad:
+        raise ValueError(f"{name} is rounded to whole pixels of the spectrum, so it has no gradient. Detach it.")
+
+
+def free_space(sine_squared: Tensor, wavelengths: Tensor) -> Tensor:
+    """The transfer function over a distance of so many wavelengths, for waves at these angles to the axis."""
+    travels = sine_squared < 1
+    cosine = torch.where(travels, 1 - sine_squared, 1).sqrt()
+    # 1 − cos, in the form that loses no digits at small angles.
+    phase = -2 * math.pi * wavelengths * (sine_squared / (1 + cosine))
+    return torch.complex(phase.cos() * travels, phase.sin() * travels)
