@@ -26,8 +26,8 @@ def test_encodings(read, encoding):
     "text",
     [
         "1,5;-2\r\n300,25;4E-05\r\n",
-        "sep=;\n1,5;-2;\n;;\n300,25;4e-5;\n",
-        "Run 7, 21 December\n\nleft,right\n1.5,-2\n,\n\n300.25,4e-5",
+        "sep=;\n1,5;-2;\n300,25;4e-5;\n;;\n",
+        "Run 7, 21 December\n\nleft,right\n1.5,-2\n\n300.25,4e-5",
         "2026 beam time\n1.5\t\u22122\n300.25\t4e-5\n",
         '"1,5","-2"\n"300,25","4e-5"\n',
         "# savetxt\n  1.5   -2\n  300.25 4D-5\n",
@@ -97,3 +97,45 @@ def test_random_tables_survive_either_convention(read, seed):
     text = "\n".join(",".join(map(repr, row)) for row in table.tolist())
     assert_array_equal(read(text), table)
     assert_array_equal(read(text.replace(",", ";").replace(".", ",")), table)
+
+
+@pytest.mark.parametrize(
+    "text", ["a,b\n1,2\n,\n5,6\n7,8", "1\n2\n\n4\n5", '1\n2\n""\n4\n5', "a;b\n;\n;\n1;2", "1\t2\n3\t4\n\t\n5\t6"]
+)
+def test_an_empty_row_among_readings_is_not_dropped(read, text):
+    with pytest.raises(ValueError, match=r"line [23] is empty.*write nan"):
+        read(text)
+
+
+@pytest.mark.parametrize("end", ["\n\n", "\r\r\n"])
+def test_double_spacing_leaves_no_gaps(read, end):
+    assert_array_equal(read(end.join("123") + end), [1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "%%MatrixMarket matrix coordinate real general\n% note\n2 2 4\n1 1 1.5\n1 2 -2\n2 1 300.25\n2 2 4e-5",
+        "%%MatrixMarket matrix array real general\n2 2\n1.5\n300.25\n-2\n4e-5\n",
+        "# Created by Octave\n# name: A\n# type: matrix\n# rows: 2\n# columns: 2\n 1.5 -2\n 300.25 4e-5\n\n",
+    ],
+)
+def test_other_formats_give_their_matrix(read, text):
+    assert_array_equal(read(text), TABLE)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("P2\n# a comment\n2\n2\n255\n1\n2\n3\n4\n", "Netpbm"),
+        ("# name: A\n# type: sparse matrix\n# nnz: 2\n# rows: 2\n# columns: 2\n1 1 5\n2 2 7\n", "Octave"),
+        ("# name: a\n# type: matrix\n1 2\n# name: b\n# type: matrix\n3 4\n", "Octave"),
+        ("#S 1 ascan\n1 2\n#S 2 ascan\n3 4\n", "SPEC"),
+        ("# vtk DataFile Version 2.0\nLOOKUP_TABLE default\n1 2 3\n4 5 6\n", "not a plain table"),
+        ("3\n0.5\n1.5\n2.5\n", "size of what follows"),
+        ("9 9 3\n1 1 0.5\n4 2 1.5\n9 9 2.5\n", "size of what follows"),
+    ],
+)
+def test_numbers_that_are_not_a_table_are_refused(read, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text)

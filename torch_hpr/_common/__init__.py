@@ -2,7 +2,7 @@
 
 from .checks import as_shape, check_choice, check_count, check_finite, check_nonnegative, split_batch
 from .files import check_output, replacing
-from .memory import check_memory
+from .memory import available_bytes, check_memory, is_out_of_memory
 from .panels import Panel, check_figure_path, save_figure, save_panels
 from .rows import Rows, update_where
 from .tensors import (
@@ -32,6 +32,7 @@ __all__ = [
     "as_shape",
     "as_tensor",
     "at_least_single",
+    "available_bytes",
     "check_choice",
     "check_count",
     "check_figure_path",
@@ -44,6 +45,7 @@ __all__ = [
     "holds_values",
     "inner",
     "is_below",
+    "is_out_of_memory",
     "keep_heap_warm",
     "precision_of",
     "ratio",

@@ -3,6 +3,8 @@
 from contextlib import suppress
 from pathlib import Path
 
+import torch
+
 
 def available_bytes() -> int:
     import psutil
@@ -17,3 +19,10 @@ def available_bytes() -> int:
 def check_memory(needed: int, purpose: str) -> None:
     if needed > (available := available_bytes()):
         raise MemoryError(f"{purpose} needs {needed / 1e9:,.1f} GB of memory, but {available / 1e9:.1f} GB is free.")
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Only CUDA's allocator has a class of its own for this. Other devices, and CUDA's libraries, say it in words."""
+    signs = ("out of memory", "can't allocate memory", "not enough memory", "alloc_failed")
+    in_words = isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in signs)
+    return in_words or isinstance(error, MemoryError | torch.OutOfMemoryError)

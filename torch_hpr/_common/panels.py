@@ -37,7 +37,9 @@ def save_panels(rows: Sequence[Sequence[Panel]], path: Path) -> None:
     figure = Figure(figsize=(2.3 * len(rows[0]), 2.5 * len(rows)), layout="constrained")
     for axes_row, panels in zip(figure.subplots(len(rows), len(rows[0]), squeeze=False), rows, strict=True):
         for axes, panel in zip(axes_row, panels, strict=True):
-            axes.imshow(panel.image.cpu().float(), cmap="gray", vmin=0, vmax=panel.white, interpolation="nearest")
+            axes.imshow(
+                panel.image.float().numpy(force=True), cmap="gray", vmin=0, vmax=panel.white, interpolation="nearest"
+            )
             # Titles can hold file names, in which a dollar sign is not mathematics.
             axes.set_title(panel.title, fontsize=9, parse_math=False)
             axes.set(xticks=[], yticks=[])

@@ -2,14 +2,25 @@
 
 import argparse
 import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
 from .. import __version__
 from . import demo, evaluate, reconstruct, simulate, train
 from .options import printable
+from .spelling import spelled_out
 
 _BAD_INPUT = 2
+# A shell reports a process that a signal ended with this plus the signal's number.
+_SIGNALLED = 128
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which unwinds as Ctrl-C does."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -18,14 +29,56 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
     for command in (demo, simulate, reconstruct, train, evaluate):
         command.add_parser(commands)
-    argv = list(sys.argv[1:] if argv is None else argv)
-    # Lightning parses the flags of train, and there are hundreds.
-    arguments = parser.parse_args(argv[:1] if argv[:1] == ["train"] else argv, argparse.Namespace(flags=argv[1:]))
+    argv = spelled_out(sys.argv[1:] if argv is None else argv)
+    # Lightning parses the flags of train, and there are hundreds. It also handles that command's signals.
+    is_training = argv[:1] == ["train"]
+    arguments = parser.parse_args(argv[:1] if is_training else argv, argparse.Namespace(flags=argv[1:]))
     # torch reads this once. Without huge pages, faulting in large temporaries takes longer than filling them.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    prefix = f"torch-hpr {arguments.command}:"
     try:
-        return int(arguments.run(arguments))
+        with _plain_warnings(prefix), nullcontext() if is_training else _unwinding_on_sigterm():
+            return int(arguments.run(arguments))
+    except KeyboardInterrupt as stop:
+        _say(f"{prefix} interrupted.", stop)
+        return _SIGNALLED + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
     except (ValueError, OSError, MemoryError, FloatingPointError) as error:
-        message = "\n".join(map(printable, str(error).splitlines()))
-        print(f"torch-hpr {arguments.command}: error: {message}", file=sys.stderr)
-        return _BAD_INPUT
+        _say(f"{prefix} error: {error}", error)
+    except RuntimeError as error:
+        from .._common import is_out_of_memory
+
+        if not is_out_of_memory(error):
+            raise
+        _say(f"{prefix} error: the device ran out of memory. Use smaller batches or images, or the CPU.", error)
+    return _BAD_INPUT
+
+
+def _say(message: str, cause: BaseException) -> None:
+    lines = [*message.splitlines(), *getattr(cause, "__notes__", ())]
+    print("\n".join(map(printable, lines)), file=sys.stderr)
+
+
+@contextmanager
+def _plain_warnings(prefix: str) -> Iterator[None]:
+    """Without the file and the line of our source, which say nothing to the user of a command."""
+    usual = warnings.formatwarning
+    warnings.formatwarning = lambda message, *_, **__: f"{prefix} warning: {message}\n"
+    try:
+        yield
+    finally:
+        warnings.formatwarning = usual
+
+
+@contextmanager
+def _unwinding_on_sigterm() -> Iterator[None]:
+    def stop(*_: object) -> None:
+        raise _Terminated
+
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)

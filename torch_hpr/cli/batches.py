@@ -1,15 +1,18 @@
 """Reconstructing a stack of frames from a file, a batch at a time."""
 
 import math
+import sys
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 
-from .._common import check_memory
-from ..io import Detector, Layout, Stored
+from .._common import available_bytes, check_memory, is_out_of_memory
+from ..io import Array
 from ..operators import Operator
 from ..verdict import Solution, Status
+from .data_flags import Recording
 from .methods import Method, solve_with
 
 # A default batch holds about this many measurements, which keeps a CPU's caches and a GPU's cores in use.
@@ -29,35 +32,63 @@ class FrameReport:
     iterations: int
 
 
-def choose_batch_size(op: Operator, layout: Layout, stored: Stored, wanted: int | None) -> int:
-    """The entries of the first batch axis to take at once. Refuses a batch that would not fit in memory."""
+def choose_batch_size(op: Operator, recording: Recording, wanted: int | None) -> int:
+    """The frames to take at once: no more than fit in memory. Refuses if not even one does."""
     readings, entries = math.prod(op.measurement_shape), math.prod(op.signal_shape)
     default = _BATCH_MEASUREMENTS["cpu" if op.device.type == "cpu" else "other"] // readings
+    dtype = recording.stored.dtype
+    double = op.dtype.to_real() == torch.float64 or (dtype.kind == "f" and dtype.itemsize > 4)
+    needed = (_COPIES[0] * readings + _COPIES[1] * entries) * (16 if double else 8)
+    check_memory(needed, f"A frame of {op.measurement_shape} readings, for a signal of {op.signal_shape},")
+    # Frames are read whole, however little of them is used.
+    needed += 2 * math.prod(recording.layout.shape) * dtype.itemsize
+    return max(1, min(wanted or default, math.prod(recording.layout.frames), available_bytes() // needed))
+
+
+def stored_batches(recording: Recording, size: int, first: int = 0) -> Iterator[Array]:
+    """The frames from `first` on, as the file has them."""
+    layout = recording.layout
     inner = math.prod(layout.frames[1:])
-    size = max(1, min((wanted or default) // inner, layout.frames[0] if layout.frames else 1))
-    double = op.dtype.to_real() == torch.float64 or (stored.dtype.kind == "f" and stored.dtype.itemsize > 4)
-    needed = size * inner * (_COPIES[0] * readings + _COPIES[1] * entries) * (16 if double else 8)
-    check_memory(
-        needed, f"A batch of {size * inner} x {op.measurement_shape} readings, for signals of {op.signal_shape},"
-    )
-    return size
+    step = max(1, size // inner)
+    for start in range(first // inner, layout.frames[0] if layout.frames else 1, step):
+        frames = layout.read(recording.stored, recording.label, start, start + step)
+        for place in range(max(0, first - start * inner), len(frames), size):
+            yield frames[place : place + size]
 
 
 def reconstruct_batches(
-    stored: Stored,
-    label: str,
-    layout: Layout,
-    detector: Detector,
-    op: Operator,
-    method: Method,
-    size: int,
-    progress: bool,
-) -> Iterator[Solution]:
-    if stored.load_part is None:
-        stored = Stored.of(stored.read(label))
-    for start in range(0, layout.frames[0] if layout.frames else 1, size):
-        b, valid = detector.convert(layout.read(stored, label, start, start + size))
-        yield solve_with(method, b.to(op.device), op, valid, progress)
+    recording: Recording, op: Operator, method: Method, size: int, first: int = 0, progress: bool = False
+) -> Iterator[tuple[Solution, Counter[str]]]:
+    """Solutions from frame `first` on, with the readings that each ignored. The batch is halved if memory runs out."""
+    for frames in stored_batches(recording, size, first):
+        while len(frames):
+            b, valid, ignored = recording.detector.convert(frames[:size])
+            if (solution := _within_memory(method, b, op, valid, progress)) is not None:
+                yield solution, ignored
+                frames = frames[size:]
+            elif len(b) > 1:
+                size = len(b) // 2
+                print(f"The memory of {op.device} ran out. Going on with batches of {size}.", file=sys.stderr)
+            else:
+                cure = "Free some" if op.device.type == "cpu" else "Pass --device cpu"
+                raise MemoryError(
+                    f"One frame does not fit in the memory of {op.device}. {cure}, or use --crop or --bin."
+                )
+
+
+def _within_memory(
+    method: Method, b: torch.Tensor, op: Operator, valid: torch.Tensor | None, progress: bool
+) -> Solution | None:
+    """None if memory ran out. The failed attempt's tensors are freed on return, with the exception that held them."""
+    if op.device.type == "mps":
+        # Apple's GPUs have no float64.
+        b = b.float()
+    try:
+        return solve_with(method, b.to(op.device), op, valid, progress)
+    except (RuntimeError, MemoryError) as error:
+        if not is_out_of_memory(error):
+            raise
+    return None
 
 
 def frame_reports(solution: Solution, first: int) -> list[FrameReport]:

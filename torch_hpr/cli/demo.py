@@ -4,15 +4,16 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from .options import add_figure_flags, add_seed_flag, printable
+from .options import add_example_flag, add_figure_flags, add_seed_flag, printable
 
 _FIGURE = Path("torch-hpr-demo.png")
 
 
 def add_parser(commands: Any) -> None:
-    summary = "recover images from simulated diffraction patterns with outliers, and draw the results"
+    summary = "recover images from simulated patterns, holograms or scans with outliers, and draw the results"
     parser = commands.add_parser("demo", help=summary, description=summary)
     parser.add_argument("picture", nargs="?", type=Path, help="your own picture, in place of the built-in ones")
+    add_example_flag(parser)
     add_figure_flags(parser, _FIGURE)
     add_seed_flag(parser)
     parser.set_defaults(run=run)
@@ -21,23 +22,37 @@ def add_parser(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> int:
     import torch
 
+    from .. import simulate
     from .._common import check_figure_path, save_panels
-    from .comparison import MASKS, OUTLIER_SHARES, built_in_images, compare, own_image
+    from .comparison import (
+        MASKS,
+        OUTLIER_SHARES,
+        SHARES_IN_OPTICS,
+        built_in_images,
+        compare,
+        compare_in_optics,
+        own_image,
+    )
 
     picture = arguments.picture
     check_figure_path(
         arguments.output, [picture] if picture else [], arguments.overwrite or arguments.output == _FIGURE
     )
     rng = torch.Generator().manual_seed(arguments.seed)
-    images = {printable(picture.name): own_image(picture)} if picture else built_in_images(rng)
+    kind = arguments.instrument or "masks"
+    if picture:
+        images = {printable(picture.name): own_image(picture, 256 if kind == "masks" else 128)}
+    else:
+        images = built_in_images(rng) if kind == "masks" else {"Cell": simulate.phantom("cell", generator=rng)}
 
-    shares = "".join(f"{share:>9.0%}" for share in OUTLIER_SHARES)
-    print(f"Relative error from {MASKS} coded diffraction patterns, by the share of outliers.\n")
+    shares = "".join(f"{share:>9.0%}" for share in (OUTLIER_SHARES if kind == "masks" else SHARES_IN_OPTICS))
+    what = f"from {MASKS} coded diffraction patterns" if kind == "masks" else f"of the wave at the detector ({kind})"
+    print(f"Relative error {what}, by the share of outliers.\n")
     print(f"{'':17}{shares}  seconds")
     rows = []
     for name, image in images.items():
         print(f"{name} ({image.shape[0]} x {image.shape[1]})")
-        comparison = compare(name, image, rng)
+        comparison = compare(name, image, rng) if kind == "masks" else compare_in_optics(name, image, kind, rng)
         for result in comparison.results:
             errors = "".join(f"{error:9.1e}" for error in result.errors)
             print(f"  {result.method:15}{errors}{result.seconds:9.2f}{result.remark}", flush=True)

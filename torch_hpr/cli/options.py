@@ -5,6 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+# In radians: enough that a specimen is not a weak one, for which a linear method would do.
+EXAMPLE_PHASE = 2.0
+
 
 def add_method_flags(parser: argparse.ArgumentParser, several: bool = False) -> None:
     parser.add_argument(
@@ -38,6 +41,11 @@ def add_noise_flags(parser: argparse.ArgumentParser) -> None:
 def add_figure_flags(parser: argparse.ArgumentParser, default: Path) -> None:
     parser.add_argument("-o", "--output", type=Path, default=default, help="the figure (default: %(default)s)")
     parser.add_argument("--overwrite", action="store_true", help="replace it if it exists, as the default always is")
+
+
+def add_example_flag(parser: argparse.ArgumentParser) -> None:
+    kinds = ("masks", "holograms", "scan", "microscope")
+    parser.add_argument("--instrument", choices=kinds, help="a made-up one (default: masks)")
 
 
 def add_seed_flag(parser: argparse.ArgumentParser) -> None:

@@ -4,20 +4,27 @@ import argparse
 import json
 import math
 import sys
-import tempfile
-from dataclasses import asdict
+from contextlib import ExitStack
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .. import __version__
+from .data_flags import DATA_FILE_FLAGS, Recording, add_data_flags, recording_from
+from .operator_flags import add_operator_flags, instrument_files, required_instrument
 from .options import add_method_flags, printable, whole_number
 
 if TYPE_CHECKING:
-    from ..io import Array, Detector
     from ..operators import Operator
+    from ..verdict import Solution
     from .batches import FrameReport
+    from .journal import Journal
+    from .methods import Method
 
 REPORT_VERSION = 1
 _UNTRUSTED = 3
+# What may differ when an interrupted run goes on, because the results do not depend on it.
+_FREE_TO_CHANGE = {"run", "flags", "output", "json", "figure", "overwrite", "batch_size", "device"}
 
 
 def add_parser(commands: Any) -> None:
@@ -26,23 +33,12 @@ def add_parser(commands: Any) -> None:
         "reconstruct",
         help=summary,
         description=f"{summary}. FILE:name picks a variable or data set inside a file.",
-        epilog="Exit status: 0 if every frame is trusted, 2 for bad input, 3 if a frame is not trusted.",
+        epilog="Exit status: 0 if every frame is trusted, 2 for bad input, 3 if a frame is not trusted, and 130 or 143 "
+        "if the run was interrupted. The same command then goes on from the finished frames.",
     )
-    parser.add_argument("measurements", metavar="MEASUREMENTS", help="one frame, or a stack of them")
-    setup = parser.add_argument_group("the operator").add_mutually_exclusive_group(required=True)
-    setup.add_argument("--matrix", metavar="FILE", help="(n, p)")
-    setup.add_argument("--masks", metavar="FILE", help="coded diffraction: (L, H, W) or (H, W, L)")
-    setup.add_argument("--probe", metavar="FILE", help="ptychography: (h, w), with --positions")
-    parser.add_argument("--positions", metavar="FILE", help="the row and column of each patch, in pixels")
-
-    data = parser.add_argument_group("the data")
-    data.add_argument("--amplitudes", action="store_true", help="the data are |Ax|, not its square")
-    data.add_argument("--centred", "--centered", action="store_true", help="the zero frequency is in the middle")
-    data.add_argument("--bad-pixels", metavar="FILE", help="non-zero at the pixels to ignore")
-    data.add_argument("--saturation", type=float, metavar="LEVEL", help="ignore readings from this level up")
-    data.add_argument("--dark", metavar="FILE", help="a dark frame to subtract (a constant level is found unaided)")
-    data.add_argument("--mask-axis", choices=("first", "last"), help="where the masks or positions run, if unclear")
-    data.add_argument("--frame-axis", choices=("first", "last"), help="where the frames run, if unclear")
+    parser.add_argument("measurements", metavar="MEASUREMENTS", help="one frame or a stack of them: a file or a folder")
+    add_operator_flags(parser)
+    add_data_flags(parser)
 
     output = parser.add_argument_group("the output")
     output.add_argument("-o", "--output", type=Path, required=True, help=".npy, .npz, .mat, .h5, .tif or .png")
@@ -55,64 +51,47 @@ def add_parser(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    import numpy as np
-    from tqdm.auto import tqdm
+    from ..io import Stored, check_writable, open_array
+    from .batches import choose_batch_size, reconstruct_batches
+    from .journal import check_room, journal_beside
+    from .methods import device_named, method_named, placed
 
-    from ..io import check_writable, find_layout, open_array, write_arrays
-    from .batches import choose_batch_size, frame_reports, reconstruct_batches
-    from .methods import device_named, method_named
-
-    _check_paths(arguments)
-    device, label = device_named(arguments.device), arguments.measurements
-    op, method = _operator(arguments).to(device), method_named(arguments.method, arguments.domain, device)
-    detector = _detector(arguments, op)
-    reports: list[FrameReport] = []
-    # The results wait in a file, so that a long stack needs no more memory than a short one.
-    with open_array(label) as stored, tempfile.TemporaryFile(dir=arguments.output.parent) as spool:
-        layout = find_layout(stored.shape, op.measurement_shape, label, arguments.mask_axis, arguments.frame_axis)
-        count, shape = math.prod(layout.frames), (*layout.frames, *op.signal_shape)
+    with open_array(arguments.measurements) as stored:
+        _check_paths(arguments, stored.parts)
+        device = device_named(arguments.device)
+        method = method_named(arguments.method, arguments.domain, device)
+        recording = recording_from(arguments, stored, required_instrument(arguments))
+        op = placed(recording.instrument.operator(recording.pattern_shape), device)
+        shape = (*recording.layout.frames, *op.signal_shape)
         check_writable(arguments.output, shape, 8 * math.prod(shape))
-        size = choose_batch_size(op, layout, stored, arguments.batch_size)
-        _check_room(arguments.output, 2 * 16 * math.prod(shape))
-        print(f"{count} x {op.measurement_shape} readings, for signals of {op.signal_shape}, on {device}.")
+        size = choose_batch_size(op, recording, arguments.batch_size)
+        check_room(arguments.output, 2 * 16 * math.prod(shape))
+        if recording.stored.load_part is None:
+            recording = replace(recording, stored=Stored.of(recording.stored.read(recording.label)))
+        readings = f"{math.prod(recording.layout.frames)} x {op.measurement_shape} readings"
+        print(f"{readings}, for signals of {op.signal_shape}, on {device}: {recording.instrument.summary}.", flush=True)
 
-        show_iterations = count == 1 and sys.stderr.isatty()
-        with tqdm(total=count, unit=" frames", disable=count == 1) as bar:
-            for solution in reconstruct_batches(stored, label, layout, detector, op, method, size, show_iterations):
-                if not reports:
-                    first = solution
-                x = solution.x.numpy(force=True)
-                spool.write(x.tobytes())
-                reports += (new := frame_reports(solution, len(reports)))
-                bar.write("\n".join(map(_line, new)))
-                bar.update(len(new))
-        spool.flush()
-        write_arrays(arguments.output, {"x": np.memmap(spool, x.dtype, "r", shape=shape)})
+        with journal_beside(arguments.output, _identity(arguments, recording, op, method, size)) as journal:
+            first = _solve_the_rest(recording, op, method, size, journal)
+            if arguments.figure and first is None:
+                first, _ = next(reconstruct_batches(recording, op, method, 1))
+            _write_outputs(arguments, recording, op, journal, first)
 
-    ignored = {cause: number for cause, number in detector.counts.items() if number}
-    for cause, number in ignored.items():
+    for cause, number in journal.ignored.items():
         print(f"Ignored {number} readings that were {cause}.")
     note = " (the modulus only, scaled to 16 bits)" if arguments.output.suffix.lower() == ".png" else ""
     print(f"Saved {printable(arguments.output)}{note}")
-    if arguments.json:
-        _write_report(arguments.json, reports, ignored)
-    if arguments.figure:
-        from .summary import save_summary
-
-        save_summary(first, 0, op, f"{printable(Path(label).name)}\n{_line(reports[0])}", arguments.figure)
-    return _exit_status(reports)
+    return _exit_status(journal.reports)
 
 
-def _check_paths(arguments: argparse.Namespace) -> None:
-    from .._common import check_output
-    from ..io import split_source
+def _check_paths(arguments: argparse.Namespace, parts: tuple[Path, ...]) -> None:
+    """`parts` are the further files that hold the measurements."""
+    from .._common import check_figure_path, check_output
+    from ..io import is_source, split_source
 
-    if (arguments.probe is None) != (arguments.positions is None):
-        raise ValueError("--probe and --positions go together.")
-    if arguments.centred and arguments.matrix:
-        raise ValueError("--centred is for diffraction patterns. A matrix has no zero frequency.")
-    names = ("measurements", "matrix", "masks", "probe", "positions", "bad_pixels", "dark")
-    inputs = [split_source(source)[0] for name in names if (source := getattr(arguments, name)) is not None]
+    sources = [getattr(arguments, name) for name in DATA_FILE_FLAGS]
+    inputs = [split_source(source)[0] for source in sources if source is not None and is_source(source)]
+    inputs += [*parts, *instrument_files(arguments)]
     inputs += [Path(arguments.method, name) for name in ("config.json", "model.safetensors")]
     outputs = [path for path in (arguments.output, arguments.json, arguments.figure) if path]
     if len({path.resolve() for path in outputs}) < len(outputs):
@@ -120,44 +99,79 @@ def _check_paths(arguments: argparse.Namespace) -> None:
     for path in outputs:
         check_output(path, inputs, arguments.overwrite)
     if arguments.figure:
-        from .._common import check_figure_path
-
         check_figure_path(arguments.figure, inputs, arguments.overwrite)
 
 
-def _check_room(output: Path, needed: int) -> None:
-    import shutil
+def _identity(
+    arguments: argparse.Namespace, recording: Recording, op: "Operator", method: "Method", size: int
+) -> dict[str, Any]:
+    """All that the results depend on. Inputs count by their values, which a file's date says little about."""
+    import numpy as np
+    from torch import nn
 
-    if needed > (free := shutil.disk_usage(output.parent).free):
-        raise ValueError(f"The result needs up to {needed / 1e9:,.1f} GB of disk, but {free / 1e9:.1f} GB is free.")
+    from .batches import stored_batches
+    from .journal import digest
+
+    def values(module: object) -> str:
+        tensors = module.state_dict().values() if isinstance(module, nn.Module) else ()
+        return digest(tensor.numpy(force=True) for tensor in tensors)
+
+    flags = {name: value for name, value in vars(arguments).items() if name not in _FREE_TO_CHANGE}
+    return {
+        "the version of torch-hpr": __version__,
+        "the measurements": [
+            flags.pop("measurements"),
+            recording.stored.shape,
+            digest(stored_batches(recording, size)),
+        ],
+        "the instrument": values(op),
+        "the detector's maps": digest(v for v in vars(recording.detector).values() if isinstance(v, np.ndarray)),
+        "the network": values(method),
+    } | {f"--{name.replace('_', '-')}": str(value) for name, value in flags.items()}
 
 
-def _operator(arguments: argparse.Namespace) -> "Operator":
-    from ..io import read_masks, read_matrix, read_scan
+def _solve_the_rest(
+    recording: Recording, op: "Operator", method: "Method", size: int, journal: "Journal"
+) -> "Solution | None":
+    """Returns the batch with the first frame, unless an earlier run solved that."""
+    from tqdm.auto import tqdm
 
-    if arguments.matrix is not None:
-        return read_matrix(arguments.matrix)
-    if arguments.masks is not None:
-        return read_masks(arguments.masks, arguments.mask_axis)
-    return read_scan(arguments.probe, arguments.positions)
+    from .batches import frame_reports, reconstruct_batches
+
+    count, done, first = math.prod(recording.layout.frames), len(journal.reports), None
+    if done:
+        print(f"Going on after the {done} frames that an interrupted run finished.", flush=True)
+    if done == count:
+        return None
+    on_screen = sys.stderr.isatty()
+    with tqdm(total=count, initial=done, unit=" frames", disable=count == 1 or not on_screen) as bar:
+        for solution, ignored in reconstruct_batches(recording, op, method, size, done, count == 1 and on_screen):
+            first = first if journal.reports else solution
+            reports = frame_reports(solution, len(journal.reports))
+            journal.add(solution.x.numpy(force=True), reports, ignored)
+            bar.write("\n".join(map(_line, reports)))
+            sys.stdout.flush()
+            bar.update(len(reports))
+    return first
 
 
-def _detector(arguments: argparse.Namespace, op: "Operator") -> "Detector":
-    from ..io import Detector, find_layout, read_array
+def _write_outputs(
+    arguments: argparse.Namespace, recording: Recording, op: "Operator", journal: "Journal", first: "Solution | None"
+) -> None:
+    """They appear together, or an interrupted run would leave one in the way of its own repetition."""
+    from .._common import replacing
+    from ..io import write_arrays
 
-    def pixel_map(source: str) -> "Array":
-        """One value for each pixel of the detector, or for each reading of a frame."""
-        values = read_array(source)
-        if values.shape == op.measurement_shape[1:]:
-            return values
-        layout = find_layout(values.shape, op.measurement_shape, source, arguments.mask_axis, "first")
-        if layout.frames or values.dtype.kind == "c":
-            raise ValueError(f"{source} has shape {values.shape}, but it must be real and describe one frame.")
-        return layout.arrange(values)
+    with ExitStack() as outputs:
+        x = journal.results().reshape(*recording.layout.frames, *op.signal_shape)
+        write_arrays(outputs.enter_context(replacing(arguments.output)), {"x": x})
+        if arguments.json:
+            _write_report(outputs.enter_context(replacing(arguments.json)), journal.reports, journal.ignored)
+        if arguments.figure and first is not None:
+            from .summary import save_summary
 
-    bad = None if arguments.bad_pixels is None else pixel_map(arguments.bad_pixels) != 0
-    dark = 0.0 if arguments.dark is None else pixel_map(arguments.dark).real
-    return Detector(arguments.amplitudes, arguments.centred, bad, dark, arguments.saturation)
+            title = f"{printable(Path(recording.label).name)}\n{_line(journal.reports[0])}"
+            save_summary(first, op, recording.instrument, title, outputs.enter_context(replacing(arguments.figure)))
 
 
 def _line(report: "FrameReport") -> str:
@@ -166,11 +180,8 @@ def _line(report: "FrameReport") -> str:
 
 
 def _write_report(path: Path, reports: list["FrameReport"], ignored: dict[str, int]) -> None:
-    from .._common import replacing
-
     content = {"format_version": REPORT_VERSION, "ignored_readings": ignored, "frames": [asdict(r) for r in reports]}
-    with replacing(path) as partial:
-        partial.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
+    path.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
 
 
 def _exit_status(reports: list["FrameReport"]) -> int:

@@ -1,66 +1,110 @@
 """The figure of one reconstruction: modulus, phase, convergence and outliers."""
 
 import math
+import re
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+from scipy import ndimage
+from skimage.restoration import unwrap_phase
 from torch import Tensor
 
 from .._common import save_figure
+from ..io import Array, Instrument, format_length
 from ..operators import Operator
 from ..verdict import Solution
 
+# Below this share of the most light, or of the largest modulus, the phase is mostly noise.
+_DIMMEST = 0.1
+# In radians. With less, a real image would show its rounding error.
+_LEAST_PHASE_RANGE = 0.2
 
-def save_summary(solution: Solution, sample: int, op: Operator, title: str, path: Path) -> None:
+
+def save_summary(solution: Solution, op: Operator, instrument: Instrument, title: str, path: Path) -> None:
+    """Draws the first sample."""
     figure = Figure(figsize=(10, 9), layout="constrained")
     figure.suptitle(title, parse_math=False)
     (modulus, phase), (convergence, outliers) = figure.subplots(2, 2)
-    x = solution.x[sample].cpu()
+    x = solution.x[0].cpu()
     if x.ndim == 1:
         modulus.vlines(range(len(x)), 0, x.abs())
         phase.plot(x.nonzero()[:, 0], x[x != 0].angle(), ".")
         phase.set(xlim=modulus.get_xlim(), ylim=(-3.3, 3.3))
     else:
         _draw_image(modulus, phase, x, op)
+        if instrument.signal_pixel:
+            for axes in (modulus, phase):
+                _draw_scale_bar(axes, x.shape[1], instrument.signal_pixel)
     modulus.set_title("modulus")
-    phase.set_title("phase (rad)")
+    phase.set_title("phase (rad)" if x.ndim == 1 else "unwrapped phase (rad)")
 
     convergence.set(title="convergence", xlabel="iteration", ylabel="loss of the stage that is running")
-    history = None if solution.history is None else solution.history[sample, 1 : solution.iterations[sample] + 1].cpu()
+    history = None if solution.history is None else solution.history[0, 1 : solution.iterations[0] + 1].cpu()
     if history is not None and bool((history > 0).any()):
         convergence.semilogy(range(1, len(history) + 1), history)
     else:
         convergence.text(0.5, 0.5, "no iterations to show", ha="center", transform=convergence.transAxes)
-    _draw_outliers(outliers, solution.outliers[sample].cpu())
+    _draw_outliers(outliers, solution.outliers[0].cpu(), instrument.far_field)
     save_figure(figure, path)
 
 
 def _draw_image(modulus: Axes, phase: Axes, x: Tensor, op: Operator) -> None:
     """The ranges are those of the well-lit part, so that the noisy rim of a scan does not wash it out."""
-    power = op._column_power().cpu().mean(0)
-    lit = (power >= 0.1 * power.max()).reshape(x.shape)
-    for axes, values, colours in ((modulus, x.abs(), "gray"), (phase, x.angle(), "twilight_shifted")):
-        low, high = _range(values[lit])
-        if axes is phase:
-            # At least a tenth of a radian, or a real image would show its rounding error.
-            high = min(math.pi, max(0.1, -low, high))
-            low = -high
-        image = axes.imshow(values, cmap=colours if high > 3 or axes is modulus else "coolwarm", vmin=low, vmax=high)
-        axes.figure.colorbar(image, ax=axes, shrink=0.8)
+    power = op._column_power().cpu().mean(0).expand(x.numel()).reshape(x.shape)
+    lit, size = (power >= _DIMMEST * power.max()).numpy(), x.abs().numpy()
+    low, high = _range(size[lit])
+    modulus.figure.colorbar(modulus.imshow(size, cmap="gray", vmin=low, vmax=high), ax=modulus, shrink=0.8)
+
+    angle = unwrapped_phase(x.numpy(), lit & (size >= _DIMMEST * high))
+    low, high = _range(angle.compressed()) if angle.count() else (0.0, 0.0)
+    margin = max(0.0, _LEAST_PHASE_RANGE - (high - low)) / 2
+    image = phase.imshow(angle, cmap="viridis", vmin=low - margin, vmax=high + margin)
+    phase.figure.colorbar(image, ax=phase, shrink=0.8)
 
 
-def _range(values: Tensor) -> tuple[float, float]:
-    ordered = values.sort().values
-    return float(ordered[len(ordered) // 500]), float(ordered[-1 - len(ordered) // 500])
+def unwrapped_phase(x: Array, known: Array) -> "np.ma.MaskedArray[Any, Any]":
+    """Masked where it is not `known`. Nothing ties one island to another, so each has its median within ±π."""
+    angle = np.angle(x).astype(float)
+    if min(x.shape) == 1:
+        angle = np.unwrap(angle.ravel()).reshape(x.shape)
+    else:
+        angle = unwrap_phase(np.ma.array(angle, mask=~known), rng=0).data
+    islands, count = ndimage.label(known)
+    if count:
+        medians = ndimage.median(angle, islands, np.arange(1, count + 1))
+        angle = angle - 2 * np.pi * np.round(np.append(0, medians) / (2 * np.pi))[islands]
+    return np.ma.array(angle, mask=~known)
 
 
-def _draw_outliers(axes: Axes, outliers: Tensor) -> None:
+def _draw_scale_bar(axes: Axes, width: int, pixel_size: float) -> None:
+    """Of a round length, up to a quarter of the width."""
+    most = width * pixel_size / 4
+    decade = 10.0 ** math.floor(math.log10(most))
+    length = max(step * decade for step in (0.5, 1, 2, 5) if step * decade <= most)
+    label = re.sub(r"(?<=\d)(?=[a-z])", " ", format_length(length)).replace("um", "µm")
+    axes.add_artist(
+        AnchoredSizeBar(axes.transData, length / pixel_size, label, "lower right", 0.4, size_vertical=width / 100)
+    )
+
+
+def _range(values: Array) -> tuple[float, float]:
+    low, high = np.quantile(values, [0.002, 0.998])
+    return float(low), float(high)
+
+
+def _draw_outliers(axes: Axes, outliers: Tensor, far_field: bool) -> None:
     if outliers.ndim == 1:
         axes.vlines(outliers.nonzero()[:, 0], 0, 1, linewidth=0.5)
         axes.set(title="outliers", xlabel="measurement", xlim=(0, len(outliers)), yticks=[])
         return
-    shares = torch.fft.fftshift(outliers.count_nonzero(0) / len(outliers))
-    axes.figure.colorbar(axes.imshow(shares, cmap="magma", vmin=0, vmax=float(shares.max()) or 1), ax=axes, shrink=0.8)
-    axes.set_title("share of outliers at each pixel (zero frequency centred)")
+    shares = outliers.reshape(-1, *outliers.shape[-2:]).float().mean(0)
+    shares = torch.fft.fftshift(shares) if far_field else shares
+    axes.figure.colorbar(
+        axes.imshow(shares.numpy(), cmap="magma", vmin=0, vmax=float(shares.max()) or 1), ax=axes, shrink=0.8
+    )
+    axes.set_title("share of outliers at each pixel" + " (zero frequency centred)" * far_field)

@@ -1,19 +1,37 @@
 """Array files in and out. The format of a file is told by its content, and that of an output by its extension."""
 
+from .coordinates import read_distances as read_distances
+from .coordinates import read_illumination as read_illumination
+from .coordinates import read_positions as read_positions
 from .detector import Detector as Detector
+from .detector import Readings as Readings
+from .instruments import Holograms as Holograms
+from .instruments import Instrument as Instrument
+from .instruments import Masks as Masks
+from .instruments import Matrix as Matrix
+from .instruments import Microscope as Microscope
+from .instruments import Scan as Scan
+from .instruments import SinglePattern as SinglePattern
 from .layout import Layout as Layout
 from .layout import find_layout as find_layout
+from .layout import find_pattern_shape as find_pattern_shape
+from .layout import fitting_reading as fitting_reading
+from .layout import masks_first as masks_first
 from .pictures import find_pictures as find_pictures
 from .pictures import grey_values as grey_values
 from .pictures import read_picture as read_picture
+from .read import is_source as is_source
 from .read import list_arrays, read_array
 from .read import open_array as open_array
+from .read import read_whole as read_whole
 from .read import split_source as split_source
-from .setups import read_masks as read_masks
-from .setups import read_matrix as read_matrix
-from .setups import read_scan as read_scan
 from .stored import Array as Array
 from .stored import Stored as Stored
+from .units import format_length as format_length
+from .units import parse_length as parse_length
+from .units import parse_wavelength as parse_wavelength
+from .window import Window as Window
+from .window import parse_planes as parse_planes
 from .write import CONTAINERS as CONTAINERS
 from .write import check_writable as check_writable
 from .write import write_array

@@ -10,6 +10,7 @@ import numpy as np
 
 from .matlab import CLASSES
 from .stored import Array, Index, Stored, is_numeric
+from .units import unit_spelled
 
 # Where the CXI standard puts the measurements.
 _CXI_DATA = ("entry_1/data_1/data", "entry_1/instrument_1/detector_1/data")
@@ -55,7 +56,9 @@ def _dataset(dataset: Any, from_matlab: bool) -> Stored | None:
     if not is_numeric(dtype):
         return None
     if not from_matlab:
-        return Stored(dataset.shape, dtype, lambda: _joined(dataset[()]), lambda at: _joined(dataset[at]))
+        return Stored(
+            dataset.shape, dtype, lambda: _joined(dataset[()]), lambda at: _joined(dataset[at]), unit=_unit(dataset)
+        )
 
     kind = _matlab_class(dataset)
     if kind not in CLASSES:
@@ -90,6 +93,16 @@ def _sparse(group: Any) -> Stored:
 def _matlab_class(item: Any) -> str:
     kind = item.attrs.get("MATLAB_class", "double")
     return kind.decode() if isinstance(kind, bytes) else str(kind)
+
+
+def _unit(dataset: Any) -> str | None:
+    written = _text(dataset, "units") or _text(dataset, "unit")
+    return unit_spelled(written)
+
+
+def _text(item: Any, attribute: str) -> str:
+    value = next(iter(np.ravel(item.attrs.get(attribute, ""))), "")
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def _joined(values: Array) -> Array:

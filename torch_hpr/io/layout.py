@@ -78,6 +78,43 @@ def find_layout(
     return layouts[0]
 
 
+def fitting_reading(stored: Stored, shape: tuple[int, ...]) -> Stored:
+    """The size of a frame tells whether the empty rows of a table are spacers or missing readings."""
+    fitting = [reading for reading in stored.readings if _layouts(reading.shape, shape)]
+    return fitting[0] if len(fitting) == 1 else stored
+
+
+def find_pattern_shape(
+    stored: tuple[int, ...], stack: tuple[int, ...], label: str, axis: str | None
+) -> tuple[int, ...]:
+    """(h, w), where only the number of patterns in a frame is known. `axis` says where they run, if that is unclear."""
+    sizes, count = _squeezed(stored), math.prod(stack)
+    if len(sizes) < 2:
+        raise ValueError(f"{label} has shape {stored}, but it must hold images.")
+    if len(sizes) != 3:
+        pairs = [sizes[place : place + 2] for place in reversed(range(len(sizes) - 1))]
+        return max([pair for pair in pairs if _layouts(stored, (*stack, *pair))] or pairs[:1], key=min)
+    first, middle, last = sizes
+    axis = axis or _likely_axis(first, middle, last, count)
+    if axis is None and len(set(sizes)) > 1:
+        raise ValueError(
+            f"{label} has shape {stored}, which can be read two ways. Pass --mask-axis first for patterns of "
+            f"{middle} x {last}, or --mask-axis last for patterns of {first} x {middle}."
+        )
+    return (first, middle) if axis == "last" else (middle, last)
+
+
+def _likely_axis(first: int, middle: int, last: int, count: int) -> str | None:
+    """The axis that has one entry a pattern, or else the one that does not look like the side of an image."""
+    if count in (first, last):
+        return None if first == last else "first" if first == count else "last"
+    if middle == last or first < min(middle, last):
+        return "first"
+    if first == middle or last < min(first, middle):
+        return "last"
+    return None if last % count == 0 else "first"
+
+
 def _layouts(stored: tuple[int, ...], shape: tuple[int, ...]) -> list[Layout]:
     # Axes of length 1, such as those of MATLAB's vectors, say nothing.
     axes, sizes = [axis for axis, size in enumerate(stored) if size != 1], _squeezed(stored)
@@ -93,6 +130,9 @@ def _layouts(stored: tuple[int, ...], shape: tuple[int, ...]) -> list[Layout]:
             layouts.append(Layout(shape, patterns_last, False, sizes[:extra], axes[0] if extra else 0))
         if extra == 1 and sizes[:-1] == core:
             layouts.append(Layout(shape, patterns_last, True, sizes[-1:], axes[-1]))
+    if not layouts and len(sizes) >= 4 and (sizes[-4] * sizes[-3], *sizes[-2:]) == shape:
+        # A scan as its grid, (rows, columns, h, w). In the order (h, w, rows, columns) it is unclear which runs faster.
+        layouts.append(Layout(shape, False, False, sizes[:-4], axes[0]))
     if not layouts and len(shape) == len(sizes) == 3:
         # A camera's plain stack: the patterns of one frame, then those of the next.
         for last, place, pixels in ((False, 0, sizes[1:]), (True, 2, sizes[:2])):

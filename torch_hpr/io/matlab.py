@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .stored import Array, Stored, is_numeric
+from .stored import Array, Stored, dense, is_numeric
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 CLASSES = {"double": "float64", "sparse": "float64", "single": "float32", "logical": "bool"} | {n: n for n in _INTEGERS}
@@ -46,13 +46,9 @@ def _variable(path: Path, name: str, **options: bool) -> Any:
 
 
 def _numbers(path: Path, name: str, dtype: np.dtype[Any]) -> Array:
-    values = _dense(_variable(path, name))
+    values = dense(_variable(path, name))
     # MATLAB packs whole doubles into small integers.
     return values if values.dtype.kind == "c" else values.astype(dtype, copy=False)
-
-
-def _dense(values: Any) -> Array:
-    return np.asarray(values.toarray() if hasattr(values, "toarray") else values)
 
 
 def _struct(path: Path, name: str) -> dict[str, Stored]:
@@ -67,4 +63,4 @@ def _fields(value: Any, name: str) -> Iterator[tuple[str, Stored]]:
         for field in value.dtype.names:
             yield from _fields(value[field].item(), f"{name}/{field}")
     elif is_numeric(value.dtype):
-        yield name, Stored(value.shape, value.dtype, partial(_dense, value))
+        yield name, Stored(value.shape, value.dtype, partial(dense, value))

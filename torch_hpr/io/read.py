@@ -5,6 +5,7 @@ import math
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -25,6 +26,12 @@ def read_array(source: str | PathLike[str], name: str | None = None) -> Array:
         return stored.read(str(source))
 
 
+def read_whole(source: str) -> Array:
+    """An array in which no value may be missing, such as a matrix."""
+    with open_array(source) as stored:
+        return stored.without_gaps().read(source)
+
+
 def list_arrays(path: str | PathLike[str]) -> dict[str, tuple[int, ...]]:
     """The names and shapes of the numeric arrays in a file."""
     with ExitStack() as stack:
@@ -40,12 +47,21 @@ def split_source(source: str | PathLike[str]) -> tuple[Path, str | None]:
     raise FileNotFoundError(f"{whole} is a folder, not a file." if Path(whole).is_dir() else f"{whole} does not exist.")
 
 
+def is_source(text: str) -> bool:
+    """Whether it names a file, for flags that also take numbers."""
+    try:
+        split_source(text)
+    except OSError:
+        return False
+    return True
+
+
 @contextmanager
 def open_array(source: str | PathLike[str], name: str | None = None, prefer: str | None = None) -> Iterator[Stored]:
     """The array, not yet read. Without a name, `prefer` is taken if the file has it."""
     path, suffix = split_source(source)
     with ExitStack() as stack:
-        arrays = _arrays(path, stack)
+        arrays = {key: replace(stored, name=key) for key, stored in _arrays(path, stack).items()}
         yield _choose(path, arrays, name or suffix or (prefer if prefer in arrays else None))
 
 

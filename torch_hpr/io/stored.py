@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from .._common import check_memory
 
 Array = NDArray[Any]
 Index = tuple[slice, ...]
+
+BINARY_FORMATS = "NumPy, torch, MATLAB, HDF5, TIFF, PNG, MRC, EDF or CBF"
 
 
 class FileProblem(ValueError):
@@ -26,6 +29,10 @@ class Stored:
         load: Reads all of it.
         load_part: Reads one slice for each axis, if the format allows that.
         candidate: Whether it may be meant when no name is given.
+        name: What the file calls it, `unit` the unit that the file gives it, and `notes` the file's comments on it.
+        bad_pixels: Reads the file's own mask, if it has one: true where a pixel is bad.
+        parts: The other files that hold its values.
+        readings: For a table with empty rows: the table without them, and with NaN in them.
     """
 
     shape: tuple[int, ...]
@@ -33,10 +40,20 @@ class Stored:
     load: Callable[[], Array]
     load_part: Callable[[Index], Array] | None = None
     candidate: bool = True
+    name: str = ""
+    unit: str | None = None
+    notes: str = ""
+    bad_pixels: Callable[[], Array | None] = lambda: None
+    parts: tuple[Path, ...] = ()
+    readings: tuple["Stored", ...] = ()
 
     @classmethod
     def of(cls, array: Array, candidate: bool = True) -> "Stored":
         return cls(array.shape, array.dtype, lambda: array, array.__getitem__, candidate)
+
+    def without_gaps(self) -> "Stored":
+        """For arrays in which no value may be missing, so that an empty row can only be a spacer."""
+        return replace(self.readings[0], name=self.name) if self.readings else self
 
     def read(self, label: str, index: Index | None = None) -> Array:
         """In native byte order. `label` names the array in errors."""
@@ -61,6 +78,10 @@ def naming_faults(label: object) -> Iterator[None]:
     except Exception as error:
         reason = next(iter(str(error).strip().splitlines()), type(error).__name__)[:160]
         raise ValueError(f"{label} cannot be read. It may be truncated or damaged ({reason}).") from error
+
+
+def dense(values: Any) -> Array:
+    return np.asarray(values.toarray() if hasattr(values, "toarray") else values)
 
 
 def is_numeric(dtype: np.dtype[Any]) -> bool:

@@ -1,0 +1,151 @@
+"""The finished frames of a run, kept on disk so that an interrupted one can go on."""
+
+import hashlib
+import json
+import os
+import shutil
+import sys
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ..io import Array
+from .batches import FrameReport
+
+JOURNAL_VERSION = 1
+
+
+class Journal:
+    """A folder with ``finished.npy``, the results so far, and ``log.jsonl``: the run, then a line for each batch.
+
+    A batch counts once its line is whole, so even a run that is killed leaves nothing half done.
+    """
+
+    def __init__(self, folder: Path, log: IO[bytes], run: dict[str, Any]) -> None:
+        self.reports: list[FrameReport] = []
+        self.ignored: Counter[str] = Counter()
+        self._results, self._log = folder / "finished.npy", log
+        self._end = 0
+        log.seek(0)
+        lines = [line for line in log if line.endswith(b"\n")]
+        if len(lines) < 2:
+            log.truncate(0)
+            self._results.write_bytes(b"")
+            self._write_line(run)
+            return
+        try:
+            earlier, *batches = map(json.loads, lines)
+            changed = [name for name in earlier | run if earlier.get(name) != run.get(name)]
+            for batch in [] if changed else batches:
+                self._count(batch)
+            if not changed and self._results.stat().st_size < self._end:
+                raise ValueError("results are missing")
+        except (ValueError, TypeError, KeyError, AttributeError, OSError) as error:
+            raise ValueError(f"{folder} is damaged ({error}). Delete it to start afresh.") from error
+        if changed:
+            raise ValueError(
+                f"{folder} holds the frames of an interrupted run, which differed in: {', '.join(changed)}. "
+                "Repeat that run's command to finish it, or delete the folder to start afresh."
+            )
+        log.truncate(sum(map(len, lines)))
+
+    def add(self, x: Array, reports: list[FrameReport], ignored: Counter[str]) -> None:
+        shape = (len(self.reports) + len(x), *x.shape[1:])
+        with self._results.open("r+b") as file:
+            if self._end:
+                file.seek(self._end)
+            else:
+                _write_header(file, x.dtype, (0, *shape[1:]))
+            file.write(np.ascontiguousarray(x).data)
+            end = file.tell()
+            file.seek(0)
+            _write_header(file, x.dtype, shape)
+            _make_durable(file)
+        batch = {"end": end, "frames": list(map(asdict, reports)), "ignored": ignored}
+        self._write_line(batch)
+        self._count(batch)
+
+    def results(self) -> Array:
+        """Mapped, so that a long stack needs no more memory than a short one."""
+        return np.load(self._results, mmap_mode="r")
+
+    def _count(self, batch: dict[str, Any]) -> None:
+        self._end = batch["end"]
+        self.reports += [FrameReport(**frame) for frame in batch["frames"]]
+        self.ignored.update(batch["ignored"])
+
+    def _write_line(self, content: dict[str, Any]) -> None:
+        self._log.write(json.dumps(content).encode() + b"\n")
+        _make_durable(self._log)
+
+
+@contextmanager
+def journal_beside(output: Path, run: dict[str, Any]) -> Iterator[Journal]:
+    """Removed when the block succeeds, or if it finished nothing. `run` is all that the results depend on."""
+    folder = output.with_name(f"{output.name}.unfinished")
+    folder.mkdir(exist_ok=True)
+    is_spent = False
+    try:
+        with (folder / "log.jsonl").open("a+b") as log:
+            _lock(log, output)
+            journal = Journal(folder, log, json.loads(json.dumps({"format_version": JOURNAL_VERSION, **run})))
+            try:
+                yield journal
+                is_spent = True
+            except BaseException as error:
+                is_spent = not journal.reports
+                if journal.reports:
+                    count = len(journal.reports)
+                    error.add_note(
+                        f"{count} finished frames are kept in {folder}. The same command goes on from there."
+                    )
+                raise
+    finally:
+        if is_spent:
+            for name in ("log.jsonl", "finished.npy"):
+                with suppress(OSError):
+                    (folder / name).unlink()
+            with suppress(OSError):
+                folder.rmdir()
+
+
+def digest(arrays: Iterable[Array]) -> str:
+    """Of the values, however they are split into arrays."""
+    hashed = hashlib.sha256()
+    for array in arrays:
+        hashed.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+    return hashed.hexdigest()
+
+
+def check_room(output: Path, needed: int) -> None:
+    if needed > (free := shutil.disk_usage(output.parent).free):
+        raise ValueError(f"The result needs up to {needed / 1e9:,.1f} GB of disk, but {free / 1e9:.1f} GB is free.")
+
+
+def _write_header(file: IO[bytes], dtype: np.dtype[Any], shape: tuple[int, ...]) -> None:
+    """NumPy pads it so that its length stays the same as the first axis grows."""
+    np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": shape})
+
+
+def _make_durable(file: IO[bytes]) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+
+
+def _lock(log: IO[bytes], output: Path) -> None:
+    if sys.platform == "win32":
+        return
+    import fcntl
+
+    try:
+        fcntl.flock(log, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise ValueError(f"Another run is writing {output}.") from None
+    except OSError:
+        # Some network file systems have no locks.
+        return

@@ -1,0 +1,161 @@
+"""The flags that describe an instrument, which reconstruct, simulate, train and evaluate share.
+
+Without measurements, ``instrument_from(arguments).operator_for(signal_shape)`` gives the operator.
+"""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+from .options import whole_number
+
+if TYPE_CHECKING:
+    from ..io import Array, Instrument
+
+_FILE_FLAGS = ("matrix", "masks", "probe", "positions", "distances", "illumination", "pupil", "support")
+
+
+def add_operator_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the instrument", "Lengths have units, as in 532nm, 3.45um or 1.5mm.")
+    add = group.add_argument
+    add("--matrix", metavar="FILE", help="(n, p)")
+    add("--masks", metavar="FILE", help="coded diffraction: (L, H, W) or (H, W, L)")
+    add("--distances", metavar="LENGTHS", help="holograms, or a scan's near field: such as 1mm,2mm,4mm, or a file")
+    add("--probe", metavar="FILE", help="ptychography: (h, w), with --positions")
+    add("--positions", metavar="FILE", help="the row and column of each patch, in pixels or as lengths")
+    add("--fractional", action="store_true", default=None, help="do not round the positions to whole pixels")
+    add("--illumination", metavar="FILE", help="Fourier ptychography: the sines of each lamp's angles, row and column")
+    add("--na", type=float, help="the numerical aperture of the objective")
+    add("--upsampling", type=whole_number(1), help="how many times finer the result is than a frame (default: 4)")
+    add("--pupil", metavar="FILE", help="(h, w), centred")
+    add("--defocus", metavar="LENGTH", help="multiplies the pupil by the transfer function of this distance")
+    add("--support", metavar="FILE", help="one far-field pattern: non-zero where the object may be")
+    add("--wavelength", metavar="LENGTH", help="in the medium; or a photon's energy, such as 12.4keV")
+    add("--pixel-size", metavar="LENGTH", help="at the specimen")
+    units = ("px", "m", "cm", "mm", "um", "nm")
+    add("--unit", choices=units, help="of the positions or distances in a file (default: what the file says)")
+    add("--mask-axis", choices=("first", "last"), help="where the patterns of a frame run, if unclear")
+
+
+def instrument_from(arguments: argparse.Namespace) -> "Instrument | None":
+    """None if the flags name no instrument. A flag that the instrument would ignore is refused."""
+    given = [name for name in _ALL_FLAGS if getattr(arguments, name) is not None]
+    name = next((name for name in _KINDS if name in given), None)
+    if name is None:
+        if given:
+            raise ValueError(f"{_flag(given[0])} needs an instrument: {', '.join(map(_flag, _KINDS))}.")
+        return None
+    kind = _KINDS[name]
+    if unused := [other for other in given if other not in (name, *kind.needs, *kind.takes)]:
+        raise ValueError(f"{_flag(unused[0])} does not go with {_flag(name)}.")
+    if missing := [other for other in kind.needs if other not in given]:
+        raise ValueError(f"{_flag(name)} needs {' and '.join(map(_flag, missing))}.")
+    return kind.build(arguments)
+
+
+def required_instrument(arguments: argparse.Namespace) -> "Instrument":
+    if (instrument := instrument_from(arguments)) is None:
+        raise ValueError(f"Say what measured the data, with one of {', '.join(map(_flag, _KINDS))}.")
+    return instrument
+
+
+def instrument_files(arguments: argparse.Namespace) -> list[Path]:
+    """The files that the flags name, which no output may replace."""
+    from ..io import is_source, split_source
+
+    sources = [getattr(arguments, name) for name in _FILE_FLAGS]
+    return [split_source(source)[0] for source in sources if source is not None and is_source(source)]
+
+
+def _matrix(arguments: argparse.Namespace) -> "Instrument":
+    from ..io import Matrix, read_whole
+
+    if (matrix := read_whole(arguments.matrix)).ndim != 2:
+        raise ValueError(f"{arguments.matrix} has shape {matrix.shape}, but a matrix must be (n, p).")
+    return Matrix(matrix)
+
+
+def _masks(arguments: argparse.Namespace) -> "Instrument":
+    from ..io import Masks, masks_first, read_whole
+
+    return Masks(masks_first(read_whole(arguments.masks), arguments.mask_axis), _pixel_size(arguments))
+
+
+def _scan(arguments: argparse.Namespace) -> "Instrument":
+    from ..io import Scan, parse_wavelength, read_distances, read_positions
+
+    probe, pixel_size = _image(arguments.probe, "a probe must be (h, w): one mode"), _pixel_size(arguments)
+    positions = read_positions(arguments.positions, arguments.unit, pixel_size)
+    wavelength = None if arguments.wavelength is None else parse_wavelength(arguments.wavelength, "--wavelength")
+    distances = [None] if arguments.distances is None else read_distances(arguments.distances, arguments.unit).tolist()
+    if len(distances) > 1:
+        raise ValueError(f"A near-field scan has one distance, but --distances gives {len(distances)}.")
+    return Scan(probe, positions, bool(arguments.fractional), pixel_size, wavelength, distances[0])
+
+
+def _holograms(arguments: argparse.Namespace) -> "Instrument":
+    from ..io import Holograms, read_distances
+
+    return Holograms(read_distances(arguments.distances, arguments.unit), *_sampling(arguments))
+
+
+def _microscope(arguments: argparse.Namespace) -> "Instrument":
+    from ..io import Microscope, parse_length, read_illumination
+
+    return Microscope(
+        read_illumination(arguments.illumination),
+        arguments.na,
+        *_sampling(arguments),
+        arguments.upsampling or Microscope.upsampling,
+        None if arguments.pupil is None else _image(arguments.pupil, "a pupil must be (h, w)"),
+        None if arguments.defocus is None else parse_length(arguments.defocus, "--defocus", signed=True),
+    )
+
+
+def _single_pattern(arguments: argparse.Namespace) -> "Instrument":
+    from ..io import SinglePattern
+
+    return SinglePattern(abs(_image(arguments.support, "a support must be (h, w)")) > 0, _pixel_size(arguments))
+
+
+def _image(source: str, rule: str) -> "Array":
+    from ..io import read_whole
+
+    if (image := read_whole(source).squeeze()).ndim != 2:
+        raise ValueError(f"{source} has shape {image.shape}, but {rule}.")
+    return image
+
+
+def _pixel_size(arguments: argparse.Namespace) -> float | None:
+    from ..io import parse_length
+
+    return None if arguments.pixel_size is None else parse_length(arguments.pixel_size, "--pixel-size")
+
+
+def _sampling(arguments: argparse.Namespace) -> tuple[float, float]:
+    from ..io import parse_length, parse_wavelength
+
+    return parse_wavelength(arguments.wavelength, "--wavelength"), parse_length(arguments.pixel_size, "--pixel-size")
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+class _Kind(NamedTuple):
+    build: Callable[[argparse.Namespace], "Instrument"]
+    needs: tuple[str, ...] = ()
+    takes: tuple[str, ...] = ()
+
+
+# By the flag that names each. The first that is given counts, so that a scan may have --distances.
+_KINDS = {
+    "matrix": _Kind(_matrix),
+    "masks": _Kind(_masks, takes=("pixel_size",)),
+    "probe": _Kind(_scan, ("positions",), ("fractional", "unit", "pixel_size", "wavelength", "distances")),
+    "distances": _Kind(_holograms, ("wavelength", "pixel_size"), ("unit",)),
+    "illumination": _Kind(_microscope, ("na", "wavelength", "pixel_size"), ("upsampling", "pupil", "defocus")),
+    "support": _Kind(_single_pattern, takes=("pixel_size",)),
+}
+_ALL_FLAGS = list(dict.fromkeys(flag for name, kind in _KINDS.items() for flag in (name, *kind.needs, *kind.takes)))

@@ -1,0 +1,62 @@
+"""Probes, pupils and supports as cropped and binned patterns see them.
+
+In the far field, a crop makes the pixels of the object larger, and a bin makes its field of view smaller.
+"""
+
+import numpy as np
+
+from .stored import Array
+from .window import Shape, Window
+
+# The share of a probe's light that may fall outside the field of view. More would show as a misfit of over 0.2.
+_MOST_LIGHT_LOST = 0.05
+
+
+def near_field_probe(probe: Array, window: Window) -> Array:
+    return window.summed(window.cut(probe.astype(_complex(probe)))) / window.binning**2
+
+
+def far_field_probe(probe: Array, window: Window) -> Array:
+    band = Window.in_far_field(window.whole, "x".join(map(str, window.kept)), 1, centred=False, exactly=False)
+    coarse = np.fft.ifft2(np.fft.ifftshift(band.cut(np.fft.fft2(probe, norm="ortho"))), norm="ortho")
+    if window.binning % 2 == 0:
+        # The centre of an even bin lies half a pixel below its frequency, which is what a tilted probe gives.
+        rows, columns = (np.exp(1j * np.pi * np.arange(size) / size) for size in window.kept)
+        coarse = coarse * rows[:, None] * columns
+    light = np.abs(coarse) ** 2
+    view = _fullest_view(light, window.shape)
+    if (lost := 1 - light[view].sum() / (light.sum() or 1)) > _MOST_LIGHT_LOST:
+        raise ValueError(f"--bin {window.binning} shrinks the field of view until {lost:.0%} of the probe is outside.")
+    return coarse[view].astype(_complex(probe))
+
+
+def far_field_support(support: Array, window: Window) -> Array:
+    """A large pixel is inside if a small one nearest to it is."""
+    coarse = np.zeros(window.kept, bool)
+    places = zip(support.nonzero(), window.kept, window.whole, strict=True)
+    coarse[tuple(np.round(at * kept / whole).astype(int) % kept for at, kept, whole in places)] = True
+    view = _fullest_view(coarse, window.shape)
+    if coarse[view].sum() < coarse.sum():
+        raise ValueError(f"--bin {window.binning} shrinks the field of view until it no longer holds the support.")
+    return coarse[view]
+
+
+def resampled_pupil(pupil: Array, window: Window) -> Array:
+    from scipy.ndimage import map_coordinates
+
+    sizes = zip(window.shape, window.kept, window.whole, strict=True)
+    places = np.meshgrid(
+        *((np.arange(n) - n // 2) * whole / kept + whole // 2 for n, kept, whole in sizes), indexing="ij"
+    )
+    # The zeros beyond the rim must not dim it.
+    values, inside = (map_coordinates(image, places, order=1) for image in (pupil + 0j, 1.0 * (pupil != 0)))
+    return np.divide(values, inside, out=np.zeros_like(values), where=inside > 0).astype(_complex(pupil))
+
+
+def _fullest_view(weights: Array, shape: Shape) -> tuple[slice, ...]:
+    starts = [np.convolve(weights.sum(1 - axis), np.ones(shape[axis]), "valid").argmax() for axis in (0, 1)]
+    return tuple(slice(start, start + size) for start, size in zip(starts, shape, strict=True))
+
+
+def _complex(image: Array) -> np.dtype[np.complexfloating]:
+    return np.result_type(image.dtype if image.dtype.kind in "fc" else np.float32, np.complex64)

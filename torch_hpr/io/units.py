@@ -1,0 +1,85 @@
+"""Lengths as people write them. Everything is turned into metres."""
+
+import math
+import re
+
+PIXELS = "px"
+METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "angstrom": 1e-10, "pm": 1e-12}
+# Planck's constant times the speed of light, in electronvolt metres.
+_HC = 1.239841984e-6
+
+_METRE = "met(?:er|re)s?"
+_SPELLINGS = {
+    PIXELS: "px|pix|pxl|pixels?",
+    "m": f"m|{_METRE}",
+    "cm": f"cm|centi{_METRE}",
+    "mm": f"mm|milli{_METRE}",
+    # The micro sign is also met as TeX writes it, and as a wrong code page leaves it.
+    "um": rf"(?:u|µ|μ|Âµ|Î¼|æ|\?|\ufffd+|mu ?|\$?\\mu\$? ?)m|microns?|micro{_METRE}",
+    "nm": f"nm|nano{_METRE}",
+    "angstrom": "å|[aå]ngstr[oö]e?ms?",
+    "pm": f"pm|pico{_METRE}",
+    # These cannot be converted, but must not pass for pixels.
+    "inches": "inch(?:es)?",
+    "degrees": "°|deg|degrees?",
+    "radians": "[mu]?rad|radians?",
+    "volts": "volts?|m?v(?=[)\\]])",
+}
+_ANY = "|".join(_SPELLINGS.values())
+_IN_A_NAME = re.compile(rf"(?:[\s_/(\[{{.-]|(?<=[a-z]{{2}})(?=(?-i:[A-Z])))({_ANY})[\s)\]}}]*$", re.I)
+# "Pixel size (um): 0.4" gives a length, and not the unit of the table.
+_IN_A_SENTENCE = re.compile(rf"(?:\bin |\bunits?\W*|[(\[])\s*({_ANY})(?!\w)(?![)\]]?[ \t]*[:=]?[ \t]*[-+.]?\d)", re.I)
+_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
+
+
+def unit_spelled(text: str) -> str | None:
+    """The unit that is all of `text`, brackets aside."""
+    bare = text.strip(" \t()[]{}")
+    return next((unit for unit, spelling in _SPELLINGS.items() if re.fullmatch(spelling, bare, re.I)), None)
+
+
+def unit_of_name(name: str) -> str | None:
+    """The unit that ends a name or heading, as in ``z_um`` or ``Motor X (mm)``."""
+    found = _IN_A_NAME.search(name)
+    return found and (unit_spelled(found[1]) or found[1])
+
+
+def units_mentioned(text: str) -> set[str]:
+    return {unit_spelled(found) or found for found in _IN_A_SENTENCE.findall(text)}
+
+
+def parse_lengths(text: str, flag: str, unit: str | None = None) -> list[float]:
+    """From ``1mm,2mm`` or ``1,2mm``. `unit` is for numbers that have none."""
+    parts = [_QUANTITY.fullmatch(part) for part in text.replace("\u2212", "-").split(",")]
+    quantities = [(float(part[1]), part[2]) for part in parts if part]
+    if len(quantities) < len(parts) or not all(math.isfinite(number) for number, _ in quantities):
+        raise ValueError(f"{flag} must be given as lengths, such as 532nm or 1.5mm, not {text!r}.")
+    if not any(written for _, written in quantities[:-1]):
+        unit = quantities[-1][1] or unit
+    lengths = []
+    for number, written in quantities:
+        known = unit_spelled(written or unit or "")
+        if known not in METRES and (written or number):
+            raise ValueError(f"{flag} {text} needs a unit after each number: one of {', '.join(METRES)}.")
+        lengths.append(number and number * METRES[str(known)])
+    return lengths
+
+
+def parse_length(text: str, flag: str, signed: bool = False) -> float:
+    lengths = parse_lengths(text, flag)
+    if len(lengths) > 1 or not (signed or lengths[0] > 0):
+        raise ValueError(f"{flag} must be one {'' if signed else 'positive '}length such as 3.45um, not {text!r}.")
+    return lengths[0]
+
+
+def parse_wavelength(text: str, flag: str) -> float:
+    """A length, or the energy of a photon."""
+    if (energy := _QUANTITY.fullmatch(text)) and energy[2].lower() in ("ev", "kev") and float(energy[1]) > 0:
+        return _HC / (float(energy[1]) * (1e3 if energy[2].lower() == "kev" else 1))
+    return parse_length(text, flag)
+
+
+def format_length(metres: float) -> str:
+    """In a form that :func:`parse_length` reads."""
+    unit = next((unit for unit in ("m", "mm", "um") if abs(metres) >= METRES[unit] * (1 - 1e-9)), "nm")
+    return f"{metres / METRES[unit]:.9g}{unit}"
