@@ -32,9 +32,10 @@ def modules_after(code):
 
 
 def test_the_library_loads_nothing_heavy_beyond_torch():
-    loaded = modules_after("from torch_hpr import *")
+    loaded = modules_after("from torch_hpr import *; import torch_hpr.io")
     assert "torch" in loaded
     assert not loaded & {"matplotlib", "lightning", "torchvision", "skimage", "scipy", "PIL", "deepinv"}
+    assert not loaded & {"h5py", "hdf5plugin", "tifffile", "imagecodecs", "fabio", "mrcfile"}
 
 
 def test_help_does_not_load_torch():

@@ -2,6 +2,8 @@
 
 import argparse
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 from typing import TYPE_CHECKING
 
 from .options import whole_number
@@ -29,6 +31,7 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     add("--amplitudes", action="store_true", help="the data are |Ax|, not its square")
     add("--centred", "--centered", action="store_true", help="the zero frequency is in the middle")
     add("--bad-pixels", metavar="FILE", help="non-zero at the pixels to ignore")
+    add("--ignore-file-mask", action="store_true", help="do not use the bad pixels that the measurements' file marks")
     add("--saturation", type=float, metavar="LEVEL", help="ignore readings from this level up")
     add("--dark", metavar="FILE", help="a dark frame or a number to subtract (a constant level is found unaided)")
     add("--flat", metavar="FILE", help="the beam without a specimen, to divide by")
@@ -82,11 +85,20 @@ def recording_from(arguments: argparse.Namespace, stored: "Stored", instrument: 
 
 def _bad_pixels(arguments: argparse.Namespace, stored: "Stored", shape: tuple[int, ...]) -> "Array | None":
     """Those that the user marks, and those that the file itself does."""
-    bad = None if arguments.bad_pixels is None else _one_map(arguments.bad_pixels, shape, arguments.mask_axis) != 0
-    own = stored.bad_pixels()
-    if own is None or own.shape != shape[-own.ndim :]:
-        return bad
-    return own if bad is None else bad | own
+    from ..io import naming_faults
+
+    masks = [] if arguments.bad_pixels is None else [_one_map(arguments.bad_pixels, shape, arguments.mask_axis) != 0]
+    with naming_faults(arguments.measurements):
+        own = [] if arguments.ignore_file_mask else [read() for read in stored.masks]
+    for mask in own:
+        if mask.ndim < 2 or mask.shape[-2:] != shape[-2:]:
+            raise ValueError(
+                f"{arguments.measurements} has a mask of {mask.shape} for patterns of {shape[-2:]}. "
+                "Pass --ignore-file-mask."
+            )
+        # With a mask for each frame of a stack, a pixel that is ever bad is ignored in all.
+        masks.append(mask if mask.shape == shape else mask.reshape(-1, *shape[-2:]).any(0))
+    return reduce(or_, masks) if masks else None
 
 
 def _dark(arguments: argparse.Namespace, shape: tuple[int, ...]) -> "Array | float":

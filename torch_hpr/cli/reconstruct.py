@@ -91,7 +91,8 @@ def _check_paths(arguments: argparse.Namespace, parts: tuple[Path, ...]) -> None
 
     sources = [getattr(arguments, name) for name in DATA_FILE_FLAGS]
     inputs = [split_source(source)[0] for source in sources if source is not None and is_source(source)]
-    inputs += [*parts, *instrument_files(arguments)]
+    inputs += instrument_files(arguments)
+    inputs += [*parts, *(path for folder in inputs[1:] if folder.is_dir() for path in folder.iterdir())]
     inputs += [Path(arguments.method, name) for name in ("config.json", "model.safetensors")]
     outputs = [path for path in (arguments.output, arguments.json, arguments.figure) if path]
     if len({path.resolve() for path in outputs}) < len(outputs):

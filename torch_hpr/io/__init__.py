@@ -27,6 +27,7 @@ from .read import read_whole as read_whole
 from .read import split_source as split_source
 from .stored import Array as Array
 from .stored import Stored as Stored
+from .stored import naming_faults as naming_faults
 from .units import format_length as format_length
 from .units import parse_length as parse_length
 from .units import parse_wavelength as parse_wavelength

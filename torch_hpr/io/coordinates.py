@@ -90,7 +90,7 @@ def _read_pairs(source: str, what: str) -> tuple[Array, list[str | None]]:
 def _named_columns(source: str) -> list[str]:
     """The names of the rows and of the columns, where the two coordinates have names, such as y and x."""
     path, name = split_source(source)
-    shapes = {} if name else list_arrays(path)
+    shapes = {} if name or path.is_dir() else list_arrays(path)
     lengths = {key: math.prod(shape) for key, shape in shapes.items() if math.prod(shape) in shape}
     if len(lengths) < 2 or any(shapes[key] for key in shapes.keys() - {*lengths, "table"}):
         return []

@@ -1,19 +1,27 @@
-"""HDF5, and the two conventions on top of it: CXI, and MATLAB's v7.3."""
+"""HDF5, and which of a file's data sets is meant: by the conventions of CXI, NeXus and detectors' master files."""
 
+import re
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .matlab import CLASSES
-from .stored import Array, Index, Stored, is_numeric
-from .units import unit_spelled
+from .hdf5_holes import check_whole
+from .hdf5_values import dataset_array, holds_matlab_object, matlab_array, text_attribute
+from .stored import Array, FileProblem, Stored, joined
 
-# Where the CXI standard puts the measurements.
+# Where the CXI standard puts the measurements, and their mask.
 _CXI_DATA = ("entry_1/data_1/data", "entry_1/instrument_1/detector_1/data")
+_CXI_MASK = "entry_1/instrument_1/detector_1/mask"
+_NEXUS_DATA = "entry/data/data"
+# Two of CXI's bits are no fault: "has signal" and "inside the support". In NeXus, the upper half are mere tags.
+_CXI_FAULTS, _NEXUS_FAULTS = ~(0x1000 | 0x10000), 0xFFFF
+_PART = re.compile(r"(.*[^\d_])_?(\d{3,})|((?:.*/)?data)_?(\d+)")
 
 
 def is_hdf5(path: Path) -> bool:
@@ -25,92 +33,123 @@ def is_hdf5(path: Path) -> bool:
 def hdf5_arrays(path: Path, stack: ExitStack, from_matlab: bool) -> dict[str, Stored]:
     import h5py
 
+    # Importing it registers bitshuffle, LZ4, Blosc, Zstandard and other filters.
+    import hdf5plugin  # noqa: F401
+
     file = stack.enter_context(h5py.File(path, "r"))
     arrays = dict(_walk(file, "", from_matlab, set()))
-    if main := next((name for name in _CXI_DATA if name in arrays), None):
-        return {name: replace(stored, candidate=name == main) for name, stored in arrays.items()}
-    return arrays
+    if from_matlab:
+        return arrays
+    series = _numbered_series(file, arrays)
+    arrays = series | arrays
+    usual = [name for name in arrays if name == _NEXUS_DATA or (name in series and name.split("/")[-1] == "data")]
+    main = _cxi_data(arrays) or _nexus_signal(file, arrays) or (usual[0] if len(usual) == 1 else None)
+    if main is None:
+        return arrays
+    if main not in arrays:
+        arrays[main] = broken_above(main, arrays) or _missing(f"its default signal, {main}, is not a numeric array.")
+    arrays |= {name: _with_its_mask(name, arrays) for name in (main, *_CXI_DATA) if name in arrays}
+    return {name: replace(stored, candidate=name == main) for name, stored in arrays.items()}
 
 
 def _walk(group: Any, prefix: str, from_matlab: bool, seen: set[Any]) -> Iterator[tuple[str, Stored]]:
     """Follows links, unlike h5py's own walk. A second name for a data set is not a second candidate."""
     seen.add(group.id)
     for key in group:
-        item, name = group.get(key), prefix + key
-        if item is None or key == "#refs#":
+        item, name = _linked(group, key), prefix + key
+        if item is None:
+            link = group.get(key, getlink=True)
+            target = f"{link.filename}:{link.path}" if hasattr(link, "filename") else link.path
+            yield name, _missing(f"{name} is a link to {target}, which is missing. Restore it, or name another array.")
+        elif key in ("#refs#", "#subsystem#") or (from_matlab and holds_matlab_object(item)):
             continue
-        if from_matlab and "MATLAB_sparse" in item.attrs:
-            yield name, _sparse(item)
-        elif hasattr(item, "keys"):
+        elif hasattr(item, "keys") and not (from_matlab and "MATLAB_sparse" in item.attrs):
             if item.id not in seen:
                 yield from _walk(item, name + "/", from_matlab, seen)
-        elif stored := _dataset(item, from_matlab):
-            yield name, replace(stored, candidate=item.id not in seen)
+        elif stored := (matlab_array(item) if from_matlab else dataset_array(item)):
+            verify = None if from_matlab else partial(check_whole, item)
+            yield name, replace(stored, candidate=item.id not in seen, verify=verify)
             seen.add(item.id)
 
 
-def _dataset(dataset: Any, from_matlab: bool) -> Stored | None:
-    if getattr(dataset, "shape", None) is None:
+def _linked(group: Any, key: str) -> Any:
+    try:
+        return group.get(key)
+    except (RuntimeError, OSError):
+        # Links that go round in a circle, or lead to a file that is not HDF5.
         return None
-    dtype = _joined(np.empty(0, dataset.dtype)).dtype
-    if not is_numeric(dtype):
-        return None
-    if not from_matlab:
-        return Stored(
-            dataset.shape, dtype, lambda: _joined(dataset[()]), lambda at: _joined(dataset[at]), unit=_unit(dataset)
-        )
-
-    kind = _matlab_class(dataset)
-    if kind not in CLASSES:
-        return None
-    if dataset.attrs.get("MATLAB_empty"):
-        return Stored.of(np.zeros((0, 0), CLASSES[kind]))
-    wanted = dtype if dtype.kind == "c" else np.dtype(CLASSES[kind])
-
-    def load_part(at: Index = ()) -> Array:
-        # MATLAB's axes are stored in reverse.
-        return _joined(dataset[at[::-1]]).T.astype(wanted, copy=False)
-
-    return Stored(dataset.shape[::-1], wanted, load_part, load_part)
 
 
-def _sparse(group: Any) -> Stored:
-    """Compressed columns. A matrix of zeros has no rows or values stored."""
-    shape = int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1
-    dtype = _joined(np.empty(0, group["data"].dtype)).dtype if "data" in group else np.dtype(float)
-    dtype = np.dtype(bool) if _matlab_class(group) == "logical" else dtype
+def _missing(problem: str) -> Stored:
+    def refuse(*_: object) -> Any:
+        raise FileProblem(problem)
 
-    def load() -> Array:
-        matrix = np.zeros(shape, dtype)
-        if "data" in group:
-            columns = np.repeat(np.arange(shape[1]), np.diff(group["jc"][()].astype(np.int64)))
-            matrix[group["ir"][: len(columns)], columns] = _joined(group["data"][: len(columns)])
-        return matrix
-
-    return Stored(shape, dtype, load)
+    return Stored((), np.dtype(float), refuse, verify=refuse, is_missing=True)
 
 
-def _matlab_class(item: Any) -> str:
-    kind = item.attrs.get("MATLAB_class", "double")
-    return kind.decode() if isinstance(kind, bytes) else str(kind)
+def broken_above(name: str, arrays: dict[str, Stored]) -> Stored | None:
+    return next((one for key, one in arrays.items() if one.is_missing and f"{name}/".startswith(f"{key}/")), None)
 
 
-def _unit(dataset: Any) -> str | None:
-    written = _text(dataset, "units") or _text(dataset, "unit")
-    return unit_spelled(written)
+def _numbered_series(file: Any, arrays: dict[str, Stored]) -> dict[str, Stored]:
+    """data_000001, data_000002, … as one array named data, if they are links to other files or NeXus's own parts."""
+    numbered: dict[str, dict[int, str]] = defaultdict(dict)
+    for name in arrays:
+        found = _PART.fullmatch(name)
+        if found and (hasattr(file.get(name, getlink=True), "filename") or re.search(r"\bdata_\d{6}$", name)):
+            numbered[found[1] or found[3]][int(found[2] or found[4])] = name
+    series = {}
+    for stem, names in numbered.items():
+        parts = {names[number]: arrays[names[number]] for number in sorted(names)}
+        if lost := sorted(set(range(min(names), min(max(names), min(names) + len(names)) + 1)) - set(names)):
+            series[stem] = _missing(f"part {lost[0]} of {stem} is missing. Restore it, or name one part.")
+        elif broken := next((part for part in parts.values() if part.is_missing), None):
+            series[stem] = broken
+        else:
+            try:
+                series[stem] = joined(parts, on_a_new_axis=all(len(part.shape) < 3 for part in parts.values()))
+            except FileProblem as problem:
+                series[stem] = _missing(str(problem))
+    return series
 
 
-def _text(item: Any, attribute: str) -> str:
-    value = next(iter(np.ravel(item.attrs.get(attribute, ""))), "")
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+def _cxi_data(arrays: dict[str, Stored]) -> str | None:
+    return next((name for name in _CXI_DATA if name in arrays or broken_above(name, arrays)), None)
 
 
-def _joined(values: Array) -> Array:
-    """Complex numbers from a compound of real and imaginary parts."""
-    values = np.asarray(values)
-    if values.dtype.names not in (("real", "imag"), ("re", "im")):
-        return values
-    real, imaginary = (values[part] for part in values.dtype.names)
-    joined = real.astype(np.result_type(real.dtype, np.complex64))
-    joined.imag = imaginary
-    return joined
+def _nexus_signal(file: Any, arrays: dict[str, Stored]) -> str | None:
+    """That of the default group. Where no default is named, that of the only group with a signal."""
+    place, visited = "", set()
+    while (group := _linked(file, place or "/")) is not None and place not in visited:
+        visited.add(place)
+        if not (default := text_attribute(group, "default")):
+            break
+        place = (default if default.startswith("/") else f"{place}/{default}").strip("/")
+    if place and not hasattr(group, "keys"):
+        return place
+    signals = set()
+    for folder in {name.rpartition("/")[0] for name in arrays if not place or name.startswith(f"{place}/")} | {place}:
+        holder = file[folder or "/"]
+        is_plot = text_attribute(holder, "NX_class") == "NXdata" or (place and folder == place)
+        # Files from before 2014 mark the data set itself.
+        marked = (key for key in holder if (item := _linked(holder, key)) and text_attribute(item, "signal") == "1")
+        if is_plot and (signal := text_attribute(holder, "signal") or next(marked, None)):
+            signals.add((signal if signal.startswith("/") else f"{folder}/{signal}").strip("/"))
+    return signals.pop() if len(signals) == 1 else None
+
+
+def _with_its_mask(main: str, arrays: dict[str, Stored]) -> Stored:
+    stored = arrays[main]
+    if main in _CXI_DATA:
+        names, faults = [name for name in (f"{main[:-4]}mask", _CXI_MASK) if name in arrays], _CXI_FAULTS
+    else:
+        entry, faults = main.partition("/")[0], _NEXUS_FAULTS
+        names = [name for name in arrays if name.startswith(f"{entry}/") and name.endswith("/pixel_mask")]
+        # An entry may have several detectors.
+        names = [name for name in names if arrays[name].candidate and arrays[name].shape[-2:] == stored.shape[-2:]]
+        names = names if len(names) == 1 else []
+
+    def bad_pixels() -> Array:
+        return (arrays[names[0]].verified().load().astype(np.int64) & faults) != 0
+
+    return replace(stored, masks=(bad_pixels,)) if names else stored

@@ -1,7 +1,9 @@
 """MATLAB's files up to v7. Those of v7.3 are HDF5."""
 
+import io
 import struct
 import warnings
+import zlib
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -9,10 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from .stored import Array, Stored, dense, is_numeric
+from .stored import Array, FileProblem, Stored, dense, is_numeric
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 CLASSES = {"double": "float64", "sparse": "float64", "single": "float32", "logical": "bool"} | {n: n for n in _INTEGERS}
+# Codes of the v5 format: the type of a compressed element, and the classes of objects, functions and opaque objects.
+_COMPRESSED, _OBJECT_CLASSES = 15, (3, 16, 17)
+# In bytes: ample for the class, shape and name at the start of a variable.
+_LONGEST_HEADER = 4096
 
 
 def is_matlab(head: bytes) -> bool:
@@ -24,18 +30,37 @@ def is_matlab(head: bytes) -> bool:
 
 
 def matlab_arrays(path: Path) -> dict[str, Stored]:
-    from scipy.io import whosmat
-
     arrays = {}
-    with path.open("rb") as file:
-        variables = whosmat(file)
-    for name, shape, kind in variables:
+    for name, shape, kind in _variables(path):
         if kind in CLASSES:
             dtype = np.dtype(CLASSES[kind])
             arrays[name] = Stored(tuple(map(int, shape)), dtype, partial(_numbers, path, name, dtype))
         elif kind == "struct" and shape == (1, 1):
             arrays.update(_struct(path, name))
     return arrays
+
+
+def _variables(path: Path) -> Iterator[tuple[str, tuple[int, ...], str]]:
+    """SciPy cannot list a file that holds a string, a table or another object, so it gets one variable at a time."""
+    from scipy.io import whosmat
+
+    with path.open("rb") as file:
+        header = file.read(128)
+        if 0 in header[:4]:
+            # v4 has no objects.
+            yield from whosmat(file)
+            return
+        order, size = "<" if header[126:] == b"IM" else ">", path.stat().st_size
+        while (start := file.tell()) < size:
+            kind, length = struct.unpack(f"{order}2I", tag := file.read(8))
+            if start + 8 + length > size:
+                raise FileProblem("it is truncated.")
+            element = tag + file.read(min(length, _LONGEST_HEADER))
+            plain = zlib.decompressobj().decompress(element[8:], _LONGEST_HEADER) if kind == _COMPRESSED else element
+            if struct.unpack_from(f"{order}I", plain, 16)[0] & 0xFF not in _OBJECT_CLASSES:
+                # The objects' own data follow in a variable without a name.
+                yield from (one for one in whosmat(io.BytesIO(header + plain)) if one[0] != "__function_workspace__")
+            file.seek(start + 8 + length)
 
 
 def _variable(path: Path, name: str, **options: bool) -> Any:
@@ -59,6 +84,10 @@ def _struct(path: Path, name: str) -> dict[str, Stored]:
 
 
 def _fields(value: Any, name: str) -> Iterator[tuple[str, Stored]]:
+    from scipy.io.matlab import MatlabFunction, MatlabOpaque
+
+    if isinstance(value, MatlabFunction | MatlabOpaque):
+        return
     if value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             yield from _fields(value[field].item(), f"{name}/{field}")

@@ -13,24 +13,37 @@ import numpy as np
 import torch
 
 from .._common import check_memory
-from .stored import Array, FileProblem, Stored, is_numeric
+from .stored import Array, FileProblem, Index, Stored, is_numeric, joined
 
 
 def npy_arrays(path: Path) -> dict[str, Stored]:
+    """Calling np.save again on an open file adds another array to it."""
+    arrays: dict[str, Stored] = {}
     with path.open("rb") as file:
-        shape, dtype = _header(file)
-        missing = file.tell() + math.prod(shape) * dtype.itemsize - path.stat().st_size
-    if not is_numeric(dtype):
-        return {}
-    if missing > 0:
-        needed = math.prod(shape) * dtype.itemsize / 1e9
-        raise FileProblem(
-            f"it is truncated. Its shape {shape} needs {needed:,.1f} GB, and {missing:,} bytes are missing."
-        )
-    # A new map for each part, so that parts already read do not stay in memory.
-    return {
-        "array": Stored(shape, dtype, partial(np.load, path), lambda at: np.array(np.load(path, mmap_mode="r")[at]))
-    }
+        while file.peek(6).startswith(b"\x93"):
+            shape, is_fortran, dtype = _header(file)
+            if not is_numeric(dtype):
+                break
+            start, needed = file.tell(), math.prod(shape) * dtype.itemsize
+            if (missing := start + needed - path.stat().st_size) > 0:
+                size = f"Its shape {shape} needs {needed / 1e9:,.1f} GB"
+                raise FileProblem(f"it is truncated. {size}, and {missing:,} bytes are missing.")
+            load = partial(_mapped, path, dtype, start, shape, is_fortran)
+            arrays[str(len(arrays))] = Stored(shape, dtype, load, load)
+            file.seek(start + needed)
+    if len(arrays) == 1:
+        return {"array": arrays["0"]}
+    is_stack = len({(one.shape, one.dtype) for one in arrays.values()}) == 1
+    return {"stack": joined(arrays, on_a_new_axis=True)} if is_stack else arrays
+
+
+def _mapped(
+    path: Path, dtype: np.dtype[Any], start: int, shape: tuple[int, ...], is_fortran: bool, at: Index = ()
+) -> Array:
+    """A new map for each part, so that parts already read do not stay in memory."""
+    if not math.prod(shape):
+        return np.empty(shape, dtype)[at]
+    return np.array(np.memmap(path, dtype, "r", start, shape, "F" if is_fortran else "C")[at])
 
 
 def zip_arrays(path: Path, stack: ExitStack) -> dict[str, Stored]:
@@ -46,7 +59,7 @@ def zip_arrays(path: Path, stack: ExitStack) -> dict[str, Stored]:
     arrays = {}
     for member in (name for name in archive.namelist() if name.endswith(".npy")):
         with archive.open(member) as file:
-            shape, dtype = _header(file)
+            shape, _, dtype = _header(file)
         if is_numeric(dtype):
             arrays[member.removesuffix(".npy")] = Stored(shape, dtype, partial(load, member))
     return arrays
@@ -68,10 +81,9 @@ def torch_arrays(path: Path) -> dict[str, Stored]:
     }
 
 
-def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     old = np.lib.format.read_magic(file) == (1, 0)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
-    return shape, dtype
+    return (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
 
 
 def _tensors(content: object, name: str) -> Iterator[tuple[str, torch.Tensor]]:

@@ -1,6 +1,8 @@
 """Pictures as grey images in [0, 1]."""
 
 import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._common import check_memory
+from .rasters import TIFF_SIGNATURES, deep_png_samples, is_deep_colour_png
 from .stored import Array
 
 if TYPE_CHECKING:
@@ -42,7 +45,7 @@ def read_picture(path: Path) -> Tensor:
         if (samples := _deep_samples(path)) is not None:
             image = _luminance(samples)
         else:
-            with Image.open(path, formats=_FORMATS) as file:
+            with _opened(path) as file:
                 image = grey_values(ImageOps.exif_transpose(file))
     except FileNotFoundError:
         raise ValueError(f"{path} does not exist.") from None
@@ -71,6 +74,18 @@ def grey_values(picture: "Image.Image") -> Tensor:
     return _luminance(np.asarray(picture.convert("RGBA").convert("LA")))
 
 
+@contextmanager
+def _opened(path: Path) -> Iterator["Image.Image"]:
+    """Opening it applies Pillow's limit on the size."""
+    from PIL import Image
+
+    with Image.open(path, formats=_FORMATS) as picture:
+        # The further images of a TIFF or a camera's JPEG may be previews.
+        if picture.format in ("PNG", "WEBP") and (count := getattr(picture, "n_frames", 1)) > 1:
+            raise ValueError(f"it is an animation of {count} frames. Save each as a file of its own.")
+        yield picture
+
+
 def _luminance(samples: Array) -> Tensor:
     """From (H, W, channels): grey or RGB, each with or without alpha."""
     values = samples.astype(np.float32).clip(min=0)
@@ -81,23 +96,20 @@ def _luminance(samples: Array) -> Tensor:
 
 def _deep_samples(path: Path) -> Array | None:
     """(H, W, channels) of a picture that Pillow would cut to 8 bits or refuse. None for the others."""
+    if is_deep_colour_png(path):
+        with _opened(path):
+            return deep_png_samples(path)
     with path.open("rb") as file:
-        head = file.read(26)
-    if head.startswith(b"\x89PNG") and head[24] == 16 and head[25] != 0:
-        from PIL import Image
-        from torchvision.io import decode_png
-
-        # Opening it applies Pillow's limit on the size.
-        Image.open(path, formats=["PNG"]).close()
-        return decode_png(torch.frombuffer(bytearray(path.read_bytes()), dtype=torch.uint8)).permute(1, 2, 0).numpy()
-    if not head.startswith((b"II*\0", b"MM\0*")):
-        return None
+        if not file.read(4).startswith(TIFF_SIGNATURES):
+            return None
     import tifffile
 
     with tifffile.TiffFile(path) as tiff:
         page = tiff.pages.first
         if (count := sum(not other.is_reduced for other in tiff.pages if isinstance(other, tifffile.TiffPage))) > 1:
             raise ValueError(f"it is a stack of {count} pages. Save each as a file of its own.")
+        if tiff.is_imagej and (count := tiff.series[0].size // page.size) > 1:
+            raise ValueError(f"it is a stack of {count} images. Save each as a file of its own.")
         if page.bitspersample <= (8 if page.samplesperpixel > 1 else 32):
             return None
         check_memory(4 * page.nbytes, f"Reading {path}")

@@ -1,93 +1,160 @@
-"""TIFF and PNG, as the numbers that a detector wrote."""
+"""TIFF, PNG and other pictures, as the numbers that a detector wrote."""
 
-import logging
 import math
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .stored import Array, FileProblem, Index, Stored
+from .stored import Array, FileProblem, Index, Stored, failing_on_complaints, joined, with_negatives_masked
+
+TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_COLOUR = "it is a colour picture, so its intensities are unclear. Save one channel as grey"
+# TIFF's photometric interpretations.
+_GREY, _PALETTE = (0, 1), 3
+
+
+def picture_format(head: bytes) -> str | None:
+    """Pillow's name for it."""
+    if head[:2] == b"BM" and head[6:10] == bytes(4):
+        return "BMP"
+    signatures = {b"\x89PNG": "PNG", b"\xff\xd8\xff": "JPEG", b"GIF87a": "GIF", b"GIF89a": "GIF"}
+    return next((name for signature, name in signatures.items() if head.startswith(signature)), None)
 
 
 def tiff_arrays(path: Path, stack: ExitStack) -> dict[str, Stored]:
     import tifffile
 
-    with _failing_on_complaints():
+    with failing_on_complaints("tifffile"):
         file = stack.enter_context(tifffile.TiffFile(path))
-        pages, series = list(file.pages), file.series
-    if len(series) > 1 and len({(part.shape, part.dtype) for part in series}) == 1 and len(series) == len(pages):
+        # Listing the pages finds a chain of them that is cut short.
+        pages = list(file.pages)
+        series = [part for part in file.series if not part.keyframe.is_reduced] or file.series
+        samples = {str(number): _series(part) for number, part in enumerate(series)}
+    arrays = {
+        name: _intensities(stored, part, file) for (name, stored), part in zip(samples.items(), series, strict=True)
+    }
+    if len(series) > 1 and len({(one.shape, one.dtype) for one in arrays.values()}) == 1 and len(series) == len(pages):
         # A stack that was written page by page.
-        return {"stack": _paged(pages, (len(pages), *series[0].shape), series[0].dtype)}
-    return {str(number): _series(part, file.is_shaped) for number, part in enumerate(series)}
+        return {"stack": joined(arrays, on_a_new_axis=True)}
+    if "PILATUS" in file.pages.first.description:
+        return {name: with_negatives_masked(stored) for name, stored in arrays.items()}
+    if len(series) == 1 and arrays["0"] is not samples["0"]:
+        return arrays | {"channels": replace(samples["0"], candidate=False)}
+    return arrays
 
 
-def png_arrays(path: Path) -> dict[str, Stored]:
+def picture_arrays(path: Path, kind: str, stack: ExitStack) -> dict[str, Stored]:
     from PIL import Image
 
+    picture = stack.enter_context(Image.open(path, formats=[kind]))
+    shape, count = (picture.height, picture.width), getattr(picture, "n_frames", 1)
+    if is_deep_colour_png(path):
+        if count > 1:
+            raise FileProblem(f"it is an animation of {count} frames in 16-bit colour. Save it as a grey TIFF.")
+        return {"image": Stored(shape, np.dtype(np.uint16), lambda: _grey(deep_png_samples(path)))}
+    dtype = np.dtype(np.uint16 if picture.mode.startswith("I") else np.uint8)
+
+    def load(frame: int) -> Array:
+        nonlocal picture
+        if frame < picture.tell():
+            # Pillow cannot rewind an animated PNG from the middle.
+            picture.close()
+            picture = stack.enter_context(Image.open(path, formats=[kind]))
+        picture.seek(frame)
+        is_grey = picture.mode in ("1", "L") or picture.mode.startswith("I")
+        return np.array(picture) if is_grey else _grey(np.array(picture.convert("RGBA")))
+
+    frames = {str(frame): Stored(shape, dtype, partial(load, frame)) for frame in range(count)}
+    return {"image": frames["0"] if count == 1 else joined(frames, on_a_new_axis=True)}
+
+
+def is_deep_colour_png(path: Path) -> bool:
+    """Pillow would cut its 16 bits to 8."""
     with path.open("rb") as file:
-        depth, colour = file.read(26)[24:]
-    if depth == 16 and colour:
-        raise FileProblem("16-bit PNG with colour or alpha would lose its low bits. Save it as grey, or as TIFF.")
-    with Image.open(path, formats=["PNG"]) as picture:
-        shape = picture.height, picture.width
+        head = file.read(26)
+    return head.startswith(b"\x89PNG") and head[24] == 16 and head[25] != 0
+
+
+def deep_png_samples(path: Path) -> Array:
+    from imagecodecs import png_decode
+
+    return np.asarray(png_decode(path.read_bytes()))
+
+
+def _series(series: Any) -> Stored:
+    """A stack's first axis can be read in parts."""
+    pages, shape = list(series.pages), series.shape
+    if any(page is None for page in pages):
+        raise FileProblem("some of its pages are missing, or are in other files that are.")
 
     def load() -> Array:
-        with Image.open(path, formats=["PNG"]) as picture:
-            return _grey(np.array(picture.convert("RGB"))) if colour else np.array(picture)
-
-    return {"image": Stored(shape, np.dtype(np.uint16 if depth == 16 else np.uint8), load)}
-
-
-def _series(series: Any, shape_is_recorded: bool) -> Stored:
-    def load() -> Array:
-        with _failing_on_complaints():
+        with failing_on_complaints("tifffile"):
             return np.asarray(series.asarray())
 
-    if series.axes.endswith("S") and not shape_is_recorded:
-        return Stored(series.shape[:-1], series.dtype, lambda: _grey(load()))
-    pages = list(series.pages)
-    if len(pages) > 1 and len(pages) * math.prod(series.keyframe.shape) == math.prod(series.shape):
-        return _paged(pages, series.shape, series.dtype)
-    return Stored(series.shape, series.dtype, load)
-
-
-def _paged(pages: list[Any], shape: tuple[int, ...], dtype: Any) -> Stored:
-    """A stack whose first axis can be read in parts."""
-
-    def load_part(at: Index = (slice(None),)) -> Array:
+    def load_pages(at: Index) -> Array:
         start, stop, _ = at[0].indices(shape[0])
         each = len(pages) // shape[0]
-        with _failing_on_complaints():
+        with failing_on_complaints("tifffile"):
             values = np.stack([page.asarray() for page in pages[start * each : stop * each]])
         return values.reshape(-1, *shape[1:])[(slice(None), *at[1:])]
 
-    return Stored(shape, dtype, load_part, load_part)
+    def load_mapped(at: Index) -> Array:
+        file = series.parent
+        return np.array(
+            np.memmap(file.filehandle.path, file.byteorder + series.dtype.char, "r", series.dataoffset, shape)[at]
+        )
+
+    if len(pages) > 1 and len(pages) * math.prod(series.keyframe.shape) == math.prod(shape):
+        return Stored(shape, series.dtype, load, load_pages)
+    # ImageJ describes only the first page of a stack over 4 GB.
+    return Stored(shape, series.dtype, load, load_mapped if series.is_truncated and series.dataoffset else None)
 
 
-def _grey(samples: Array) -> Array:
-    if (samples[..., :3] != samples[..., :1]).any():
-        raise FileProblem("it is a colour picture, so its intensities are unclear. Save one channel as grey.")
+def _intensities(stored: Stored, series: Any, file: Any) -> Stored:
+    """Without the axis of a colour picture's channels, which must agree."""
+    page, axes = series.keyframe, series.get_axes(False)
+    if page.photometric == _PALETTE and not file.is_imagej:
+        # ImageJ's palette is false colour on the readings. Others' hold the picture itself.
+        return Stored(stored.shape, stored.dtype, lambda: _from_palette(stored.load(), page.colormap))
+    is_composite = file.is_imagej and "C" in series.axes and file.imagej_metadata.get("mode") == "composite"
+    is_grey = page.photometric in (*_GREY, _PALETTE)
+    has_alpha = not file.is_shaped and axes.endswith("S") and page.samplesperpixel == 2
+    if is_grey and not (is_composite or has_alpha):
+        return stored
+    if is_composite:
+        axis = series.axes.index("C")
+    elif page.samplesperpixel == 1:
+        raise FileProblem(f"{_COLOUR}.")
+    else:
+        axis = len(stored.shape) - (1 if page.planarconfig == 1 else 3)
+        if file.is_shaped and page.planarconfig == 2 and page.samplesperpixel == 4 and np.ptp(page.asarray()[3]):
+            # tifffile marks a plain stack of four frames as RGBA. No camera's alpha varies.
+            return stored
+    shape = stored.shape[:axis] + stored.shape[axis + 1 :]
+    cure = f", or write {file.filename}:channels if its channels are frames"
+
+    def load_part(at: Index) -> Array:
+        whole = (*at[:axis], slice(None), *at[axis:])
+        values = stored.load_part(whole) if stored.load_part else stored.load()[whole]
+        return _grey(np.moveaxis(values, axis, -1), cure, has_alpha=not is_composite)
+
+    return Stored(shape, stored.dtype, lambda: load_part((slice(None),) * len(shape)), stored.load_part and load_part)
+
+
+def _from_palette(indices: Array, palette: Array) -> Array:
+    # TIFF's palette has 16 bits, whatever the picture had.
+    return (_grey(palette.T[indices]) >> (8 if indices.itemsize == 1 and palette.max() > 255 else 0)).astype(
+        indices.dtype
+    )
+
+
+def _grey(samples: Array, cure: str = "", has_alpha: bool = True) -> Array:
+    """From channels on the last axis."""
+    colours = samples[..., :-1] if has_alpha and samples.shape[-1] in (2, 4) else samples
+    if (colours != samples[..., :1]).any():
+        raise FileProblem(f"{_COLOUR}{cure}.")
     return samples[..., 0]
-
-
-@contextmanager
-def _failing_on_complaints() -> Iterator[None]:
-    """tifffile logs a damaged file and goes on with what it has. Half a stack must not pass for a whole one."""
-    errors = []
-
-    def note(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR or "failed to" in record.getMessage():
-            errors.append(record.getMessage())
-        return False
-
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(note)
-    try:
-        yield
-    finally:
-        logger.removeFilter(note)
-    if errors:
-        raise ValueError(errors[0])

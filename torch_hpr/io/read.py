@@ -1,26 +1,35 @@
 """Opening a file of any supported format, and choosing an array in it."""
 
-import bz2
+import importlib
 import math
+import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
 from .._common import check_memory
-from . import matlab, numpy_torch, rasters, text
-from .hdf5 import hdf5_arrays, is_hdf5
-from .stored import Array, FileProblem, Stored, naming_faults
+from . import beamline, matlab, numpy_torch, rasters, text
+from .folders import frame_files
+from .hdf5 import broken_above, hdf5_arrays, is_hdf5
+from .stored import Array, FileProblem, Stored, joined, naming_faults
+
+# The module that unpacks each.
+_COMPRESSIONS = {b"BZh": "bz2", b"\x1f\x8b\x08": "gzip", b"\xfd7zXZ\0": "lzma"}
 
 
 def read_array(source: str | PathLike[str], name: str | None = None) -> Array:
-    """An array from a NumPy, torch, MATLAB, HDF5, CXI, TIFF, PNG or text file, with the values and type it has there.
+    """An array from a file, with the values and type it has there, or the frames of a folder in natural order.
+
+    Reads NumPy, torch, MATLAB, HDF5, NeXus, CXI, TIFF, PNG, BMP, JPEG, MRC, EDF, CBF and text.
 
     Args:
         source: A path, or ``"path:name"``.
-        name: The variable, data set or column. Without it, the file must hold just one array.
+        name: The variable, data set or column. Without it, the file must hold just one array. For a folder, a
+            pattern such as ``"img*.tif"``.
     """
     with open_array(source, name) as stored:
         return stored.read(str(source))
@@ -35,23 +44,23 @@ def read_whole(source: str) -> Array:
 def list_arrays(path: str | PathLike[str]) -> dict[str, tuple[int, ...]]:
     """The names and shapes of the numeric arrays in a file."""
     with ExitStack() as stack:
-        return {name: stored.shape for name, stored in _arrays(Path(path), stack).items()}
+        return {name: stored.shape for name, stored in _arrays(Path(path), stack).items() if not stored.is_missing}
 
 
 def split_source(source: str | PathLike[str]) -> tuple[Path, str | None]:
     """Split ``path:name``. A path, or a name, may hold colons of its own."""
     whole = str(source)
     for cut in (len(whole), *(place for place in reversed(range(len(whole))) if whole[place] == ":")):
-        if Path(whole[:cut]).is_file():
+        if os.path.isfile(whole[:cut]) or os.path.isdir(whole[:cut]):
             return Path(whole[:cut]), whole[cut + 1 :] or None
-    raise FileNotFoundError(f"{whole} is a folder, not a file." if Path(whole).is_dir() else f"{whole} does not exist.")
+    raise FileNotFoundError(f"{whole} does not exist.")
 
 
 def is_source(text: str) -> bool:
     """Whether it names a file, for flags that also take numbers."""
     try:
         split_source(text)
-    except OSError:
+    except FileNotFoundError:
         return False
     return True
 
@@ -61,8 +70,34 @@ def open_array(source: str | PathLike[str], name: str | None = None, prefer: str
     """The array, not yet read. Without a name, `prefer` is taken if the file has it."""
     path, suffix = split_source(source)
     with ExitStack() as stack:
-        arrays = {key: replace(stored, name=key) for key, stored in _arrays(path, stack).items()}
-        yield _choose(path, arrays, name or suffix or (prefer if prefer in arrays else None))
+        if path.is_dir():
+            stored = _folder(path, name or suffix)
+        else:
+            arrays = {key: replace(stored, name=key) for key, stored in _arrays(path, stack).items()}
+            stored = _choose(path, arrays, name or suffix or (prefer if prefer in arrays else None))
+        with naming_faults(path):
+            stored = stored.verified()
+        yield stored
+
+
+def _folder(folder: Path, pattern: str | None) -> Stored:
+    """Each file is open only while it is read, since a process may not hold thousands open."""
+
+    def mask(path: Path, which: int) -> Array:
+        with open_array(path) as stored:
+            return stored.masks[which]()
+
+    with naming_faults(folder):
+        paths = frame_files(folder, pattern)
+    frames = {}
+    for path in paths:
+        with open_array(path) as stored:
+            masks = tuple(partial(mask, path, which) for which in range(len(stored.masks)))
+            frames[path.name] = Stored(
+                stored.shape, stored.dtype, partial(read_array, path), masks=masks, parts=(path,)
+            )
+    with naming_faults(folder):
+        return joined(frames, on_a_new_axis=True)
 
 
 def _choose(path: Path, arrays: dict[str, Stored], name: str | None) -> Stored:
@@ -70,6 +105,8 @@ def _choose(path: Path, arrays: dict[str, Stored], name: str | None) -> Stored:
         raise ValueError(f"{path} holds no numeric array.")
     if name is None:
         candidates = {key: stored for key, stored in arrays.items() if stored.candidate} or arrays
+        if missing := next((stored for stored in candidates.values() if stored.is_missing), None):
+            return missing
         # A lone number beside an array is a setting.
         arrays = {key: stored for key, stored in candidates.items() if math.prod(stored.shape) > 1} or candidates
         if len(arrays) == 1:
@@ -79,21 +116,26 @@ def _choose(path: Path, arrays: dict[str, Stored], name: str | None) -> Stored:
         for key in (name, name.lstrip("/"), name.replace(".", "/")):
             if key in arrays:
                 return arrays[key]
+        if missing := broken_above(name.lstrip("/"), arrays):
+            return missing
     listed = ", ".join(f"{key} {stored.shape}" for key, stored in list(arrays.items())[:30])
     problem = "could mean several arrays" if name is None else f"has no numeric array {name!r}"
     raise ValueError(f"{path} {problem}. Write {path.name}:NAME with one of: {listed}{', …' * (len(arrays) > 30)}")
 
 
 def _arrays(path: Path, stack: ExitStack) -> dict[str, Stored]:
+    if path.is_dir():
+        return {"*": _folder(path, None)}
     with path.open("rb") as file:
-        compressed = file.read(3) == b"BZh"
+        head = file.read(8)
+    packing = next((module for signature, module in _COMPRESSIONS.items() if head.startswith(signature)), None)
     with naming_faults(path):
-        return _by_content(_decompressed(path, stack) if compressed else path, stack)
+        return _by_content(_decompressed(path, packing, stack) if packing else path, stack)
 
 
 def _by_content(path: Path, stack: ExitStack) -> dict[str, Stored]:
     with path.open("rb") as file:
-        head = file.read(128)
+        head = file.read(1024)
     if not head:
         raise FileProblem("the file is empty.")
     if head.startswith(b"\x93NUMPY"):
@@ -102,21 +144,27 @@ def _by_content(path: Path, stack: ExitStack) -> dict[str, Stored]:
         return numpy_torch.zip_arrays(path, stack)
     if head.startswith(b"\x80\x02"):
         return numpy_torch.torch_arrays(path)
-    if head.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
+    if head.startswith(rasters.TIFF_SIGNATURES):
         return rasters.tiff_arrays(path, stack)
-    if head.startswith(b"\x89PNG"):
-        return rasters.png_arrays(path)
+    if kind := rasters.picture_format(head):
+        return rasters.picture_arrays(path, kind, stack)
     if is_hdf5(path):
         return hdf5_arrays(path, stack, from_matlab=head.startswith(b"MATLAB"))
+    if beamline.is_edf(head):
+        return beamline.edf_arrays(path, stack)
+    if beamline.is_cbf(head):
+        return beamline.cbf_arrays(path)
+    if beamline.is_mrc(head):
+        return beamline.mrc_arrays(path)
     if matlab.is_matlab(head):
         return matlab.matlab_arrays(path)
     return text.text_arrays(path)
 
 
-def _decompressed(path: Path, stack: ExitStack) -> Path:
-    """bz2 declares no size, so the limit is checked as it unpacks. Temporary folders are often in memory."""
-    plain = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "unpacked"
-    with bz2.open(path) as source, plain.open("wb") as target:
+def _decompressed(path: Path, packing: str, stack: ExitStack) -> Path:
+    """The size is not declared, so the limit is checked as it unpacks. Temporary folders are often in memory."""
+    plain = Path(stack.enter_context(tempfile.TemporaryDirectory())) / path.name
+    with importlib.import_module(packing).open(path) as source, plain.open("wb") as target:
         while block := source.read(2**24):
             target.write(block)
             check_memory(2 * target.tell(), f"Unpacking just the start of {path}")

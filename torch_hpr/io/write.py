@@ -1,5 +1,6 @@
 """Writing arrays."""
 
+import zipfile
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -52,7 +53,11 @@ def write_arrays(path: Path, arrays: Mapping[str, Array]) -> None:
             case ".npy":
                 np.save(file, first)
             case ".npz":
-                np.savez(file, allow_pickle=False, **arrays)
+                # np.savez would take an array named "file" or "allow_pickle" for an argument.
+                with zipfile.ZipFile(file, "w") as archive:
+                    for name, array in arrays.items():
+                        with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                            np.lib.format.write_array(member, array, allow_pickle=False)
             case ".mat":
                 from scipy.io import savemat
 

@@ -33,7 +33,8 @@ def huber_loss(
     difference = input - at_least_single(as_tensor(target, "target", input.device))
     alpha = setting_like(alpha, difference)
 
-    near = difference.abs() <= alpha
+    # The derivative of a subnormal modulus overflows, and the loss is zero there on either branch.
+    near = difference.detach().abs() <= alpha.clamp(min=torch.finfo(alpha.dtype).tiny)
     # Each branch sees only its own entries, so neither leaks NaN into the other's derivatives.
     quadratic = squared_modulus(torch.where(near, difference, 0)) / 2
     width = torch.where(near, 0, alpha)

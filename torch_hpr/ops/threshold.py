@@ -30,10 +30,10 @@ def half_threshold(x: TensorLike, mu: float | Tensor) -> Tensor:
     check_nonnegative("mu", mu)
     x = at_least_single(as_tensor(x, "x"))
     mu = setting_like(mu, x)
-    modulus = x.abs()
-    small = modulus <= cutoff_for_mu(mu.detach())
+    # The derivative of a subnormal modulus overflows. A positive mu drops such entries, and zero leaves them alone.
+    small = x.detach().abs() <= cutoff_for_mu(mu.detach()).clamp(min=torch.finfo(x.dtype).tiny)
     # Stand-ins for the dropped entries keep NaN out of the backward pass.
-    modulus = torch.where(small, 1, modulus)
+    modulus = torch.where(small, 1, x).abs()
     # Dividing twice, because the power −3/2 of a tiny modulus overflows.
     load = torch.where(small, 0, mu) / modulus / modulus.sqrt()
     return torch.where(small & (mu > 0), 0, x * _kept_share(load))

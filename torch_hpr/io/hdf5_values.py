@@ -1,0 +1,77 @@
+"""The numbers in one HDF5 data set, as h5py or as MATLAB v7.3 wrote them."""
+
+from typing import Any
+
+import numpy as np
+
+from .matlab import CLASSES
+from .stored import Array, Index, Stored, is_numeric
+from .units import unit_spelled
+
+
+def dataset_array(dataset: Any) -> Stored | None:
+    if getattr(dataset, "shape", None) is None or not is_numeric(dtype := _dtype(dataset)):
+        return None
+    unit = unit_spelled(text_attribute(dataset, "units") or text_attribute(dataset, "unit"))
+    return Stored(dataset.shape, dtype, lambda: _complex(dataset[()]), lambda at: _complex(dataset[at]), unit=unit)
+
+
+def matlab_array(item: Any) -> Stored | None:
+    if "MATLAB_sparse" in item.attrs:
+        return _sparse(item)
+    if (stored := dataset_array(item)) is None or (kind := _matlab_class(item)) not in CLASSES:
+        return None
+    if item.attrs.get("MATLAB_empty"):
+        return Stored.of(np.zeros((0, 0), CLASSES[kind]))
+    wanted = stored.dtype if stored.dtype.kind == "c" else np.dtype(CLASSES[kind])
+
+    def load_part(at: Index = ()) -> Array:
+        # MATLAB's axes are stored in reverse.
+        return _complex(item[at[::-1]]).T.astype(wanted, copy=False)
+
+    return Stored(item.shape[::-1], wanted, load_part, load_part)
+
+
+def holds_matlab_object(item: Any) -> bool:
+    """A string, table, function handle or other object, whose numbers are MATLAB's own bookkeeping."""
+    return "MATLAB_object_decode" in item.attrs or _matlab_class(item) not in (*CLASSES, "struct")
+
+
+def text_attribute(item: Any, name: str) -> str:
+    value = next(iter(np.ravel(item.attrs.get(name, ""))), "")
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _sparse(group: Any) -> Stored:
+    """Compressed columns. A matrix of zeros has no rows or values stored."""
+    shape = int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1
+    dtype = _dtype(group["data"]) if "data" in group else np.dtype(float)
+    dtype = np.dtype(bool) if _matlab_class(group) == "logical" else dtype
+
+    def load() -> Array:
+        matrix = np.zeros(shape, dtype)
+        if "data" in group:
+            columns = np.repeat(np.arange(shape[1]), np.diff(group["jc"][()].astype(np.int64)))
+            matrix[group["ir"][: len(columns)], columns] = _complex(group["data"][: len(columns)])
+        return matrix
+
+    return Stored(shape, dtype, load)
+
+
+def _matlab_class(item: Any) -> str:
+    return text_attribute(item, "MATLAB_class") or "double"
+
+
+def _dtype(dataset: Any) -> np.dtype[Any]:
+    return _complex(np.empty(0, dataset.dtype)).dtype
+
+
+def _complex(values: Array) -> Array:
+    """Complex numbers from a compound of real and imaginary parts."""
+    values = np.asarray(values)
+    if values.dtype.names not in (("real", "imag"), ("re", "im")):
+        return values
+    real, imaginary = (values[part] for part in values.dtype.names)
+    whole = real.astype(np.result_type(real.dtype, np.complex64))
+    whole.imag = imaginary
+    return whole
