@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import baselines, io, simulate
+    from .calibration import calibrate
     from .metrics import align_phase, relative_error
     from .operators import (
         CodedDiffraction,
@@ -41,6 +42,7 @@ __all__ = [
     "UnrolledHPR",
     "align_phase",
     "baselines",
+    "calibrate",
     "cross_validate",
     "half_threshold",
     "huber_loss",
@@ -55,7 +57,7 @@ def __getattr__(name: str) -> Any:
     if name in ("baselines", "io", "simulate"):
         return import_module(f".{name}", __name__)
     if name in __all__:
-        for home in (".metrics", ".ops", ".operators", ".solver", ".unrolled"):
+        for home in (".metrics", ".ops", ".operators", ".solver", ".calibration", ".unrolled"):
             if (found := getattr(import_module(home, __name__), name, None)) is not None:
                 globals()[name] = found
                 return found

@@ -4,16 +4,20 @@ from .base import Operator
 from .coded import CodedDiffraction
 from .convert import OperatorLike, as_operator
 from .dense import DenseOperator
+from .detected import Detected
 from .far_field import FarField
 from .fourier_ptychography import FourierPtychography
 from .function import FunctionOperator
 from .gram import InverseGram
 from .propagation import Propagation
 from .ptychography import Ptychography
+from .windows import OVERHANG, Windows
 
 __all__ = [
+    "OVERHANG",
     "CodedDiffraction",
     "DenseOperator",
+    "Detected",
     "FarField",
     "FourierPtychography",
     "FunctionOperator",
@@ -22,5 +26,6 @@ __all__ = [
     "OperatorLike",
     "Propagation",
     "Ptychography",
+    "Windows",
     "as_operator",
 ]

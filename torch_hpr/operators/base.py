@@ -22,7 +22,8 @@ from .._common import (
     squared_modulus,
 )
 from .gram import InverseGram, probed_inverse, stated_inverse
-from .storage import convert, load_complex, save_complex
+from .storage import convert, load_complex, save_complex, tensors_of
+from .windows import Windows
 
 # Up to this many columns, and entries in all, it is cheap to find the matrix of an operator.
 _MOST_COLUMNS, _MOST_ENTRIES = 2**11, 2**22
@@ -158,6 +159,31 @@ class Operator(nn.Module):
         if size * math.prod(self.measurement_shape) > _MOST_ENTRIES or size > _MOST_COLUMNS:
             return None
         return self(torch.eye(size, dtype=self.dtype, device=self.device).reshape(size, *self.signal_shape)).flatten(1)
+
+    # What follows is for calibration.
+
+    # The name of the boolean tensor s, if z = fft2(s * x).
+    _support_name: str | None = None
+
+    def _refinable(self) -> dict[str, tuple[nn.Module, str]]:
+        """For each name that can be refined, the module that holds the tensor and its name there."""
+        return tensors_of(self)
+
+    @property
+    def _pattern_axes(self) -> tuple[int, ...]:
+        """The leading axes of a measurement that count patterns: all but those of an image, or of a line."""
+        return self.measurement_shape[:-2] or self.measurement_shape[:-1]
+
+    def _windows(self) -> Windows | None:
+        """How the patterns come from a window on patches of an image, if they do."""
+        return None
+
+    def _detection(self) -> tuple["Operator", Tensor | None, Tensor | None]:
+        """The optics alone, and the gains and the background that the detector adds to them."""
+        return self, None, None
+
+    def _tensors_replaced(self) -> None:
+        """Called on a copy whose refinable tensors are about to change."""
 
     def _tensors(self) -> "chain[Tensor]":
         return chain(self.parameters(), self.buffers())

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._common import TensorLike, as_tensor, holds_values
 from .fourier import FourierOperator, image_shape, unitary_fft
@@ -28,6 +28,8 @@ class FarField(FourierOperator):
     support: Tensor
     _signal_like: Tensor
 
+    _support_name = "support"
+
     def __init__(self, pattern_shape: Sequence[int], support: TensorLike | None = None) -> None:
         shape = image_shape("pattern_shape", pattern_shape)
         super().__init__(shape, shape)
@@ -49,6 +51,13 @@ class FarField(FourierOperator):
 
     def adjoint(self, z: TensorLike) -> Tensor:
         return unitary_fft(self._field(z), inverse=True) * self.support
+
+    @property
+    def _pattern_axes(self) -> tuple[int, ...]:
+        return ()
+
+    def _refinable(self) -> dict[str, tuple[nn.Module, str]]:
+        return {"support": (self, "support")}
 
     def _column_power(self) -> Tensor:
         return self.support.reshape(1, -1).to(self._signal_like.real.dtype) / math.prod(self.signal_shape)

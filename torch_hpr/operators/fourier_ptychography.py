@@ -13,6 +13,7 @@ from .fourier import FourierOperator, image_shape, times_, unitary_fft
 from .geometry import ONE_UNIT, geometry_tensor, positive_number, refuse_gradient
 from .gram import InverseGram
 from .patches import cut_patches, overlay, patch_pixels
+from .windows import Windows
 
 # No immersion medium has a higher index.
 _HIGHEST_NA = 2.0
@@ -108,6 +109,17 @@ class FourierPtychography(FourierOperator):
         pixels, pupil = self._tables(self.pupil)
         spectrum = overlay(squared_modulus(pupil).expand(self.measurement_shape), pixels, self.signal_shape)
         return InverseGram.in_frequency(self.signal_shape, spectrum, real)
+
+    def _refinable(self) -> dict[str, tuple[nn.Module, str]]:
+        # The illumination is rounded to pixels, so it has no gradient.
+        return {name: place for name, place in super()._refinable().items() if name != "illumination"}
+
+    def _windows(self) -> Windows | None:
+        if type(self).forward is not FourierPtychography.forward:
+            return None
+        offset = [whole // 2 - size // 2 for whole, size in zip(self.signal_shape, self.pupil.shape, strict=True)]
+        centres = self._centres()
+        return Windows("pupil", centres + centres.new_tensor(offset), spectral=True, aperture=self._aperture)
 
     def _draw_aperture(self) -> Tensor:
         frame, radius = self.measurement_shape[1:], self.na * self.pixel_size / self.wavelength

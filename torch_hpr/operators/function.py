@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_map_only
 from .._common import TensorLike, as_shape, at_least_single, fixed_noise, full_precision, precision_of, with_precision
 from .base import Operator
 from .batching import Function, close, map_batch, probe
+from .storage import tensors_of
 
 
 class WrongAdjointError(ValueError):
@@ -103,6 +104,30 @@ class FunctionOperator(Operator):
     @property
     def _complex_field(self) -> bool:
         return self._returns_complex
+
+    def __getattr__(self, name: str) -> Any:
+        """Shows the tensors of the function's module, as in ``op.distance``."""
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if name.startswith("_") or not isinstance(found := getattr(self._owner(), name, None), Tensor | nn.Module):
+                raise
+            return found
+
+    def _owner(self) -> nn.Module | None:
+        """The function if it is a module, or the module whose method it is."""
+        function = getattr(self, "_function", None)
+        owner = function if isinstance(function, nn.Module) else getattr(function, "__self__", None)
+        return owner if isinstance(owner, nn.Module) else None
+
+    def _refinable(self) -> dict[str, tuple[nn.Module, str]]:
+        owner = self._owner()
+        return tensors_of(owner) if owner is not None and self._traceable else {}
+
+    def _tensors_replaced(self) -> None:
+        # An adjoint that is a closure would go on using the old tensors.
+        if all(self._owner() is not holder for holder in (self._adjoint, getattr(self._adjoint, "__self__", None))):
+            self._adjoint = None
 
     def _derived_adjoint(self, z: Tensor) -> Tensor:
         """The vector-Jacobian product of a linear map is its adjoint."""

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._common import TensorLike, as_tensor, at_least_single, check_finite, holds_values, squared_modulus
 from ..ops import register_setting
 from .fourier import FourierOperator, frequencies, image_shape, times_, unitary_fft
 from .gram import InverseGram
 from .patches import cut_patches, overlay, patch_pixels
+from .windows import OVERHANG, Windows
 
 # Added to each pixel's light, as a share of the most. Steps divided by less would fill the dim rim with noise.
 _RIM = 1e-2
@@ -120,19 +121,30 @@ class Ptychography(FourierOperator):
     def _inverse_gram(self, real: bool, readable: bool) -> InverseGram:
         return InverseGram.in_space(self.signal_shape, self._light())
 
+    def _refinable(self) -> dict[str, tuple[nn.Module, str]]:
+        return super()._refinable() | {"positions": (self, "positions")}
+
+    def _windows(self) -> Windows | None:
+        if type(self).forward is not Ptychography.forward:
+            return None
+        return Windows("probe", self.positions.detach(), "positions", transfer=self.transfer)
+
     def _checked_positions(self, positions: Tensor) -> Tensor:
         """As whole numbers where they are, which is faster, and otherwise in the precision of the probe."""
         if holds_values(positions):
             corners = positions.detach().cpu().double().round()
-            if not bool((corners >= 0).all() & corners.isfinite().all()):
+            whole = bool((corners == positions.cpu()).all())
+            # Refined positions may have left the object by a little.
+            slack = corners.new_tensor([0 if whole else math.ceil(OVERHANG * size) for size in self.probe.shape])
+            if not bool((corners >= -slack).all() & corners.isfinite().all()):
                 raise ValueError("positions must be finite, and in pixels from 0 up. Subtract their minimum.")
             needed = tuple(int(last) + size for last, size in zip(corners.amax(0), self.probe.shape, strict=True))
-            if any(need > size for need, size in zip(needed, self.signal_shape, strict=True)):
+            if bool((corners.new_tensor(needed) > corners.new_tensor(self.signal_shape) + slack).any()):
                 raise ValueError(
                     f"The patches need a signal_shape of at least {needed}, not {self.signal_shape}. "
                     "positions are in pixels of the object."
                 )
-            if not positions.requires_grad and bool((corners == positions.cpu()).all()):
+            if not positions.requires_grad and whole:
                 return positions.long()
         if positions.requires_grad:
             return positions

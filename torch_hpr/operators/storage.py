@@ -41,5 +41,15 @@ def load_complex(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any)
             )
 
 
+def tensors_of(module: nn.Module) -> dict[str, tuple[nn.Module, str]]:
+    """Where each parameter, buffer and tensor attribute lives, by its dotted name. Integers and flags are left out."""
+    found = {}
+    for path, owner in module.named_modules():
+        for name, value in {**vars(owner), **owner._parameters, **owner._buffers}.items():
+            if isinstance(value, Tensor) and value.numel() and (value.is_floating_point() or value.is_complex()):
+                found[f"{path}.{name}" if path else name] = owner, name
+    return found
+
+
 def _named_tensors(module: nn.Module, prefix: str) -> list[tuple[str, Tensor]]:
     return [(prefix + name, tensor) for name, tensor in chain(module.named_parameters(), module.named_buffers())]

@@ -1,0 +1,125 @@
+"""Probes, positions and pupils."""
+
+import math
+
+import pytest
+import torch
+
+import torch_hpr as hpr
+from torch_hpr.calibration.model import Freedom
+from torch_hpr.calibration.windowed import WindowedModel
+
+SIZE, SHAPE = 16, (40, 40)
+
+
+def spot(width=30.0, curvature=0.12, tilt=(0.0, 0.0)):
+    axis = torch.arange(SIZE) - (SIZE - 1) / 2
+    squares = axis[:, None] ** 2 + axis**2
+    slope = 2 * math.pi * (tilt[0] * axis[:, None] + tilt[1] * axis) / SIZE
+    return torch.exp(-((squares / width) ** 2) + 1j * (curvature * squares + slope))
+
+
+def raster(rng):
+    return 3 * torch.cartesian_prod(torch.arange(7), torch.arange(7)) + 2 + torch.randint(3, (49, 2), generator=rng)
+
+
+def near_field():
+    frequencies = torch.fft.fftfreq(SIZE)
+    return torch.exp(-15j * (frequencies[:, None] ** 2 + frequencies**2))
+
+
+def misfit(op, x, clean):
+    return (op.intensity(x).sqrt() - clean.sqrt()).norm() / clean.sum().sqrt()
+
+
+def error(x, truth):
+    """Where the scan has light, and up to a factor."""
+    x, truth = x[10:30, 10:30], truth[10:30, 10:30]
+    return hpr.relative_error(x * truth.norm() / x.norm(), truth, ndim=2)
+
+
+def test_a_rough_scan_is_put_right_despite_zingers(rng, specimen, detector):
+    given, x = raster(rng), specimen(SHAPE)
+    errors = 0.6 * torch.randn(49, 2, generator=rng)
+    gains = 1 + 0.15 * torch.randn(49, generator=rng)
+    positions, gains = given + errors - errors.mean(0), gains / gains.mean()
+    clean = hpr.Ptychography(spot(), positions, SHAPE).intensity(x) * gains[:, None, None]
+    rough = hpr.Ptychography(spot(40, 0), given, SHAPE)
+    op, solution = hpr.calibrate(detector(clean), rough, ["probe", "positions", "gains"])
+
+    assert (op.positions - positions).square().mean().sqrt() < 0.06
+    assert (op.gains - gains).square().mean().sqrt() < 0.04
+    assert misfit(op, solution.x, clean) < 0.012
+    assert solution.trusted
+    assert torch.equal(rough.probe, spot(40, 0))
+    assert torch.equal(rough.positions, given)
+    assert op.probe.norm() == pytest.approx(float(rough.probe.norm()), rel=1e-4)
+    assert op.gains.mean() == pytest.approx(1, rel=1e-4)
+    assert (op.positions - given).mean(0).abs().max() < 1e-3
+
+
+def test_the_probe_is_found_from_the_patterns_under_a_background_and_off_centre(rng, specimen, detector):
+    positions, probe, x = raster(rng), spot(tilt=(2.4, -1.0)), specimen(SHAPE)
+    clean = hpr.Ptychography(probe, positions, SHAPE).intensity(x)
+    background = 0.1 * clean.mean()
+    b = detector(clean + background)
+    valid = torch.rand(SIZE, SIZE, generator=rng) > 0.03
+    blank = hpr.Ptychography(torch.ones(SIZE, SIZE), positions, SHAPE)
+    op, solution = hpr.calibrate(b.masked_fill(~valid, torch.nan), blank, "probe", valid)
+
+    assert hpr.relative_error(op.probe * probe.norm() / op.probe.norm(), probe, ndim=2) < 0.2
+    assert op.background[valid].median() == pytest.approx(float(background), rel=0.2)
+    assert misfit(op, solution.x, clean + background) < 0.03
+
+
+@pytest.mark.parametrize("transfer", [None, near_field], ids=["far", "near"])
+def test_a_set_up_that_is_right_stays_right(transfer, rng, specimen, detector):
+    x = specimen(SHAPE)
+    right = hpr.Ptychography(spot(), raster(rng), SHAPE, transfer and transfer())
+    b = detector(right.intensity(x))
+    b[20] = 0  # The shutter stayed closed.
+    op, solution = hpr.calibrate(b, right, ["probe", "positions"])
+    assert type(op) is hpr.Ptychography
+    assert hpr.relative_error(op.probe, right.probe, ndim=2) < 0.03
+    assert (op.positions - right.positions).square().mean().sqrt() < 0.03
+    assert error(solution.x, x) < 0.03
+
+
+def test_a_pupil_is_found_from_a_flat_one(specimen, detector):
+    def microscope(pupil=None):
+        lamps = 0.055 * torch.cartesian_prod(torch.arange(-2, 3), torch.arange(-2, 3))
+        return hpr.FourierPtychography((24, 24), lamps, 0.1, 0.5, 1.5, upsampling=2, pupil=pupil)
+
+    u = torch.fft.fftshift(torch.fft.fftfreq(24, 1.5)) * 5
+    true = microscope(torch.exp(1j * (3 * u[:, None] ** 2 + 1.5 * u**2)))
+    clean = true.intensity(specimen((48, 48)))
+    op, solution = hpr.calibrate(detector(clean), microscope(), ["pupil"])
+    assert hpr.relative_error(op.pupil, true.pupil, ndim=2) < 0.1
+    assert torch.equal(op.pupil == 0, true.pupil == 0)
+    assert misfit(op, solution.x, clean) < 0.015
+
+
+@pytest.mark.parametrize("transfer", [None, near_field], ids=["far", "near"])
+def test_the_steps_by_hand_follow_autograd(transfer, rng, specimen):
+    probe, x = spot().requires_grad_(), specimen(SHAPE).requires_grad_()
+    positions = (raster(rng) + torch.rand(49, 2, generator=rng) - 0.5).requires_grad_()
+    op = hpr.Ptychography(probe, positions, SHAPE, transfer and transfer())
+    rows, z = torch.tensor([3, 17, 18]), op(x)
+    with torch.no_grad():
+        model = WindowedModel(op._windows(), probe, probe, x, ["probe", "positions"], "complex")
+        model.freedom = Freedom.ALL
+        model.batches(1.0)
+        fields = model.fields(rows)
+        torch.testing.assert_close(fields.abs(), z[rows].abs().flatten(1), atol=1e-4, rtol=0)
+        weights = 0.01 * torch.randn(fields.shape, generator=rng)
+        model.step(fields * weights)
+    gradients = torch.autograd.grad((z[rows].abs().flatten(1).square() * weights).sum(), [x, probe, positions])
+    for new, old, gradient in zip(model.unknowns(), [x, probe, positions], gradients, strict=True):
+        large = gradient.abs() > 0.05 * gradient.abs().max()
+        torch.testing.assert_close((new - old)[large].sgn(), gradient[large].sgn(), atol=0.02, rtol=0)
+
+
+def test_refined_positions_may_overhang_the_object():
+    assert hpr.Ptychography(spot(), [[-1.2, 25.3]], SHAPE).positions[0, 0] == pytest.approx(-1.2)
+    with pytest.raises(ValueError, match="Subtract their minimum"):
+        hpr.Ptychography(spot(), [[-3.2, 0]], SHAPE)

@@ -1,0 +1,5 @@
+"""Refining an operator together with x."""
+
+from .calibrate import calibrate
+
+__all__ = ["calibrate"]

@@ -1,0 +1,148 @@
+"""`calibrate`: from the arguments to a model, and from the fitted model to an operator and a verdict."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import torch
+
+from .._common import TensorLike, check_choice, full_precision, keep_heap_warm, with_precision
+from ..core import DOMAINS
+from ..operators import Operator, OperatorLike, Windows, as_operator
+from ..solver import HuberL12PR
+from ..verdict import Solution, Status, assess
+from .data import Data
+from .focus import windowed_model
+from .loop import Loop
+from .model import Model
+from .naming import checked_names
+from .pattern import Pattern
+from .readings import Readings
+from .support import find_support
+from .traced import TracedModel
+
+# The solver only has to find the basin, and with a wrong set-up it would not come to rest.
+_STARTING_ITERATIONS = 500
+# With fewer readings than this for each real unknown, a dense x could explain any error of the set-up.
+_AMPLE = 2
+
+
+def calibrate(
+    b: TensorLike,
+    op: OperatorLike,
+    refine: str | Iterable[str] = ("probe", "positions", "gains"),
+    valid: TensorLike | None = None,
+    domain: str = "auto",
+    progress: bool = False,
+) -> tuple[Operator, Solution]:
+    """Refine a set-up that is only roughly known, together with x and under a robust loss.
+
+    A background is found without being asked for. docs/calibration.md has the method and the conventions.
+
+    Args:
+        b: The intensities of one object, in the shape ``op.measurement_shape``.
+        op: The set-up as far as it is known. It is left alone. A probe of ones is found from the patterns alone.
+        refine: ``"probe"``, ``"positions"``, ``"pupil"``, ``"support"``, ``"gains"`` (a factor on the intensity of
+            each pattern), or the name of any tensor of the operator or of its module.
+        valid: Boolean and broadcastable to b. Where it is false, b is ignored and may hold NaN.
+        domain: That of x, as in :class:`HuberL12PR`.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The refined operator and the solution, such that ``op.intensity(solution.x)`` predicts b. With gains or a
+        background, the operator wraps one of the given class, shows its tensors, and adds ``gains`` and ``background``.
+
+    Example:
+        >>> from torch_hpr import CodedDiffraction
+        >>> rng = torch.Generator().manual_seed(0)
+        >>> op, x = CodedDiffraction.random((12, 12), 6, rng), torch.rand(12, 12, generator=rng)
+        >>> b = op.intensity(x) * torch.tensor([0.8, 1.2, 1, 1, 0.9, 1.1]).reshape(6, 1, 1)
+        >>> op, solution = calibrate(b, op, ["gains"])
+        >>> op.gains.round(decimals=2)
+        tensor([0.8000, 1.2000, 1.0000, 1.0000, 0.9000, 1.1000])
+    """
+    check_choice("domain", domain, DOMAINS)
+    op = as_operator(op)
+    optics = op._detection()[0]
+    names = checked_names(refine, optics)
+    own = [name for name in names if name in optics._refinable()]
+    keep_heap_warm()
+    with torch.inference_mode(False), torch.no_grad(), full_precision(op.device), _progress_bar(progress) as on_pass:
+        data = Data.of(b, op, valid, domain)
+        if optics._support_name in own:
+            return _with_support(data, on_pass)
+        return _with_refined_tensors(data, own, len(own) < len(names), on_pass)
+
+
+def _with_refined_tensors(
+    data: Data, names: list[str], gains: bool, on_pass: Callable[[], object]
+) -> tuple[Operator, Solution]:
+    windows = data.optics._windows()
+    if windows is not None and set(names) <= {windows.name, windows.corners_name}:
+        starts = [_windowed_start(data, windows, names)]
+    else:
+        starts, windows = _traced_starts(data, names), None
+    loop = min((Loop(model, readings, on_pass) for model, readings in starts), key=Loop.lead)
+    at_rest, passes = loop.finish(gains), len(loop.losses)
+    op, x = data.fitted(*loop.model.result(), loop.readings)
+    del starts, loop
+
+    b = data.without_background(op)
+    if windows is None:
+        # The solver ends as it would have with this operator, say on a sparse x.
+        solution = HuberL12PR(domain=data.domain).solve(b, op, data.valid, x)
+    else:
+        solution = assess(x, b, op, data.valid)
+    background = op._detection()[2]
+    return op, replace(
+        solution,
+        iterations=solution.iterations + passes,
+        converged=solution.converged & at_rest,
+        status=solution.status.masked_fill((solution.status == Status.SUCCESS) & (not at_rest), Status.NOT_CONVERGED),
+        background=solution.background + (0 if background is None else background.mean()),
+    )
+
+
+def _windowed_start(data: Data, windows: Windows, names: list[str]) -> tuple[Model, Readings]:
+    given = getattr(data.optics, windows.name).detach().to(torch.promote_types(data.b.dtype, torch.complex64))
+    readings = data.readings()
+    return windowed_model(windows, given, data.optics.signal_shape, readings, names, data.domain), readings
+
+
+def _traced_starts(data: Data, names: list[str]) -> list[tuple[Model, Readings]]:
+    """What the solver makes of the given set-up, and a flat x, which a wrong set-up cannot mislead."""
+    solver = HuberL12PR(domain=data.domain, max_iter=_STARTING_ITERATIONS)
+    x = solver.solve(data.without_background(data.op), data.op, data.valid).x.reshape(data.op.signal_shape)
+    x = with_precision(x, data.b.dtype) / data.unit.sqrt()
+    if data.b.numel() < _AMPLE * x.numel() * (1 + x.is_complex()):
+        return [(TracedModel(data.optics, names, x, data.domain, support=x != 0), data.readings())]
+    flat = torch.full_like(x, float(x.norm()) / math.sqrt(x.numel()))
+    return [(TracedModel(data.optics, names, start, data.domain), data.readings()) for start in (x, flat)]
+
+
+def _with_support(data: Data, on_pass: Callable[[], object]) -> tuple[Operator, Solution]:
+    name, readings = str(data.optics._support_name), data.readings()
+    bound = getattr(data.optics, name)
+    valid = torch.ones_like(bound) if readings.valid is None else readings.valid.view_as(bound) > 0
+    found, steps = find_support(Pattern(readings.amplitude.view_as(bound), valid, data.domain), bound, on_pass)
+    op, x = data.fitted(found.x if data.domain == "complex" else found.x.real, {name: found.support}, readings)
+    solution = assess(x, data.b, op, data.valid)
+    doubted = solution.trusted & (not found.is_agreed)
+    return op, replace(
+        solution,
+        iterations=solution.iterations + steps,
+        trusted=solution.trusted & ~doubted,
+        status=solution.status.masked_fill(doubted, Status.UNDERDETERMINED),
+    )
+
+
+@contextmanager
+def _progress_bar(shown: bool) -> Iterator[Callable[[], object]]:
+    if not shown:
+        yield lambda: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(desc="Calibrating", unit=" passes") as bar:
+        yield bar.update
