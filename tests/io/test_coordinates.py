@@ -35,6 +35,8 @@ def written(tmp_path):
         "#L samx  samy",
         "stageX|stageY",
         "column|row",
+        "# x y\n# good scan",
+        "# Column 1: x\n# Column 2: y",
         "# x, y\n# written on a Tuesday, in a hurry, by the stage",
         "# a 2 x 2 grid of an X-ray beam\n# each line is the x and then the y of a corner",
     ],
@@ -61,6 +63,7 @@ def test_a_comment_that_leaves_the_order_open_is_not_guessed(written):
     [
         ("x (um),y (um)", 1e-6),
         ("x [µm],y [μm]", 1e-6),
+        ("x（um）,y（um）", 1e-6),
         ("x_mm,y_mm", 1e-3),
         ("x / nm,y / nm", 1e-9),
         ("x,y\nm,m", 1),

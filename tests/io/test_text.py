@@ -32,6 +32,8 @@ def test_encodings(read, encoding):
         '"1,5","-2"\n"300,25","4e-5"\n',
         "# savetxt\n  1.5   -2\n  300.25 4D-5\n",
         "left,right,note\n1.5,-2,checked\n300.25,4e-5,ok\n",
+        "```\n１．５,-2\n300.25,4e-5\n```",
+        "1.5 mm,-2 mm\n300.25 mm,4e-5mm\n",
         "1.5, -2\r300.25, 4e-5\r",
     ],
 )
@@ -82,6 +84,8 @@ def test_a_comma_that_could_be_either_is_not_guessed(read):
         ("1.5,2\n3.5\n", "line 2 has 1 values"),
         ("1.5\nx\n", "line 2 holds"),
         ("1.5,,2\n", "Write a gap as nan"),
+        ("b\nabout 0.5\n1.5\n", "line 2 holds"),
+        ("1 mm\n500 um\n", "in mm and um"),
         ("a\nb", "no rows"),
     ],
 )
@@ -139,3 +143,7 @@ def test_other_formats_give_their_matrix(read, text):
 def test_numbers_that_are_not_a_table_are_refused(read, text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+def test_spaces_may_group_thousands(read):
+    assert_array_equal(read("1\u202f250,5;2\n3;4 000\n"), [[1250.5, 2], [3, 4000]])

@@ -95,6 +95,11 @@ def _named_columns(source: str) -> list[str]:
     if len(lengths) < 2 or any(shapes[key] for key in shapes.keys() - {*lengths, "table"}):
         return []
     rows, across = ([key for key in lengths if pattern.search(key)] for pattern in (_ROW, _COLUMN))
+    if not rows + across and len(lengths) == 2 and "table" in shapes:
+        # What passed for headings may be a remark, below the true ones.
+        with open_array(path, "table") as table:
+            if len(_plain_orders(table.notes)) == 1:
+                return []
     if len(rows) != 1 or len(across) != 1 or rows == across or lengths[rows[0]] != lengths[across[0]]:
         cure = f", or write {path.name}:table if the rows come first" if "table" in shapes else ""
         raise ValueError(
@@ -107,12 +112,8 @@ def _is_x_first(stored: Stored, source: str) -> bool:
     """By the array's name, or by comments that could not be split into headings. FILE:table ignores those."""
     if _X_FIRST.search(stored.name):
         return True
-    notes = "" if split_source(source)[1] == "table" else _NO_MENTION.sub(" ", stored.notes)
-    plain = set()
-    for line in notes.splitlines():
-        rows, across = list(_ROW.finditer(line)), list(_COLUMN.finditer(line))
-        if len(rows) == len(across) == 1 and not re.search(r"\d", line):
-            plain.add(across[0].start() < rows[0].start())
+    notes = "" if split_source(source)[1] == "table" else stored.notes
+    plain, notes = _plain_orders(notes), _NO_MENTION.sub(" ", notes)
     if len(plain) == 1:
         return plain.pop()
     row, column = _ROW.search(notes), _COLUMN.search(notes)
@@ -122,6 +123,18 @@ def _is_x_first(stored: Stored, source: str) -> bool:
             f"above the numbers, or write {split_source(source)[0].name}:table if the rows come first."
         )
     return False
+
+
+def _plain_orders(notes: str) -> set[bool]:
+    """Whether x comes first, by each line that names x and y once and has no numbers, or that describes column 1."""
+    orders = set()
+    for line in notes.splitlines():
+        rows, across = (list(pattern.finditer(_NO_MENTION.sub(" ", line))) for pattern in (_ROW, _COLUMN))
+        if len(rows) == len(across) == 1 and not re.search(r"\d", _NO_MENTION.sub(" ", line)):
+            orders.add(across[0].start() < rows[0].start())
+        elif len(rows + across) == 1 and re.match(r"\W*col(umn)? ?1\s*[:=]", line, re.I):
+            orders.add(bool(across))
+    return orders
 
 
 def _unit(stored: Stored, source: str) -> str | None:

@@ -23,6 +23,7 @@ _SPELLINGS = {
     "inches": "inch(?:es)?",
     "degrees": "°|deg|degrees?",
     "radians": "[mu]?rad|radians?",
+    "steps": "(?:steps|ticks)(?=[)\\]]|$)",
     "volts": "volts?|m?v(?=[)\\]])",
 }
 _ANY = "|".join(_SPELLINGS.values())
@@ -39,8 +40,8 @@ def unit_spelled(text: str) -> str | None:
 
 
 def unit_of_name(name: str) -> str | None:
-    """The unit that ends a name or heading, as in ``z_um`` or ``Motor X (mm)``."""
-    found = _IN_A_NAME.search(name)
+    """The unit in a name or heading, as in ``z_um`` or ``Motor X (mm)``."""
+    found = _IN_A_NAME.search(name) or re.search(r"_([nuµμmc]m)_", name)
     return found and (unit_spelled(found[1]) or found[1])
 
 
