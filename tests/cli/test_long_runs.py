@@ -1,6 +1,7 @@
 import json
 import os
 import signal
+import time
 from pathlib import Path
 
 import h5py
@@ -81,6 +82,26 @@ def test_an_interrupted_run_goes_on_to_the_result_of_an_unbroken_one(solved, cap
     assert results() == resumed
     assert resumed[1]["ignored_readings"] == {"NaN or infinite": 6}
     assert "\r" not in "".join(capsys.readouterr())
+
+
+def test_a_signal_that_meets_a_destructor_is_not_lost(solved, capsys):
+    class Closing:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    def before(_):
+        Closing()
+        for _ in range(1000):
+            time.sleep(0.01)
+
+    solved.before = before
+    assert main(COMMAND) == 143
+    assert capsys.readouterr().err == "torch-hpr reconstruct: interrupted.\n"
+
+
+def test_an_output_may_have_a_long_name():
+    assert main([*COMMAND[:4], "-o", name := "x" * 235 + ".h5"]) == 0
+    assert hpr.io.read_array(name).shape == (2, 3, 8, 9)
 
 
 def change(name):

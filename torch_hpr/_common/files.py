@@ -1,6 +1,7 @@
 """Writing a file without ever leaving half of one."""
 
 import os
+import secrets
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,9 +25,12 @@ def check_output(path: Path, inputs: Sequence[Path], overwrite: bool) -> None:
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A path to write to, with the same extension, that takes the place of `path` if the block succeeds."""
-    partial = path.with_name(f".partial-{os.getpid()}-{path.name}")
+    partial = path.with_name(f".partial-{secrets.token_hex(8)}{path.suffix}")
     try:
         yield partial
+        # What it replaces, or a run's record of its finished frames, is deleted next. A power cut must not lose both.
+        with partial.open("r+b") as file:
+            os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

@@ -2,9 +2,7 @@
 
 import argparse
 import os
-import signal
 import sys
-import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -12,15 +10,12 @@ from contextlib import contextmanager, nullcontext
 from .. import __version__
 from . import demo, evaluate, reconstruct, simulate, train
 from .options import printable
+from .signals import signal_behind, unwinding_on_signals
 from .spelling import spelled_out
 
 _BAD_INPUT = 2
 # A shell reports a process that a signal ended with this plus the signal's number.
 _SIGNALLED = 128
-
-
-class _Terminated(KeyboardInterrupt):
-    """SIGTERM, which unwinds as Ctrl-C does."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -37,11 +32,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     prefix = f"torch-hpr {arguments.command}:"
     try:
-        with _plain_warnings(prefix), nullcontext() if is_training else _unwinding_on_sigterm():
+        with _plain_warnings(prefix), nullcontext() if is_training else unwinding_on_signals():
             return int(arguments.run(arguments))
     except KeyboardInterrupt as stop:
         _say(f"{prefix} interrupted.", stop)
-        return _SIGNALLED + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
+        return _SIGNALLED + signal_behind(stop)
     except (ValueError, OSError, MemoryError, FloatingPointError) as error:
         _say(f"{prefix} error: {error}", error)
     except RuntimeError as error:
@@ -67,18 +62,3 @@ def _plain_warnings(prefix: str) -> Iterator[None]:
         yield
     finally:
         warnings.formatwarning = usual
-
-
-@contextmanager
-def _unwinding_on_sigterm() -> Iterator[None]:
-    def stop(*_: object) -> None:
-        raise _Terminated
-
-    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
-        yield
-        return
-    signal.signal(signal.SIGTERM, stop)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -4,6 +4,7 @@ import zipfile
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 from torch import Tensor
@@ -47,36 +48,43 @@ def check_writable(path: Path, shape: tuple[int, ...], size: int) -> None:
 
 def write_arrays(path: Path, arrays: Mapping[str, Array]) -> None:
     """Formats without names take one array only."""
+    with replacing(path) as partial:
+        if path.suffix.lower() in (".h5", ".hdf5"):
+            import h5py
+
+            # By its name: given a Python file, HDF5 is left broken by Ctrl-C. Network file systems may have no locks.
+            with h5py.File(partial, "w", locking=False) as container:
+                container.update(arrays)
+        else:
+            with partial.open("w+b") as file:
+                _write(file, path.suffix.lower(), arrays)
+
+
+def _write(file: BinaryIO, extension: str, arrays: Mapping[str, Array]) -> None:
     first = next(iter(arrays.values()))
-    with replacing(path) as partial, partial.open("w+b") as file:
-        match path.suffix.lower():
-            case ".npy":
-                np.save(file, first)
-            case ".npz":
-                # np.savez would take an array named "file" or "allow_pickle" for an argument.
-                with zipfile.ZipFile(file, "w") as archive:
-                    for name, array in arrays.items():
-                        with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                            np.lib.format.write_array(member, array, allow_pickle=False)
-            case ".mat":
-                from scipy.io import savemat
+    match extension:
+        case ".npy":
+            np.save(file, first)
+        case ".npz":
+            # np.savez would take an array named "file" or "allow_pickle" for an argument.
+            with zipfile.ZipFile(file, "w") as archive:
+                for name, array in arrays.items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, array, allow_pickle=False)
+        case ".mat":
+            from scipy.io import savemat
 
-                if bad := [name for name in arrays if not (name.isascii() and name.isidentifier() and name[0] != "_")]:
-                    raise ValueError(f"{bad[0]!r} is not a name that MATLAB accepts.")
-                savemat(file, dict(arrays), oned_as="column")
-            case ".h5" | ".hdf5":
-                import h5py
+            if bad := [name for name in arrays if not (name.isascii() and name.isidentifier() and name[0] != "_")]:
+                raise ValueError(f"{bad[0]!r} is not a name that MATLAB accepts.")
+            savemat(file, dict(arrays), oned_as="column")
+        case ".tif" | ".tiff":
+            import tifffile
 
-                with h5py.File(file, "w") as container:
-                    container.update(arrays)
-            case ".tif" | ".tiff":
-                import tifffile
+            tifffile.imwrite(file, np.atleast_2d(first), photometric="minisblack")
+        case ".png":
+            from PIL import Image
 
-                tifffile.imwrite(file, np.atleast_2d(first), photometric="minisblack")
-            case ".png":
-                from PIL import Image
-
-                Image.fromarray(_pixels(np.atleast_2d(first))).save(file, "PNG")
+            Image.fromarray(_pixels(np.atleast_2d(first))).save(file, "PNG")
 
 
 def _pixels(image: Array) -> Array:
