@@ -1,6 +1,7 @@
 """Frames as cameras write them: pictures, detectors' formats and folders."""
 
 import gzip
+import re
 import struct
 import zlib
 from pathlib import Path
@@ -45,7 +46,15 @@ def save_one_after_another(path, frames):
             np.save(file, frame)
 
 
+def save_mrc_without_a_signature(path, frames):
+    mrcfile.write(path, frames)
+    with open(path, "r+b") as file:
+        file.seek(208)
+        file.write(bytes(8))
+
+
 STACKS = {
+    "old mrc": save_mrc_without_a_signature,
     "edf": save_edf,
     "mrc": mrcfile.write,
     "png": save_animation,
@@ -121,6 +130,23 @@ def test_an_animation_is_not_one_picture(kind):
         read_picture(Path("moving"))
 
 
+@pytest.mark.parametrize("kind", ["PNG", "JPEG"])
+def test_a_stream_of_pictures_does_not_pass_for_its_first(kind):
+    with open("stream", "wb") as file:
+        for frame in BYTES:
+            Image.fromarray(frame).save(file, kind)
+    with pytest.raises(ValueError, match="5 pictures"):
+        read_array("stream")
+
+
+def test_stacks_that_were_appended_to_one_another_can_be_read_as_one():
+    for part in (FRAMES[:2], FRAMES[2:]):
+        tifffile.imwrite("s.tif", part, photometric="minisblack", append=True)
+    with pytest.raises(ValueError, match=r"pages \(5, 10, 12\)"):
+        read_array("s.tif")
+    assert_array_equal(read_array("s.tif:pages"), FRAMES)
+
+
 def folder(names):
     Path("f").mkdir()
     for name, frame in zip(names, BYTES, strict=False):
@@ -136,6 +162,7 @@ def folder(names):
         "z-20um.bmp z-5um.bmp z0um.bmp z10um.bmp",
         "0.25mm.tif 0.5mm.tif 2mm.tif 10mm.tif",
         "1.2.tif 1.9.tif 1.10.tif 2.1.tif",
+        "z500um.tif z1mm.tif z1.5mm.tif z2cm.tif",
         "a.png B.png c.png d.png",
     ],
 )
@@ -148,11 +175,11 @@ def test_a_folder_is_read_in_natural_order_without_strays(names):
     assert_array_equal(read_array("f"), BYTES[:4])
 
 
-@pytest.mark.parametrize("odd", ["average.tif", "dark_01.tif", "img4.png"])
+@pytest.mark.parametrize("odd", ["average.tif", "dark_01.tif", "img4.png", "img3 (1).tif", "result2.tif"])
 def test_a_file_that_may_not_be_a_frame_is_named(odd):
-    with pytest.raises(ValueError, match=rf"{odd} may not belong.*'f:img\*.tif'"):
+    with pytest.raises(ValueError, match=rf"{re.escape(odd)} may not belong.*'f:img\*.tif'"):
         read_array(folder(["img1.tif", "img2.tif", "img3.tif", odd]))
-    assert_array_equal(read_array("f:img*.tif"), BYTES[:3])
+    assert_array_equal(read_array("f:img?.tif"), BYTES[:3])
 
 
 def test_frames_of_another_size_and_damaged_ones_are_named():

@@ -1,11 +1,14 @@
 """Files as beamlines write them: in parts, with links, masks and filters."""
 
+import os
+from contextlib import nullcontext
 from pathlib import Path
 
 import h5py
 import hdf5plugin
 import numpy as np
 import pytest
+from h5py import h5d, h5p, h5s, h5t
 from numpy.testing import assert_array_equal
 
 from torch_hpr.io import list_arrays, open_array, read_array
@@ -58,6 +61,7 @@ def never_written():
         lambda: save("b.h5", other=FRAMES[3:]),
         lambda: save("b.h5", data=FRAMES[3:4]),
         never_written,
+        lambda: os.truncate(save("b.h5", data=FRAMES[3:]), 2000),
     ],
 )
 def test_a_virtual_data_set_needs_all_of_every_part(replace, sliced):
@@ -76,6 +80,58 @@ def test_gaps_between_modules_are_a_mask_but_frames_without_a_source_are_refused
         assert stored.masks[0]().all(1).nonzero()[0].tolist() == [7, 8]
     with pytest.raises(ValueError, match="has no source"):
         read_array(virtual("short.h5", [(np.s_[:5], module)], (6, 7, 24)))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_hole_is_found_however_the_sources_overlap(seed):
+    rng = np.random.default_rng(seed)
+    save("a.h5", data=FRAMES)
+    source, covered = h5py.VirtualSource("a.h5", "data", FRAMES.shape), np.zeros(5, bool)
+    places = [np.s_[rng.integers(3) : rng.integers(3, 7) : rng.integers(1, 3)] for _ in range(4)]
+    for place in places:
+        covered[place] = True
+    path = virtual("v.h5", [(place, source[place]) for place in places])
+    with nullcontext() if covered.all() else pytest.raises(ValueError, match="has no source"):
+        assert_array_equal(read_array(path), FRAMES)
+
+
+def test_a_virtual_data_set_that_grows_needs_all_of_every_part():
+    layout = h5py.VirtualLayout(FRAMES.shape, FRAMES.dtype, maxshape=(None, 16, 24))
+    for first in (0, 1):
+        save(f"{first}.h5", data=FRAMES[first::2])
+        source = h5py.VirtualSource(f"{first}.h5", "data", FRAMES[first::2].shape, maxshape=(None, 16, 24))
+        layout[first : h5s.UNLIMITED : 2] = source[: h5s.UNLIMITED]
+    with h5py.File("scan/v.h5", "w") as file:
+        file.create_virtual_dataset("data", layout)
+    assert_array_equal(read_array("scan/v.h5"), FRAMES)
+    Path("scan/1.h5").unlink()
+    save("1.h5", data=FRAMES[1:2])
+    with pytest.raises(ValueError, match=r"1\.h5:data, but that has only"):
+        read_array("scan/v.h5")
+
+
+def test_a_pattern_of_names_does_not_end_at_a_missing_part():
+    for number, frame in enumerate(FRAMES):
+        save(f"{number}.h5", data=frame[None])
+    whole, settings = h5s.create_simple((0, 16, 24), (h5s.UNLIMITED, 16, 24)), h5p.create(h5p.DATASET_CREATE)
+    whole.select_hyperslab((0, 0, 0), (h5s.UNLIMITED, 1, 1), block=(1, 16, 24))
+    settings.set_virtual(whole, b"%b.h5", b"data", h5s.create_simple((1, 16, 24)))
+    with h5py.File("scan/v.h5", "w") as file:
+        h5d.create(file.id, b"data", h5t.NATIVE_UINT16, whole, dcpl=settings)
+    assert_array_equal(read_array("scan/v.h5"), FRAMES)
+    Path("scan/2.h5").unlink()
+    with pytest.raises(ValueError, match=r"2\.h5:data, but that file is missing"):
+        read_array("scan/v.h5")
+
+
+@pytest.mark.parametrize(("shape", "chunks"), [((2, 3, 4, 4), (1, 1, 4, 4)), ((4, 4, 6), (4, 4, 1))])
+def test_a_recording_that_was_cut_short_is_refused_on_any_axis(shape, chunks):
+    with h5py.File("cut.h5", "w") as file:
+        data = file.create_dataset("data", shape, "u2", chunks=chunks)
+        for chunk in list(data.iter_chunks())[:-1]:
+            data[chunk] = 1
+    with pytest.raises(ValueError, match=r"never written at \[(1, 2, 0, 0|0, 0, 5)\]"):
+        read_array("cut.h5")
 
 
 def test_truncated_raw_storage_is_refused():
@@ -109,19 +165,26 @@ def master(numbers):
 
 
 def test_a_master_file_gives_its_parts_in_any_slices_with_its_mask():
-    with open_array(master([9, 10, 11])) as stored:
+    with open_array(master([1, 2, 3])) as stored:
         for start, stop in [(0, 5), (1, 3), (2, 4), (3, 9)]:
             assert_array_equal(stored.read("", np.s_[start:stop, :, 2:]), FRAMES[start:stop, :, 2:])
         assert np.argwhere(stored.masks[0]()).tolist() == [[1, 2]]
-        assert {path.name for path in stored.parts} == {"part9.h5", "part10.h5", "part11.h5"}
-    Path("scan/part11.h5").unlink()
-    with pytest.raises(ValueError, match=r"part11\.h5"):
+        assert {path.name for path in stored.parts} == {"part1.h5", "part2.h5", "part3.h5"}
+    Path("scan/part3.h5").unlink()
+    with pytest.raises(ValueError, match=r"part3\.h5"):
         read_array("scan/master.h5")
 
 
-def test_a_gap_in_the_numbers_is_refused():
-    with pytest.raises(ValueError, match="part 3 of entry/data/data is missing"):
-        read_array(master([1, 2, 4]))
+@pytest.mark.parametrize(("numbers", "lost"), [([1, 2, 4], 3), ([2, 3, 4], 1)])
+def test_a_gap_in_the_numbers_is_refused(numbers, lost):
+    with pytest.raises(ValueError, match=f"part {lost} of entry/data/data is missing"):
+        read_array(master(numbers))
+
+
+def test_a_first_part_that_is_named_as_the_signal_stands_for_all():
+    with h5py.File(path := master([1, 2, 3]), "a") as file:
+        file["entry/data"].attrs.update(NX_class="NXdata", signal="data_000001")
+    assert_array_equal(read_array(path), FRAMES)
 
 
 @pytest.mark.parametrize(
@@ -146,3 +209,11 @@ def test_filters(packing):
     with h5py.File("packed.h5", "w") as file:
         file.create_dataset("data", data=FRAMES, **packing())
     assert_array_equal(read_array("packed.h5"), FRAMES)
+
+
+def test_an_unknown_filter_is_named():
+    with h5py.File("packed.h5", "w") as file:
+        data = file.create_dataset("data", (4, 4), "u2", chunks=(4, 4), compression=32999, allow_unknown_filter=True)
+        data.id.write_direct_chunk((0, 0), b"packed")
+    with pytest.raises(ValueError, match="filter 32999"):
+        read_array("packed.h5")

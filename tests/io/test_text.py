@@ -48,7 +48,7 @@ def test_complex_numbers(read, text):
     assert_array_equal(read(text), [1 + 2j, -0.5j, 3])
 
 
-@pytest.mark.parametrize("gap", ["nan", "n/a", "NA", "#N/A", "#DIV/0!"])
+@pytest.mark.parametrize("gap", ["nan", "n/a", "NA", "None", "NULL", "#N/A", "#DIV/0!"])
 def test_a_gap_is_nan_and_neither_a_heading_nor_a_comment(read, gap):
     assert_array_equal(read(f"b\n{gap}\n1.5\n{gap}\n2\n"), [np.nan, 1.5, np.nan, 2])
 
@@ -57,6 +57,11 @@ def test_a_gap_is_nan_and_neither_a_heading_nor_a_comment(read, gap):
 def test_a_damaged_first_row_is_not_taken_for_a_heading(read, cell):
     with pytest.raises(ValueError, match="line 2 holds"):
         read(f"left,right\n{cell},7.5\n" + CLEAN)
+
+
+def test_a_first_row_with_an_empty_cell_is_not_taken_for_the_heading_of_pandas(read):
+    with pytest.raises(ValueError, match="line 2 holds"):
+        read("x,y\n,0\n0,4\n8,4\n")
 
 
 def test_a_column_that_counts_the_rows_is_not_data(read):
@@ -85,6 +90,8 @@ def test_a_comma_that_could_be_either_is_not_guessed(read):
         ("1.5\nx\n", "line 2 holds"),
         ("1.5,,2\n", "Write a gap as nan"),
         ("b\nabout 0.5\n1.5\n", "line 2 holds"),
+        ("b\n?\n1.5\n", "line 2 holds"),
+        ("1\n\n2\n\n\n\n4\n\n5", "line 5 is empty"),
         ("1 mm\n500 um\n", "in mm and um"),
         ("a\nb", "no rows"),
     ],
@@ -136,6 +143,7 @@ def test_other_formats_give_their_matrix(read, text):
         ("# name: a\n# type: matrix\n1 2\n# name: b\n# type: matrix\n3 4\n", "Octave"),
         ("#S 1 ascan\n1 2\n#S 2 ascan\n3 4\n", "SPEC"),
         ("# vtk DataFile Version 2.0\nLOOKUP_TABLE default\n1 2 3\n4 5 6\n", "not a plain table"),
+        ("row,col,value\n0,0,1.5\n4,2,3.5\n", "sparse matrix"),
         ("3\n0.5\n1.5\n2.5\n", "size of what follows"),
         ("9 9 3\n1 1 0.5\n4 2 1.5\n9 9 2.5\n", "size of what follows"),
     ],

@@ -112,10 +112,10 @@ def _dark(arguments: argparse.Namespace, shape: tuple[int, ...]) -> "Array | flo
 
 
 def _exposures(source: str, stack: tuple[int, ...]) -> "Array":
-    from ..io import read_array
+    from ..io import read_whole
 
     times = _numbers(source, "--exposures")
-    times = read_array(source).ravel() if times is None else times
+    times = read_whole(source).ravel() if times is None else times
     if times.shape != stack or times.dtype.kind == "c" or not ((times > 0) & (times < float("inf"))).all():
         raise ValueError(f"--exposures must give a positive number for each of the {(*stack, 1)[0]} patterns.")
     return times / times.mean()
@@ -152,9 +152,10 @@ def _mean_map(source: str, shape: tuple[int, ...], mask_axis: str | None) -> "Ar
 
 def _maps(source: str, shape: tuple[int, ...], mask_axis: str | None) -> "Array":
     """On a first axis, maps with a value for each reading of a frame, or else for each pixel of the detector."""
-    from ..io import find_layout, read_array
+    from ..io import find_layout, fitting_reading, open_array
 
-    values = read_array(source)
+    with open_array(source) as stored:
+        values = fitting_reading(stored, shape[-2:]).read(source)
     if values.dtype.kind == "c":
         raise ValueError(f"{source} is complex, but a detector records real values.")
     if len(shape) == 3 and (values.size != shape[0] * shape[1] * shape[2] or shape[0] == 1) and values.ndim < 4:

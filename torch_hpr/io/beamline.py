@@ -1,7 +1,9 @@
 """The formats of X-ray and electron detectors: EDF, CBF and MRC."""
 
 import copy
+import math
 import re
+import struct
 import warnings
 from contextlib import ExitStack
 from functools import partial
@@ -12,6 +14,10 @@ import numpy as np
 
 from .stored import Array, FileProblem, Index, Stored, failing_on_complaints, joined, with_negatives_masked
 
+_MRC_HEADER = 1024
+# Of one value, by the header's mode.
+_MRC_BYTES = {0: 1, 1: 2, 2: 4, 4: 8, 6: 2, 12: 2}
+
 
 def is_edf(head: bytes) -> bool:
     return head.lstrip().startswith(b"{") and bool(re.search(rb"\b(Dim_1|HeaderID|EDF_\w+)\s*=", head, re.I))
@@ -21,8 +27,13 @@ def is_cbf(head: bytes) -> bool:
     return head.upper().startswith(b"###CBF")
 
 
-def is_mrc(head: bytes) -> bool:
-    return head[208:211] == b"MAP" and b"\0" in head[:16]
+def is_mrc(head: bytes, size: int) -> bool:
+    """Older programs leave out the signature. Then the sizes in the header must add up to that of the file."""
+    if head[208:211] == b"MAP" or len(head) < _MRC_HEADER:
+        return head[208:211] == b"MAP" and b"\0" in head[:16]
+    *shape, mode = struct.unpack_from("<4i", head)
+    (extension,) = struct.unpack_from("<i", head, 92)
+    return mode in _MRC_BYTES and size == _MRC_HEADER + extension + math.prod(shape) * _MRC_BYTES[mode]
 
 
 def edf_arrays(path: Path, stack: ExitStack) -> dict[str, Stored]:
@@ -62,9 +73,10 @@ def mrc_arrays(path: Path) -> dict[str, Stored]:
     import mrcfile
 
     def opened() -> Any:
-        # It warns of a file that holds more than its header says.
+        # It warns of a file that holds more or less than its header says.
         with warnings.catch_warnings(action="error", category=RuntimeWarning):
-            return mrcfile.mmap(path, "r")
+            warnings.filterwarnings("ignore", "Map ID|Unrecognised machine stamp")
+            return mrcfile.mmap(path, "r", permissive=True)
 
     # A new map for each part, so that parts already read do not stay in memory.
     def load_part(at: Index = ()) -> Array:

@@ -10,8 +10,8 @@ from .stored import Array, FileProblem
 # With the number of its line.
 Row = tuple[int, list[str]]
 
-# How spreadsheets and R write a missing value.
-GAP = re.compile(r"#?n/?a|#(div/0|value|num|ref|null)!", re.IGNORECASE)
+# How spreadsheets, R, Python and databases write a missing value.
+GAP = re.compile(r"#?n/?a|<na>|none|null|missing|#(div/0|value|num|ref|null)!", re.IGNORECASE)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in "., "}
 
 

@@ -2,9 +2,13 @@
 
 import math
 import re
+from collections.abc import Iterable
+from itertools import pairwise, product
+from pathlib import Path
 
 import numpy as np
 
+from .layout import squeezed
 from .read import is_source, list_arrays, open_array, split_source
 from .stored import Array, Stored
 from .units import METRES, PIXELS, parse_lengths, unit_of_name, units_mentioned
@@ -17,8 +21,9 @@ def _mention(letter: str, words: str) -> re.Pattern[str]:
     return re.compile(rf"{as_a_word}|(?<=[a-z]){letter.upper()}(?![a-z])")
 
 
-_ROW, _COLUMN = _mention("y", "rows?|vertical"), _mention("x", "col(?:umn)?s?|horizontal")
+_ROW, _COLUMN = _mention("y", "rows?|ver(?:t|tical)?"), _mention("x", "col(?:umn)?s?|hor(?:z|iz|izontal)?")
 _X_FIRST = re.compile(r"(?<![a-z])(xy|col_?row)(?![a-z])", re.I)
+_TITLE_WORD = re.compile(r"\b(?:positions|coordinates|angles|scan|data|run)\b")
 # Words of a comment that look like a coordinate.
 _NO_MENTION = re.compile(r"\bcol(umn)?s?\s*\d*\s*[:=]|\d\s*x\s*\d|\bx-?rays?\b|\d+ (rows|columns)", re.I)
 
@@ -28,7 +33,7 @@ def read_distances(source: str, unit: str | None) -> Array:
     if not is_source(source) and re.match(r"\s*[-+\u2212]?\.?\d", source):
         return np.array(parse_lengths(source, "--distances", unit))
     with open_array(source) as stored:
-        values, unit = _real(stored, source).squeeze(), unit or _unit(stored, source)
+        values, unit = _real(stored.without_gaps(), source).squeeze(), unit or _unit(stored, source)
     if values.ndim > 1:
         raise ValueError(f"{source} has shape {values.shape}, but distances must be one column. Pick it as FILE:NAME.")
     if unit not in METRES:
@@ -75,12 +80,15 @@ def _read_pairs(source: str, what: str) -> tuple[Array, list[str | None]]:
             with open_array(source, name) as stored:
                 columns.append(_real(stored.without_gaps(), source).ravel())
                 units.append(_unit(stored, source))
+        if len(columns[0]) != len(columns[1]):
+            raise ValueError(f"{source} has {len(columns[0])} rows for {len(columns[1])} columns.")
         # "x, y (mm)" states the unit once.
         return np.stack(columns, 1), [units[0] or units[1], units[1] or units[0]]
     with open_array(source, prefer="columns") as stored:
         pairs = np.atleast_2d(_real(stored.without_gaps(), source).squeeze())
-    if pairs.ndim == 3 and pairs.shape[-1] == 2:
-        pairs = pairs.reshape(-1, 2)
+    if pairs.ndim == 3 and 2 in pairs.shape[::2]:
+        # A grid, with the two coordinates last or, as np.mgrid has them, first.
+        pairs = pairs.reshape(-1, 2) if pairs.shape[-1] == 2 else pairs.reshape(2, -1).T
     if pairs.ndim != 2 or 2 not in pairs.shape:
         raise ValueError(f"{source} has shape {pairs.shape}, but {what} must be (J, 2) or (2, J).")
     pairs = pairs if pairs.shape[1] == 2 else pairs.T
@@ -88,24 +96,47 @@ def _read_pairs(source: str, what: str) -> tuple[Array, list[str | None]]:
 
 
 def _named_columns(source: str) -> list[str]:
-    """The names of the rows and of the columns, where the two coordinates have names, such as y and x."""
+    """The names of the rows and of the columns, where the two coordinates have names, such as y and x.
+
+    The source may name the two, or the group or struct that holds them.
+    """
     path, name = split_source(source)
-    shapes = {} if name or path.is_dir() else list_arrays(path)
-    lengths = {key: math.prod(shape) for key, shape in shapes.items() if math.prod(shape) in shape}
-    if len(lengths) < 2 or any(shapes[key] for key in shapes.keys() - {*lengths, "table"}):
+    shapes = {} if path.is_dir() else list_arrays(path)
+    if name and name not in shapes and len(both := name.split(",")) == 2:
+        return both
+    if name:
+        groups = tuple(f"{group.strip('/')}/" for group in (name, name.replace(".", "/")))
+        shapes = {key: shape for key, shape in shapes.items() if key.startswith(groups)}
+    vectors = [key for key, shape in shapes.items() if math.prod(shape) in shape and key != "table"]
+    only_vectors = not any(shapes[key] for key in shapes.keys() - {*vectors, "table"})
+    # Beside other arrays, the two may be grids.
+    keys = [key for key, shape in shapes.items() if key in vectors or (len(shape) == 2 and key != "table")]
+    pairs = _twins(keys) or list(product(filter(_ROW.search, keys), filter(_COLUMN.search, keys)))
+    if len(pairs) == 1 and len(set(pairs[0])) == 2 and len({squeezed(shapes[key]) for key in pairs[0]}) == 1:
+        return list(pairs[0])
+    if len(vectors) < 2 or not only_vectors or (len(vectors) == 2 and "table" in shapes and _is_remark(path, vectors)):
         return []
-    rows, across = ([key for key in lengths if pattern.search(key)] for pattern in (_ROW, _COLUMN))
-    if not rows + across and len(lengths) == 2 and "table" in shapes:
-        # What passed for headings may be a remark, below the true ones.
-        with open_array(path, "table") as table:
-            if len(_plain_orders(table.notes)) == 1:
-                return []
-    if len(rows) != 1 or len(across) != 1 or rows == across or lengths[rows[0]] != lengths[across[0]]:
-        cure = f", or write {path.name}:table if the rows come first" if "table" in shapes else ""
-        raise ValueError(
-            f"{path} holds {', '.join(list(lengths)[:8])}, which do not say which is the row. Name two y and x{cure}."
-        )
-    return rows + across
+    cure = f", or {path.name}:table if the rows come first" if "table" in shapes else ""
+    raise ValueError(
+        f"{path} holds {', '.join(vectors[:8])}, which do not say which is the row. "
+        f"Write {path.name}:Y,X with the names of the rows and of the columns{cure}."
+    )
+
+
+def _is_remark(path: Path, headings: list[str]) -> bool:
+    """Whether what passed for two headings is a title, such as "scan positions", or a remark below the true ones."""
+    if any(pattern.search(heading) for pattern in (_ROW, _COLUMN) for heading in headings):
+        return False
+    first, second = (_TITLE_WORD.findall(heading.lower()) for heading in headings)
+    with open_array(path, "table") as table:
+        return first != second or len(_plain_orders(table.notes)) == 1
+
+
+def _twins(names: Iterable[str]) -> list[tuple[str, str]]:
+    """Pairs that differ only in a y for an x, as "piezoy" and "piezox" do."""
+    known = {name.lower(): name for name in names}
+    swapped = ((known[low], f"{low[: y.start()]}x{low[y.end() :]}") for low in known for y in re.finditer("y", low))
+    return [(name, known[twin]) for name, twin in swapped if twin in known]
 
 
 def _is_x_first(stored: Stored, source: str) -> bool:
@@ -134,6 +165,9 @@ def _plain_orders(notes: str) -> set[bool]:
             orders.add(across[0].start() < rows[0].start())
         elif len(rows + across) == 1 and re.match(r"\W*col(umn)? ?1\s*[:=]", line, re.I):
             orders.add(bool(across))
+        elif not rows + across:
+            neighbours = pairwise(re.findall(r"\w+", line))
+            orders |= {x == pair[0] for pair in neighbours for _, x in _twins(pair)}
     return orders
 
 

@@ -1,16 +1,20 @@
 """Which files of a folder are its frames, and in what order."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from fnmatch import fnmatchcase
 from pathlib import Path
 
 from .stored import FileProblem
+from .units import METRES
 
-_STRAY = re.compile(r"[.~].*|.*~|(eh)?thumbs\.db|desktop\.ini|icon\r|.*:zone\.identifier|.*\.(lnk|tmp|bak)", re.I)
+_STRAY = re.compile(
+    r"[.~].*|readme.*|.*~|(eh)?thumbs\.db|desktop\.ini|icon\r|.*:zone\.identifier|.*\.(lnk|tmp|bak)", re.I
+)
 # In order of preference. Anything else, such as text, is likelier to be a note on the frames.
 _BINARY = ["tif", "edf", "cbf", "mrc", "png", "bmp", "npy", "npz", "h5", "nxs", "cxi", "mat", "pt", "jpg"]
 _ALIASES = {"tiff": "tif", "jpeg": "jpg", "hdf5": "h5", "hdf": "h5", "mrcs": "mrc"}
+_LENGTH = re.compile(r"(\d+(?:\.\d+)?)([numc]m)(?![a-z])")
 _CALIBRATION = re.compile(r"(?<![a-z])(dark|flat|white|empty|background|bg|bkg|ref)", re.I)
 
 
@@ -39,6 +43,9 @@ def _one_series(folder: Path, paths: list[Path]) -> list[Path]:
     for is_unlike in (lambda path: not re.search(r"\d", path.stem), _is_calibration):
         unlike = list(filter(is_unlike, frames))
         odd += unlike if len(unlike) < len(frames) else []
+    # Copies, results and a second camera's frames. Names that are all unlike one another form no series to differ from.
+    usual_template, count = Counter(map(_template, frames)).most_common(1)[0]
+    odd = odd or [path for path in frames if count > 1 and _template(path) != usual_template]
     if odd:
         usual = _in_natural_order([path for path in frames if path not in odd] or frames)[0]
         example = re.sub(r"\d+", "*", usual.stem) + usual.suffix
@@ -54,19 +61,24 @@ def _is_calibration(path: Path) -> bool:
 
 
 def _template(path: Path) -> str:
-    return re.sub(r"\d+", "0", path.stem.lower())
+    return re.sub(r"[-+]?\d+(\.\d+)?", "0", _in_one_unit(path.stem))
+
+
+def _in_one_unit(name: str) -> str:
+    """In lower case, and so that 900um comes before 1mm."""
+    return _LENGTH.sub(lambda length: f"{float(length[1]) * METRES[length[2]] / METRES['pm']:.0f}pm", name.lower())
 
 
 def _in_natural_order(paths: list[Path]) -> list[Path]:
     """By the values of the numbers in the names, which may have signs and decimals, as distances do."""
-    names = {path: path.name.lower() for path in paths}
+    names = {path: _in_one_unit(path.name) for path in paths}
     # In 1.9, 1.10 the point sets two counters apart.
     fractions = [fraction for name in names.values() for fraction in re.findall(r"\d\.(\d+)", name)]
     are_counters = len(set(map(len, fractions))) > 1 and any(re.fullmatch(r"\d+0", digits) for digits in fractions)
     number = r"\d+" if are_counters else r"\d+(?:\.\d+)?"
 
     def templates(pattern: str) -> int:
-        return len({re.sub(pattern, "0", path.stem.lower()) for path in paths})
+        return len({re.sub(pattern, "0", _in_one_unit(path.stem)) for path in paths})
 
     # A dash is a sign if only some of the names have it.
     number = min(number, f"[-+]?{number}", key=templates)

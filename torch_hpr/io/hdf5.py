@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .hdf5_holes import check_whole
-from .hdf5_values import dataset_array, holds_matlab_object, matlab_array, text_attribute
+from .hdf5_values import dataset_array, holds_matlab_object, matlab_array, text_attribute, text_attributes, unit_given
 from .stored import Array, FileProblem, Stored, joined
 
 # Where the CXI standard puts the measurements, and their mask.
@@ -21,6 +21,8 @@ _CXI_MASK = "entry_1/instrument_1/detector_1/mask"
 _NEXUS_DATA = "entry/data/data"
 # Two of CXI's bits are no fault: "has signal" and "inside the support". In NeXus, the upper half are mere tags.
 _CXI_FAULTS, _NEXUS_FAULTS = ~(0x1000 | 0x10000), 0xFFFF
+# How detectors name the parts of a master file, counting from 0 or 1.
+_DETECTOR_PART = re.compile(r"\bdata_\d{6}$")
 _PART = re.compile(r"(.*[^\d_])_?(\d{3,})|((?:.*/)?data)_?(\d+)")
 
 
@@ -46,6 +48,8 @@ def hdf5_arrays(path: Path, stack: ExitStack, from_matlab: bool) -> dict[str, St
     main = _cxi_data(arrays) or _nexus_signal(file, arrays) or (usual[0] if len(usual) == 1 else None)
     if main is None:
         return arrays
+    # NeXus can name only one data set, so some master files name their first part.
+    main = stem if (stem := _DETECTOR_PART.sub("data", main)) in series else main
     if main not in arrays:
         arrays[main] = broken_above(main, arrays) or _missing(f"its default signal, {main}, is not a numeric array.")
     arrays |= {name: _with_its_mask(name, arrays) for name in (main, *_CXI_DATA) if name in arrays}
@@ -67,9 +71,13 @@ def _walk(group: Any, prefix: str, from_matlab: bool, seen: set[Any]) -> Iterato
             if item.id not in seen:
                 yield from _walk(item, name + "/", from_matlab, seen)
         elif stored := (matlab_array(item) if from_matlab else dataset_array(item)):
-            verify = None if from_matlab else partial(check_whole, item)
+            verify = None if from_matlab else partial(_examined, item, group)
             yield name, replace(stored, candidate=item.id not in seen, verify=verify)
             seen.add(item.id)
+
+
+def _examined(dataset: Any, group: Any, stored: Stored) -> Stored:
+    return replace(check_whole(dataset, stored), unit=unit_given(dataset, group), notes=text_attributes(dataset))
 
 
 def _linked(group: Any, key: str) -> Any:
@@ -96,12 +104,13 @@ def _numbered_series(file: Any, arrays: dict[str, Stored]) -> dict[str, Stored]:
     numbered: dict[str, dict[int, str]] = defaultdict(dict)
     for name in arrays:
         found = _PART.fullmatch(name)
-        if found and (hasattr(file.get(name, getlink=True), "filename") or re.search(r"\bdata_\d{6}$", name)):
+        if found and (hasattr(file.get(name, getlink=True), "filename") or _DETECTOR_PART.search(name)):
             numbered[found[1] or found[3]][int(found[2] or found[4])] = name
     series = {}
     for stem, names in numbered.items():
         parts = {names[number]: arrays[names[number]] for number in sorted(names)}
-        if lost := sorted(set(range(min(names), min(max(names), min(names) + len(names)) + 1)) - set(names)):
+        first = min(*names, 1) if _DETECTOR_PART.search(next(iter(parts))) else min(names)
+        if lost := sorted(set(range(first, min(max(names), first + len(names)) + 1)) - set(names)):
             series[stem] = _missing(f"part {lost[0]} of {stem} is missing. Restore it, or name one part.")
         elif broken := next((part for part in parts.values() if part.is_missing), None):
             series[stem] = broken

@@ -3,15 +3,19 @@
 import math
 import os
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .hdf5_selections import selected, slabs
 from .stored import Array, FileProblem, Stored
 
 # Virtual data sets may be made of others, and so could be made of themselves.
 _DEEPEST = 8
+# In files: how far past the end of a numbered series to look for more of it. Each look costs a few system calls.
+_LONGEST_GAP = 100
 
 
 def check_whole(dataset: Any, stored: Stored) -> Stored:
@@ -30,32 +34,56 @@ def _files_behind(dataset: Any, depth: int) -> list[Path]:
             files += _files_of_source(dataset, source, depth)
     elif dataset.external:
         files += _raw_files(dataset)
-    elif (frame := _first_unwritten_frame(dataset)) is not None:
+    elif (corner := _first_unwritten(dataset)) is not None:
         raise FileProblem(
-            f"frame {frame} of {dataset.name} in {files[0].name} was never written, as when a recording is cut short. "
+            f"{dataset.name} in {files[0].name} was never written at {list(corner)}, as when a recording is cut short. "
             "Save the frames that exist as a data set of their own."
         )
+    else:
+        _check_filters(dataset)
     return files
 
 
 def _files_of_source(dataset: Any, source: Any, depth: int) -> list[Path]:
+    own, needed = Path(dataset.file.filename), selected([source.vspace], dataset.shape)
+    if "%b" not in (source.file_name + source.dset_name).replace("%%", ""):
+        return _files_of_part(dataset, source, 0, needed, depth)
+    # A pattern of names, which HDF5 follows up to the first that it does not find.
+    each = math.prod(source.vspace.get_regular_hyperslab()[3])
+    count = -(-needed // each)
+    later = (_numbered(source.file_name, count + step) for step in range(1, _LONGEST_GAP + 1))
+    has_gap = "%b" in source.file_name and any(_found(name, own) for name in later)
+    numbers = range(count + (has_gap or not count))
+    return [path for number in numbers for path in _files_of_part(dataset, source, number, each, depth)]
+
+
+def _files_of_part(dataset: Any, source: Any, number: int, needed: int, depth: int) -> list[Path]:
     import h5py
 
-    if "%b" in source.file_name + source.dset_name:
-        # A pattern of names, which HDF5 follows for as long as it finds them.
-        return []
-    own, name = Path(dataset.file.filename), source.file_name.replace("%%", "%")
-    whole = f"{dataset.name} is made of {own.name if name == '.' else name}:{source.dset_name}"
+    own, name, key = Path(dataset.file.filename), _numbered(source.file_name, number), source.dset_name
+    whole = f"{dataset.name} is made of {own.name if name == '.' else name}:{_numbered(key, number)}"
     path = own if name == "." else _found(name, own)
     if path is None or not h5py.is_hdf5(path):
         raise FileProblem(f"{whole}, but that file is missing or damaged. Put it beside {own.name}.")
-    with h5py.File(path, "r") as file:
-        part = file.get(source.dset_name)
+    try:
+        file = h5py.File(path, "r")
+    except OSError as error:
+        raise FileProblem(
+            f"{whole}, but that file is truncated, damaged or still being written. Restore it."
+        ) from error
+    with file:
+        part = file.get(_numbered(key, number))
         if not isinstance(part, h5py.Dataset):
             raise FileProblem(f"{whole}, but that file has no such data set. Restore it.")
-        if _is_too_small(part, source):
+        if selected([source.src_space], part.shape) < needed:
             raise FileProblem(f"{whole}, but that has only the shape {part.shape}. Restore the rest.")
+        if part.is_virtual:
+            _unmapped_pixels(part)
         return _files_behind(part, depth - 1)
+
+
+def _numbered(pattern: str, number: int) -> str:
+    return "%".join(piece.replace("%b", str(number)) for piece in pattern.split("%%"))
 
 
 def _found(name: str, owner: Path) -> Path | None:
@@ -68,38 +96,19 @@ def _found(name: str, owner: Path) -> Path | None:
     return next((place for place in places if place.is_file()), None)
 
 
-def _is_too_small(part: Any, source: Any) -> bool:
-    from h5py import h5s
-
-    if _is_unlimited(source.vspace):
-        return False
-    if source.src_space.get_select_type() == h5s.SEL_ALL:
-        return bool(part.size < source.vspace.get_select_npoints())
-    _, last = source.src_space.get_select_bounds()
-    return len(last) != part.ndim or any(index >= size for index, size in zip(last, part.shape, strict=True))
-
-
-def _is_unlimited(space: Any) -> bool:
-    from h5py import h5s
-
-    is_regular = space.get_select_type() == h5s.SEL_HYPERSLABS and space.is_regular_hyperslab()
-    return bool(is_regular and any(h5s.UNLIMITED in numbers for numbers in space.get_regular_hyperslab()))
-
-
 def _unmapped_pixels(dataset: Any) -> Array | None:
     """Those between the modules of a detector, which no frame has. Any other hole is refused."""
     spaces = [source.vspace for source in dataset.virtual_sources()]
-    if any(map(_is_unlimited, spaces)) or sum(space.get_select_npoints() for space in spaces) >= dataset.size:
+    if (mapped := selected(spaces, dataset.shape)) == dataset.size:
         return None
     if dataset.ndim > 2:
-        frames = np.zeros(dataset.shape[-2:], np.int64)
-        for space in spaces:
-            (*_, top, left), (*_, bottom, right) = space.get_select_bounds()
-            module = frames[top : bottom + 1, left : right + 1]
-            module += space.get_select_npoints() // module.size
-        reaches_the_edges = all(edge.any() for edge in (frames[0], frames[-1], frames[:, 0], frames[:, -1]))
-        if reaches_the_edges and np.isin(frames, (0, math.prod(dataset.shape[:-2]))).all():
-            return np.asarray(frames == 0)
+        seen = np.zeros(dataset.shape[-2:], bool)
+        for slab in (slab for space in spaces for slab in slabs(space, dataset.shape)):
+            top, left = slab.start[-2:]
+            seen[top : slab.end[-2], left : slab.end[-1]] = True
+        reaches_the_edges = all(edge.any() for edge in (seen[0], seen[-1], seen[:, 0], seen[:, -1]))
+        if reaches_the_edges and mapped == seen.sum() * math.prod(dataset.shape[:-2]):
+            return ~seen
     raise FileProblem(f"part of the virtual data set {dataset.name} has no source. Build it again, from all its parts.")
 
 
@@ -113,15 +122,27 @@ def _raw_files(dataset: Any) -> list[Path]:
     return paths
 
 
-def _first_unwritten_frame(dataset: Any) -> int | None:
-    """Only for stacks: a mask or a matrix may well leave its zeros unwritten."""
+def _first_unwritten(dataset: Any) -> tuple[int, ...] | None:
+    """The corner of a chunk. Only for stacks: a mask or a matrix may well leave its zeros unwritten."""
     if dataset.ndim < 3 or not dataset.size:
         return None
     if dataset.chunks is None:
-        return None if dataset.id.get_storage_size() else 0
-    grid = [-(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True)]
-    if dataset.id.get_num_chunks() == math.prod(grid):
+        return None if dataset.id.get_storage_size() else (0,) * dataset.ndim
+    grid = [range(0, size, chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True)]
+    if (count := dataset.id.get_num_chunks()) == math.prod(map(len, grid)):
         return None
-    written: set[int] = set()
-    dataset.id.chunk_iter(lambda chunk: written.add(chunk.chunk_offset[0]))
-    return next((frame for frame in range(0, len(dataset), dataset.chunks[0]) if frame not in written), None)
+    written: set[tuple[int, ...]] = set()
+    dataset.id.chunk_iter(lambda chunk: written.add(chunk.chunk_offset))
+    return next((corner for corner in product(*(axis[: count + 1] for axis in grid)) if corner not in written), None)
+
+
+def _check_filters(dataset: Any) -> None:
+    from h5py import h5z
+
+    settings = dataset.id.get_create_plist()
+    for code, *_ in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5z.filter_avail(code):
+            raise FileProblem(
+                f"{dataset.name} is packed with HDF5's filter {code}, which hdf5plugin does not have. "
+                "Name the folder of its plugin in HDF5_PLUGIN_PATH."
+            )

@@ -1,19 +1,23 @@
 """The numbers in one HDF5 data set, as h5py or as MATLAB v7.3 wrote them."""
 
+import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from .matlab import CLASSES
 from .stored import Array, Index, Stored, is_numeric
-from .units import unit_spelled
+from .units import unit_stated
+
+# EGU is what EPICS calls it.
+_UNIT_KEY = re.compile(r"units?|egu", re.I)
 
 
 def dataset_array(dataset: Any) -> Stored | None:
     if getattr(dataset, "shape", None) is None or not is_numeric(dtype := _dtype(dataset)):
         return None
-    unit = unit_spelled(text_attribute(dataset, "units") or text_attribute(dataset, "unit"))
-    return Stored(dataset.shape, dtype, lambda: _complex(dataset[()]), lambda at: _complex(dataset[at]), unit=unit)
+    return Stored(dataset.shape, dtype, lambda: _complex(dataset[()]), lambda at: _complex(dataset[at]))
 
 
 def matlab_array(item: Any) -> Stored | None:
@@ -38,7 +42,31 @@ def holds_matlab_object(item: Any) -> bool:
 
 
 def text_attribute(item: Any, name: str) -> str:
-    value = next(iter(np.ravel(item.attrs.get(name, ""))), "")
+    return _text(next(iter(np.ravel(item.attrs.get(name, ""))), ""))
+
+
+def text_attributes(dataset: Any) -> str:
+    """A line for each, as the comments of a text file would be."""
+    lines = []
+    for name in dataset.attrs:
+        # h5py cannot read every type of attribute.
+        with suppress(OSError, TypeError):
+            words = [_text(word) for word in np.ravel(dataset.attrs[name]) if isinstance(word, bytes | str)]
+            lines += [f"{name}: {', '.join(words)}"] * bool(words)
+    return "\n".join(lines)
+
+
+def unit_given(dataset: Any, group: Any) -> str | None:
+    """In an attribute of the data set, or failing that of its group, or in a string beside it."""
+    for item in (dataset, group):
+        if names := list(filter(_UNIT_KEY.fullmatch, item.attrs)):
+            return unit_stated(text_attribute(item, names[0]))
+    beside = [group.get(name) for name in ("units", "unit")]
+    texts = [item[()] for item in beside if getattr(item, "shape", None) == () and item.dtype.kind in "OS"]
+    return unit_stated(_text(texts[0])) if texts else None
+
+
+def _text(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 

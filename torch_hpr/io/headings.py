@@ -10,6 +10,8 @@ Splitter = Callable[[str], list[str]]
 # A comment's mark, SPEC's "#L", and a label such as "columns:".
 _LEAD = re.compile(r"^(#L\s|[#%!/ ]+)?(\s*(columns?|fields?|format|order)\s*[:=]\s*)?", re.IGNORECASE)
 _RULE = re.compile(r"[-=_+|#%\s]*")
+# A line such as "pixel size (um), 0.4" is a setting.
+_VALUE = re.compile(r"\W*\d*\.\d+\W*")
 # A word, with the unit that follows it in brackets or after a slash.
 _WORD = re.compile(r"\S+(?:\s*[(\[][^)\]]*[)\]]|\s+/\s*\S+)?")
 
@@ -20,7 +22,8 @@ def read_headings(preamble: list[str], width: int, cells: Splitter) -> tuple[lis
     units = _units(lines[-1], width, cells) if lines else []
     # The names stand above the units. Failing that, "pixel" or "m" is a name as well.
     splits = (split for line in lines[-2 if units else -1 :] for split in _splits(line, width, cells))
-    return next((split for split in splits if len(split) == width), []), units or [None] * width
+    names = (split for split in splits if len(split) == width and not any(map(_VALUE.fullmatch, split[1:])))
+    return next(names, []), units or [None] * width
 
 
 def _units(line: str, width: int, cells: Splitter) -> list[str | None]:

@@ -62,7 +62,9 @@ def find_layout(
     """The only reading that fits. The two settings, "first" or "last", decide where several do."""
     layouts = _layouts(stored, shape)
     if not layouts:
-        hint = " Its axes look reversed: transpose it." if _squeezed(stored) == _squeezed(shape)[::-1] else ""
+        hint = " Its axes look reversed: transpose it." if squeezed(stored) == squeezed(shape)[::-1] else ""
+        if len(stored) == 4 and (stored[2] * stored[3], *stored[:2]) == shape:
+            hint = " Save a scan's grid as (rows, columns, h, w), with its positions row by row."
         raise ValueError(f"{label} has shape {stored}, which does not hold frames of the operator's {shape}.{hint}")
     for flag, setting, is_last in (
         ("--mask-axis", mask_axis, lambda layout: layout.patterns_last),
@@ -88,7 +90,7 @@ def find_pattern_shape(
     stored: tuple[int, ...], stack: tuple[int, ...], label: str, axis: str | None
 ) -> tuple[int, ...]:
     """(h, w), where only the number of patterns in a frame is known. `axis` says where they run, if that is unclear."""
-    sizes, count = _squeezed(stored), math.prod(stack)
+    sizes, count = squeezed(stored), math.prod(stack)
     if len(sizes) < 2:
         raise ValueError(f"{label} has shape {stored}, but it must hold images.")
     if len(sizes) != 3:
@@ -117,12 +119,12 @@ def _likely_axis(first: int, middle: int, last: int, count: int) -> str | None:
 
 def _layouts(stored: tuple[int, ...], shape: tuple[int, ...]) -> list[Layout]:
     # Axes of length 1, such as those of MATLAB's vectors, say nothing.
-    axes, sizes = [axis for axis, size in enumerate(stored) if size != 1], _squeezed(stored)
+    axes, sizes = [axis for axis, size in enumerate(stored) if size != 1], squeezed(stored)
     if math.prod(stored) == 0:
         return []
-    orders = {False: _squeezed(shape)}
+    orders = {False: squeezed(shape)}
     if len(shape) == 3 and shape[0] > 1:
-        orders[True] = _squeezed((*shape[1:], shape[0]))
+        orders[True] = squeezed((*shape[1:], shape[0]))
     layouts = []
     for patterns_last, core in orders.items():
         extra = len(sizes) - len(core)
@@ -141,5 +143,5 @@ def _layouts(stored: tuple[int, ...], shape: tuple[int, ...]) -> list[Layout]:
     return layouts
 
 
-def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
+def squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(size for size in shape if size != 1)

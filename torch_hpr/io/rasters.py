@@ -13,6 +13,8 @@ from .stored import Array, FileProblem, Index, Stored, failing_on_complaints, jo
 
 TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _COLOUR = "it is a colour picture, so its intensities are unclear. Save one channel as grey"
+# The end of one picture and the start of the next, as in motion JPEG. Pillow stops at the first.
+_SEAMS = {"PNG": b"IEND\xaeB`\x82\x89PNG", "JPEG": b"\xff\xd9\xff\xd8\xff"}
 # TIFF's photometric interpretations.
 _GREY, _PALETTE = (0, 1), 3
 
@@ -40,6 +42,10 @@ def tiff_arrays(path: Path, stack: ExitStack) -> dict[str, Stored]:
     if len(series) > 1 and len({(one.shape, one.dtype) for one in arrays.values()}) == 1 and len(series) == len(pages):
         # A stack that was written page by page.
         return {"stack": joined(arrays, on_a_new_axis=True)}
+    if 1 < len(series) < len(pages) and len({(page.shape, page.dtype) for page in pages}) == 1 and pages[0].ndim == 2:
+        # Stacks that were written one after another may be one, or a stack and its darks.
+        whole = {str(place): _page(page) for place, page in enumerate(pages)}
+        return arrays | {"pages": joined(whole, on_a_new_axis=True)}
     if "PILATUS" in file.pages.first.description:
         return {name: with_negatives_masked(stored) for name, stored in arrays.items()}
     if len(series) == 1 and arrays["0"] is not samples["0"]:
@@ -52,6 +58,8 @@ def picture_arrays(path: Path, kind: str, stack: ExitStack) -> dict[str, Stored]
 
     picture = stack.enter_context(Image.open(path, formats=[kind]))
     shape, count = (picture.height, picture.width), getattr(picture, "n_frames", 1)
+    if count == 1 and kind in _SEAMS and (seams := path.read_bytes().count(_SEAMS[kind])):
+        raise FileProblem(f"it is a stream of {seams + 1} pictures. Save each as a file of its own, or all as a TIFF.")
     if is_deep_colour_png(path):
         if count > 1:
             raise FileProblem(f"it is an animation of {count} frames in 16-bit colour. Save it as a grey TIFF.")
@@ -83,6 +91,14 @@ def deep_png_samples(path: Path) -> Array:
     from imagecodecs import png_decode
 
     return np.asarray(png_decode(path.read_bytes()))
+
+
+def _page(page: Any) -> Stored:
+    def load() -> Array:
+        with failing_on_complaints("tifffile"):
+            return np.asarray(page.asarray())
+
+    return Stored(page.shape, page.dtype, load)
 
 
 def _series(series: Any) -> Stored:
@@ -120,7 +136,7 @@ def _intensities(stored: Stored, series: Any, file: Any) -> Stored:
     if page.photometric == _PALETTE and not file.is_imagej:
         # ImageJ's palette is false colour on the readings. Others' hold the picture itself.
         return Stored(stored.shape, stored.dtype, lambda: _from_palette(stored.load(), page.colormap))
-    is_composite = file.is_imagej and "C" in series.axes and file.imagej_metadata.get("mode") == "composite"
+    is_composite = file.is_imagej and "C" in series.axes and file.imagej_metadata.get("mode") in ("composite", "color")
     is_grey = page.photometric in (*_GREY, _PALETTE)
     has_alpha = not file.is_shaped and axes.endswith("S") and page.samplesperpixel == 2
     if is_grey and not (is_composite or has_alpha):

@@ -154,7 +154,7 @@ def _by_content(path: Path, stack: ExitStack) -> dict[str, Stored]:
         return beamline.edf_arrays(path, stack)
     if beamline.is_cbf(head):
         return beamline.cbf_arrays(path)
-    if beamline.is_mrc(head):
+    if beamline.is_mrc(head, path.stat().st_size):
         return beamline.mrc_arrays(path)
     if matlab.is_matlab(head):
         return matlab.matlab_arrays(path)

@@ -2,9 +2,10 @@
 
 import codecs
 import re
+import unicodedata
 from dataclasses import replace
 from functools import partial
-from itertools import zip_longest
+from itertools import compress, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -14,22 +15,22 @@ from .cells import GAP, as_numbers, find_delimiter, split_cells
 from .headings import read_headings
 from .stored import BINARY_FORMATS, Array, FileProblem, Stored
 from .text_formats import other_format, refuse_a_row_of_sizes
-from .units import unit_of_name, unit_spelled
+from .units import unit_of_heading, unit_spelled
 
 Line = tuple[int, str]
 
 
 # Typographic minus signs and spaces, DOS's end of file, and the full-width forms of East Asian keyboards.
 _PLAIN = str.maketrans("\u2212\xa0\u202f\u3000【】", "-   []", "\x1a") | {
-    code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)
+    code: unicodedata.normalize("NFKC", chr(code)) for code in (*range(0xFF01, 0xFF5F), *map(ord, "㎚㎛㎜㎝"))
 }
 _NOTHING = ' \t,;|"'
 _STARTS_AS_A_NUMBER = re.compile(r"""["'(\s]*[-+]?([.,]?\d|(nan|inf|infinity)\b)""", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 _UNIT_IN_A_CELL = re.compile(r"(?<=\d) ?([nuµμmc]?m|px)\b")
-_ROUGH_NUMBER = re.compile(r"([<>~≈≤≥=?]+|about|approx\w*\.?|ca\.?)\s*[-+]?[\d.,]+", re.IGNORECASE)
-# pandas heads columns that have no names with their numbers.
-_NUMBERED = re.compile(r",0(,1(,\d+)*)?")
+_ROUGH_NUMBER = re.compile(r"([<>~≈≤≥=?]+|about|approx\w*\.?|ca\.?)\s*[-+]?[\d.,]+|\?+", re.IGNORECASE)
+# pandas heads columns that have no names with their numbers, and then counts the rows.
+_NUMBERED = re.compile(r",0(,1(,\d+)*)?\n0,.*")
 # Python's strings and lists take about this many bytes for each byte of a file of numbers.
 _OVERHEAD = 25
 
@@ -44,12 +45,13 @@ def text_arrays(path: Path) -> dict[str, Stored]:
 
     lines = [(number, line) for number, line in enumerate(every_line, 1) if line.strip(_NOTHING)]
     lines, unit = _without_units(lines)
-    first = next((place for place, (_, line) in enumerate(lines) if _is_data(line)), None)
+    top = 1 if _NUMBERED.fullmatch("\n".join(line for _, line in lines[:2])) else 0
+    first = next((place for place, (_, line) in enumerate(lines[top:], top) if _is_data(line)), None)
     if first is None:
         raise FileProblem(f"it holds no rows of numbers, and is not a {BINARY_FORMATS} file.")
     body = [(number, line) for number, line in lines[first:] if not _is_comment(line)]
     delimiter = find_delimiter([line for _, line in body])
-    while first and _is_damaged_row(lines[first - 1][1], body[0][1], delimiter):
+    while first > top and _is_damaged_row(lines[first - 1][1], body[0][1], delimiter):
         first -= 1
         body.insert(0, lines[first])
     preamble = [line for _, line in lines[:first]]
@@ -104,7 +106,7 @@ def _table(body: list[Line], preamble: list[str], delimiter: str | None) -> dict
     if counted and headings[:1] == [""]:
         table, counted = table[:, 1] if table.shape[1] == 2 else table[:, 1:], False
         headings, units = headings[1:], units[1:]
-    units = [unit or unit_of_name(name) for unit, name in zip_longest(units, headings, fillvalue="")]
+    units = [unit or unit_of_heading(name) for unit, name in zip_longest(units, headings, fillvalue="")]
     named = zip(headings, table.reshape(len(table), -1).T, units, strict=False)
     arrays = {
         name: replace(Stored.of(column, counted), unit=unit)
@@ -121,10 +123,12 @@ def _with_empty_rows(stored: Stored, body: list[Line], empty: list[Line], is_col
     values = stored.load()
     places = np.searchsorted([number for number, _ in body], [number for number, _ in empty])
     readings = stored, Stored.of(np.insert(values, places, np.nan, axis=0))
+    # In double spacing every reading is followed by the same number of empty lines. Only further ones are in doubt.
+    spacing = np.bincount(places, minlength=len(body))[1:].min() if len(body) > 2 else 0
+    further = np.arange(len(places)) - np.searchsorted(places, places) >= spacing
     # A spreadsheet writes the delimiters of an empty row, if it has more than one column.
-    doubtful = [number for number, line in empty if is_column or line.strip(" ")]
-    is_double_spaced = len(body) > 2 and len(set(places)) >= len(body) - 1
-    if not doubtful or is_double_spaced:
+    doubtful = [number for number, line in compress(empty, further) if is_column or line.strip(" ")]
+    if not doubtful:
         return replace(stored, readings=readings)
 
     def refuse() -> Array:
@@ -152,8 +156,6 @@ def _decoded(content: bytes) -> str:
 
 def _is_data(line: str) -> bool:
     """A title may start with a number too, but then it has words."""
-    if _NUMBERED.fullmatch(line):
-        return False
     words = re.findall(r"[^\W\d_]{2,}", line.lower())
     return bool(_STARTS_AS_A_NUMBER.match(line)) and (
         set(words) <= {"nan", "inf", "infinity"} or bool(re.match(r"""["\s]*[-+]?[\d.]+["\s]*[,;\t]""", line))
@@ -169,7 +171,7 @@ def _is_damaged_row(line: str, data: str, delimiter: str | None) -> bool:
     cells = split_cells(line, delimiter)
     if _ROUGH_NUMBER.fullmatch(line.strip(_NOTHING)):
         return True
-    if _NUMBERED.fullmatch(line) or _is_comment(line) or len(cells) != len(split_cells(data, delimiter)):
+    if _is_comment(line) or len(cells) != len(split_cells(data, delimiter)):
         return False
     return bool(GAP.fullmatch(cells[0])) or (len(cells) > 1 and all(map(_NUMBER.fullmatch, cells[1:])))
 

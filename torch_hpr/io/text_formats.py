@@ -10,10 +10,13 @@ from .stored import Array, FileProblem, Stored, dense
 
 # Formats whose numbers would pass for a table, though they hold sizes, indices or several tables.
 _OTHER_FORMATS = {
-    r"\AP[1-3]\s+(#.*\s+)*\d": "a Netpbm picture. Save it as TIFF or PNG",
+    r"\AP[1-6]\s+(#.*\s+)*\d": "a Netpbm picture. Save it as TIFF or PNG",
     r"^# (type: (?!matrix$)|ndims: )|^# name: (?s:.*)^# name: ": "in Octave's text format. Save it with save -v7",
+    r"(?i)^\W*(rows?|i)\W+(col(umn)?s?|j)\W+(val(ue)?s?|data)\W*$": (
+        "a list of a sparse matrix's entries. Save it as Matrix Market or .mat"
+    ),
     r"^#S +\d(?s:.*)^#S +\d": "a SPEC file with several scans. Export one as a table",
-    r"\A\s*(# vtk DataFile|ply$|C?OFF$|NRRD\d|IGOR$|##TITLE=|# OOMMF|ITEM: |\$MeshFormat|%!PS|%YAML|<\?xml)": (
+    r"\A\s*(# vtk DataFile|ply$|C?OFF$|NRRD\d|DSAA$|IGOR$|##TITLE=|# OOMMF|ITEM: |\$MeshFormat|%!PS|%YAML|<\?xml)": (
         "in a format that is not a plain table. Export its values as CSV"
     ),
 }

@@ -27,9 +27,17 @@ _SPELLINGS = {
     "volts": "volts?|m?v(?=[)\\]])",
 }
 _ANY = "|".join(_SPELLINGS.values())
-_IN_A_NAME = re.compile(rf"(?:[\s_/(\[{{.-]|(?<=[a-z]{{2}})(?=(?-i:[A-Z])))({_ANY})[\s)\]}}]*$", re.I)
-# "Pixel size (um): 0.4" gives a length, and not the unit of the table.
-_IN_A_SENTENCE = re.compile(rf"(?:\bin |\bunits?\W*|[(\[])\s*({_ANY})(?!\w)(?![)\]]?[ \t]*[:=]?[ \t]*[-+.]?\d)", re.I)
+_IN_A_NAME = re.compile(rf"(?:[\s_/:.-]|(?<=[a-z]{{2}})(?=(?-i:[A-Z]))|(?<=[xyz])(?=[nuµμm]m|px))({_ANY})\s*$", re.I)
+_IN_BRACKETS = re.compile(r"[(\[{<]([^)\]}>]*)[)\]}>]")
+# What stands where a unit might, but is none: that there is none, the axis, or the type of the numbers.
+_NO_UNIT = re.compile(
+    r"|[-1]|none|n/?a|a\.?u\.?|arb.*|\w+less|sin.*|[xyz]|rows?|col\w*|vert\w*|hori\w*|index|u?int\w*|float\w*", re.I
+)
+# "Pixel size (um): 0.4" and the row "pixel size (um),0.4" give a length, and not the unit of the table.
+_ITS_NUMBER = r"[)\]]?[ \t]*(?:[:=]?[ \t]*[-+.]?\d|[,;][ \t]*[-+\d.,e]+[,; \t]*$)"
+_IN_A_SENTENCE = re.compile(rf"(?:\bin |(?<![a-z])units?\W*|[(\[])\s*({_ANY})(?!\w|{_ITS_NUMBER})", re.I | re.M)
+# In a line without numbers, these need no "in" or bracket. The others are everyday words or letters too.
+_ON_ITS_OWN = re.compile(rf"(?<![\w/])({'|'.join(_SPELLINGS[unit] for unit in ('cm', 'mm', 'um', 'nm'))})(?![\w/])")
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
 
 
@@ -39,14 +47,28 @@ def unit_spelled(text: str) -> str | None:
     return next((unit for unit, spelling in _SPELLINGS.items() if re.fullmatch(spelling, bare, re.I)), None)
 
 
+def unit_stated(text: str) -> str | None:
+    """From a place that is meant for a unit. One that we do not know stays as it is, so as not to pass for pixels."""
+    return unit_spelled(text) or (None if _NO_UNIT.fullmatch(text.strip()) else text.strip())
+
+
 def unit_of_name(name: str) -> str | None:
     """The unit in a name or heading, as in ``z_um`` or ``Motor X (mm)``."""
-    found = _IN_A_NAME.search(name) or re.search(r"_([nuµμmc]m)_", name)
-    return found and (unit_spelled(found[1]) or found[1])
+    if found := _IN_A_NAME.search(name) or re.search(r"_([nuµμmc]m)_", name):
+        return unit_spelled(found[1]) or found[1]
+    return next(filter(None, map(unit_spelled, _IN_BRACKETS.findall(name))), None)
+
+
+def unit_of_heading(heading: str) -> str | None:
+    """A word or two in brackets are a unit, even if we do not know it."""
+    stated = (unit_stated(words) for words in _IN_BRACKETS.findall(heading) if len(words.split()) < 3)
+    return unit_of_name(heading) or next(filter(None, stated), None)
 
 
 def units_mentioned(text: str) -> set[str]:
-    return {unit_spelled(found) or found for found in _IN_A_SENTENCE.findall(text)}
+    without_numbers = "\n".join(line for line in text.lower().splitlines() if not re.search(r"\d", line))
+    mentions = _IN_A_SENTENCE.findall(text) or _ON_ITS_OWN.findall(without_numbers)
+    return {unit_spelled(found) or found for found in mentions}
 
 
 def parse_lengths(text: str, flag: str, unit: str | None = None) -> list[float]:
