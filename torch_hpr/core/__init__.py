@@ -6,9 +6,9 @@ from .objective import Objective, amplitude_residual, amplitudes, modulus, targe
 from .problem import Problem
 from .start import (
     anchors,
+    at_measured_level,
     at_unit_intensity,
     facing_up,
-    flat_light,
     flat_start,
     noise,
     normalised,
@@ -29,9 +29,9 @@ __all__ = [
     "amplitude_residual",
     "amplitudes",
     "anchors",
+    "at_measured_level",
     "at_unit_intensity",
     "facing_up",
-    "flat_light",
     "flat_start",
     "iterate",
     "modulus",

@@ -6,7 +6,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._common import TensorLike, as_tensor, check_finite, holds_values, split_batch, with_precision
+from .._common import (
+    TensorLike,
+    as_tensor,
+    check_finite,
+    holds_values,
+    inner,
+    ratio,
+    split_batch,
+    squared_modulus,
+    with_precision,
+)
 from ..operators import Operator, OperatorLike, as_operator
 from ..ops import Subsample, speckle_quantile
 from .phase import fix_phase
@@ -16,6 +26,16 @@ DOMAINS = ("auto", "real", "complex", "nonnegative")
 
 # In units of the mean intensity. Readings are capped here so that their squares stay finite.
 _BRIGHTEST = 1e15
+# A reading is lit if its amplitude is over this share of the one at which most of the light arrives.
+_LIT = 0.15
+# Where this share is lit, as in speckle, a median of all is as good. Fewer lit readings than these give no median.
+_MOSTLY_LIT, _FEWEST_LIT = 0.75, 64
+# A quarter of the share that speckle leaves dark.
+_SOME_DARK = 0.007
+# Among lower counts, a median of all readings is zero or one photon, whatever the signal.
+_MOSTLY_NONZERO = 0.6
+# Columns whose powers differ by less than this share count as alike, and those below this share as unmeasured.
+_ALIKE, _UNSEEN = 1e-4, 1e-10
 
 
 @dataclass(frozen=True)
@@ -40,12 +60,19 @@ class Inputs:
 
 
 def read_inputs(
-    b: TensorLike, op: OperatorLike, valid: TensorLike | None, x0: TensorLike | None, domain: str, may_wait: bool = True
+    b: TensorLike,
+    op: OperatorLike,
+    valid: TensorLike | None,
+    x0: TensorLike | None,
+    domain: str,
+    may_wait: bool = True,
+    where_lit: bool = False,
 ) -> Inputs:
     """Check the arguments, flatten them and bring each sample's intensities to a mean of about 1.
 
     Values are not checked where they cannot be read, or where that would wait on a device and `may_wait` is false.
-    Readings that are not finite then count as not valid.
+    Readings that are not finite then count as not valid. With `where_lit`, the mean and all medians are taken on the
+    readings that a flat signal lights, since most of a diffraction pattern is dark.
     """
     op = as_operator(op)
     if domain == "complex" and op._complex_field and not op.dtype.is_complex:
@@ -67,10 +94,9 @@ def read_inputs(
         mask = _without_blind_pixels(mask, op, b)
 
     complex_field = op._complex_field or domain == "complex"
-    count = b.new_full((len(b), 1), b.shape[1]) if mask is None else mask.sum(-1, keepdim=True).to(b.dtype)
-    count = count.clamp(min=1)
-    subsample, unit = _scale(b.detach(), mask, count, complex_field, readable)
     power, seen = _column_power(op, readable)
+    lit, casts_shadows = _lit(op, mask, b) if where_lit else (mask, seen.new_ones(1, 1))
+    subsample, unit = _scale(b.detach(), lit, complex_field, readable)
     problem = Problem(
         op=op,
         domain=domain if domain != "auto" else "complex" if op.dtype.is_complex else "real",
@@ -78,13 +104,17 @@ def read_inputs(
         b=(b / unit).clamp(-_BRIGHTEST, _BRIGHTEST),
         unit=unit,
         valid=None if mask is None else mask.to(b.dtype),
-        count=count,
+        count=_count(b, mask),
         power=power.to(b.dtype),
         seen=seen,
+        entries=seen.to(b.dtype).mean(-1, keepdim=True) * math.prod(op.signal_shape),
+        casts_shadows=casts_shadows,
         subsample=subsample,
         ids=torch.arange(len(b), device=b.device),
         preconditioner=Preconditioner(op, readable),
     )
+    if where_lit and op._may_lose_frequencies and len(b):
+        problem = problem.but(entries=problem.entries * problem.inverse_gram.band(problem.dtype))
     start = None if x0 is None else _read_start(x0, problem, batch_shape)
     if start is not None and readable:
         check_finite("x0", start)
@@ -153,18 +183,35 @@ def _without_blind_pixels(mask: Tensor | None, op: Operator, b: Tensor) -> Tenso
     return lit.expand_as(b) if mask is None else mask & lit
 
 
-def _scale(
-    b: Tensor, mask: Tensor | None, count: Tensor, complex_field: bool, readable: bool
-) -> tuple[Subsample, Tensor]:
+def _count(b: Tensor, mask: Tensor | None) -> Tensor:
+    count = b.new_full((len(b), 1), b.shape[1]) if mask is None else mask.sum(-1, keepdim=True).to(b.dtype)
+    return count.clamp(min=1)
+
+
+@torch.no_grad()
+def _lit(op: Operator, mask: Tensor | None, b: Tensor) -> tuple[Tensor | None, Tensor]:
+    """Those of the valid readings that a flat signal lights, and whether it leaves some dark."""
+    flat = b.new_ones(op._batch_size or 1, *op.signal_shape).to(op.dtype)
+    light = squared_modulus(op(flat).flatten(1)).sqrt_()
+    light = light if mask is None else light * mask
+    lit = light > _LIT * ratio(inner(light, light), light.sum(-1, keepdim=True))
+    count = lit.sum(-1, keepdim=True)
+    shadows = count < (1 - _SOME_DARK) * _count(b, mask)
+    helps = (count >= _FEWEST_LIT) & (count < _MOSTLY_LIT * _count(b, mask))
+    if not bool(helps.any()):
+        return mask, shadows
+    return lit | (~helps if mask is None else mask & ~helps), shadows
+
+
+def _scale(b: Tensor, mask: Tensor | None, complex_field: bool, readable: bool) -> tuple[Subsample, Tensor]:
     """Where medians are taken, and the mean intensity: from the median, which outliers cannot move."""
-    nonzero = b != 0
-    lit_share = nonzero.sum(-1, keepdim=True) / count
-    # Among low counts a median of all readings is zero, whatever the signal.
-    dim = lit_share < 0.6
+    nonzero, count = (b != 0) if mask is None else (b != 0) & mask, _count(b, mask)
+    share = nonzero.sum(-1, keepdim=True) / count
+    dim = share < _MOSTLY_NONZERO
     if not readable or bool(dim.any()):
-        mask = (nonzero | ~dim) if mask is None else mask & (nonzero | ~dim)
+        mask = nonzero | (~dim if mask is None else mask & ~dim)
     subsample = Subsample.of(b, mask)
-    unit = subsample.median(b) / speckle_quantile(0.5, complex_field) * torch.where(dim, lit_share, 1)
+    unit = subsample.median(b) / speckle_quantile(0.5, complex_field) * torch.where(dim, share, 1)
     mean = (b.clamp(min=0) / count).sum(-1, keepdim=True)
     return subsample, torch.where(unit > 0, unit, torch.where(mean > 0, mean, 1))
 
@@ -177,7 +224,7 @@ def _column_power(op: Operator, readable: bool) -> tuple[Tensor, Tensor]:
     if readable:
         if not bool(((mean > 0) & mean.isfinite()).all()):
             raise ValueError("The operator is all zero, or holds NaN or infinity, so it measures nothing.")
-        if bool(((power - mean).abs() < 1e-4 * mean).all()):
+        if bool(((power - mean).abs() < _ALIKE * mean).all()):
             return mean, mean > 0
-    seen = power > 1e-10 * mean
+    seen = power > _UNSEEN * mean
     return torch.where(seen, power, mean), seen

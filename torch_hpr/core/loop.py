@@ -35,6 +35,9 @@ class Monitor:
             self._bar.set_postfix(samples=len(ids), refresh=False)
             self._bar.update()
 
+    def limit(self, ids: Tensor, budget: int) -> None:
+        self._budget[ids] = self._budget[ids].clamp(max=budget)
+
     def exhausted(self, ids: Tensor) -> Tensor:
         return self.iterations[ids, None] >= self._budget[ids]
 

@@ -11,6 +11,11 @@ from .._common import Rows, with_precision
 from ..operators import InverseGram, Operator
 from ..ops import Subsample
 
+# Measurements for each real unknown. A bound on x does the work of some, and a real field has a free sign for each.
+_ADMITS_NONNEGATIVE, _ADMITS_DENSE, _AMPLE, _AMPLE_FOR_A_REAL_FIELD = 0.9, 1.3, 1.9, 2.9
+# The error of a product with A, in units of the precision, and the least that is ever assumed.
+_ROUNDINGS, _FINEST = 8, 1e-11
+
 
 class Preconditioner:
     """(AᴴA)⁻¹ for a whole batch. It is found at its first use, because sparse problems have none."""
@@ -37,6 +42,8 @@ class Problem(Rows):
         count: The number of valid measurements.
         power: The mean of |A_ij|² in each column, kept away from zero. One column if all are alike.
         seen: Whether any measurement depends on each entry.
+        entries: How many entries the measurements reach: all but the unseen pixels or frequencies.
+        casts_shadows: Whether a flat signal leaves some readings dark. A hologram's are all bright.
         ids: Each sample's place in the caller's batch.
     """
 
@@ -49,6 +56,8 @@ class Problem(Rows):
     count: Tensor
     power: Tensor
     seen: Tensor
+    entries: Tensor
+    casts_shadows: Tensor
     subsample: Subsample
     ids: Tensor
     preconditioner: Preconditioner
@@ -74,12 +83,17 @@ class Problem(Rows):
     @property
     def oversampling(self) -> Tensor:
         """Measurements for each real unknown of a signal that is not sparse."""
-        return self.count / (self.size * self.unknowns_per_entry)
+        return self.count / (self.entries * self.unknowns_per_entry)
+
+    @property
+    def admits_dense(self) -> Tensor:
+        """Whether a signal that is not sparse could fail to fit the data."""
+        return self.oversampling >= (_ADMITS_NONNEGATIVE if self.domain == "nonnegative" else _ADMITS_DENSE)
 
     @property
     def is_ample(self) -> Tensor:
-        """Whether the data pin down a noisy dense signal. A real field needs more: each sign is a free choice."""
-        return self.oversampling >= (1.9 if self.complex_field else 2.9)
+        """Whether the data pin down a noisy dense signal."""
+        return self.oversampling >= (_AMPLE if self.complex_field else _AMPLE_FOR_A_REAL_FIELD)
 
     @property
     def is_dark(self) -> Tensor:
@@ -97,7 +111,7 @@ class Problem(Rows):
     @property
     def resolution(self) -> float:
         """The smallest residual that can be told from the error of the computation."""
-        return max(8 * self.eps, 1e-11)
+        return max(_ROUNDINGS * self.eps, _FINEST)
 
     def forward(self, x: Tensor) -> Tensor:
         return with_precision(self.op(x.unflatten(1, self.op.signal_shape)).flatten(1), self.b.dtype)
@@ -119,7 +133,7 @@ class Problem(Rows):
 
     def unknowns(self, x: Tensor) -> Tensor:
         """The number of real values that were fitted to get x."""
-        return self.unknowns_per_entry * (x != 0).sum(-1, keepdim=True).to(self.b.dtype)
+        return self.unknowns_per_entry * self.entries.minimum((x != 0).sum(-1, keepdim=True))
 
     def full(self, value: float) -> Tensor:
         return self.b.new_full((len(self.b), 1), value)

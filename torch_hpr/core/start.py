@@ -7,18 +7,32 @@ import torch
 from torch import Tensor
 
 from .._common import fixed_noise, inner, ratio, squared_modulus
+from ..ops import median
+from .objective import amplitudes, modulus
 from .problem import Problem
+
+# In units of the mean intensity. Brighter readings may be outliers, and count as this.
+_BRIGHT = 4
+# The squared error of a start, over that of a constant. An unrelated field has 2.
+_RESEMBLING = 1.45
+# Lanczos steps: for a spectral start, for the norm of A, and for each of the restarts that reach the paper's start.
+_SPECTRAL_STEPS, _NORM_STEPS, _PAPER_STEPS, _PAPER_RESTARTS = 10, 6, 12, 6
+_SPARSE_STEPS = 4
+# A first support has one entry for each so many times log p readings: about the most that they can tell apart.
+_READINGS_AN_ENTRY = 2.5
+# Within this of 1, the mean |A_ij|² is taken for the paper's.
+_ABOUT_UNIT_VARIANCE = 0.2
 
 
 def paper_start(problem: Problem, sparsity: int | None) -> Tensor:
     """The top eigenvector of Aᴴ diag(b) A, scaled to the data, and if complex cut to 2·sparsity entries."""
     x = noise(problem)
-    for _ in range(6):
-        x = top_eigenpair(lambda v: problem.adjoint(problem.b * problem.forward(v)), x, steps=12)[1]
+    for _ in range(_PAPER_RESTARTS):
+        x = top_eigenpair(lambda v: problem.adjoint(problem.b * problem.forward(v)), x, _PAPER_STEPS)[1]
     x = facing_up(problem, x)
     # The paper assumes entries of variance 1. Other operators get the norm that suits their gain.
     gain = problem.power.mean(-1, keepdim=True)
-    gain = torch.where((gain - 1).abs() < 0.2, 1, gain)
+    gain = torch.where((gain - 1).abs() < _ABOUT_UNIT_VARIANCE, 1, gain)
     x = x * ratio(problem.mean(problem.b).clamp(min=0), inner(x, x) * gain).sqrt()
     return _keep_largest(x, 2 * sparsity) if sparsity and problem.domain == "complex" else x
 
@@ -30,7 +44,9 @@ def spectral_start(problem: Problem, seed: int = 0) -> Tensor:
     scale = problem.power.rsqrt()
     # The constant favours images, whose mean is most of their energy.
     guess = noise(problem, seed) + (2 if seed == 0 else 0)
-    x = top_eigenpair(lambda v: problem.adjoint(weights * problem.forward(v * scale)) * scale, guess, steps=10)[1]
+    x = top_eigenpair(lambda v: problem.adjoint(weights * problem.forward(v * scale)) * scale, guess, _SPECTRAL_STEPS)[
+        1
+    ]
     return at_unit_intensity(problem, facing_up(problem, x * scale))
 
 
@@ -38,19 +54,21 @@ def flat_start(problem: Problem) -> Tensor:
     return at_unit_intensity(problem, problem.b.new_ones(len(problem.b), problem.size, dtype=problem.dtype))
 
 
-def flat_light(problem: Problem) -> Tensor:
-    """The intensities of the flat start: one row, unless each sample has its own operator."""
-    some = _one_for_all(problem)
-    return squared_modulus(some.forward(flat_start(some)))
+def at_measured_level(problem: Problem, x: Tensor) -> Tensor:
+    """Dim a signal of unit intensity until its lit readings are as bright as those measured."""
+    model = median(modulus(problem.subsample.pick(problem.forward(x))))
+    gain = amplitudes(problem.subsample.median(problem.b)) / model
+    return x * torch.where(gain > problem.eps, gain.clamp(max=1), 1)
 
 
 def resembles_flat(problem: Problem) -> Tensor:
-    """Whether a flat start is a good one: if the signal is nonnegative, or its readings follow those of a flat one."""
+    """Whether a flat start is a good one: if the signal is nonnegative, or its readings are like a flat one's."""
     if problem.domain == "nonnegative":
         return problem.full(1) > 0
-    flat = problem.subsample.pick(flat_light(problem).expand(len(problem.b), -1))
-    u, v = (t - t.mean(-1, keepdim=True) for t in (flat, problem.subsample.pick(problem.b).clamp(0, 4)))
-    return inner(u, v) > 0.3 * (inner(u, u) * inner(v, v)).sqrt()
+    some, pick = _one_for_all(problem), problem.subsample.pick
+    flat = modulus(pick(some.forward(flat_start(some)).expand(len(problem.b), -1)))
+    u, v = (ratio(t, t.mean(-1, keepdim=True)) for t in (flat, amplitudes(pick(problem.b).clamp(max=_BRIGHT))))
+    return inner(u - v, u - v) < _RESEMBLING * inner(v - 1, v - 1)
 
 
 def anchors(problem: Problem, count: int) -> Tensor | None:
@@ -64,10 +82,10 @@ def anchors(problem: Problem, count: int) -> Tensor | None:
 def sparse_start(problem: Problem, anchor: Tensor, sparsity: int | None) -> Tensor:
     """Grow a support from one entry that is taken to be large, by the truncated power method."""
     weights = _centred_intensities(problem)
-    keep = 2 * sparsity if sparsity else round(problem.b.shape[1] / (2.5 * math.log(problem.size + 1)))
+    keep = 2 * sparsity if sparsity else round(problem.b.shape[1] / (_READINGS_AN_ENTRY * math.log(problem.size + 1)))
     scale = problem.power.rsqrt()
     x = problem.b.new_zeros(len(problem.b), problem.size, dtype=problem.dtype).scatter(1, anchor, 1)
-    for _ in range(4):
+    for _ in range(_SPARSE_STEPS):
         x = normalised(_keep_largest(problem.adjoint(weights * problem.forward(x * scale)) * scale, keep))
     return at_unit_intensity(problem, facing_up(problem, x * scale))
 
@@ -78,7 +96,7 @@ def squared_norm(problem: Problem) -> Tensor:
         return problem.full(1)
     some = _one_for_all(problem)
     scale = (some.power * some.b.shape[1]).rsqrt()
-    top = top_eigenpair(lambda v: some.adjoint(some.forward(v * scale)) * scale, noise(some), steps=6)[0]
+    top = top_eigenpair(lambda v: some.adjoint(some.forward(v * scale)) * scale, noise(some), _NORM_STEPS)[0]
     return top.clamp(min=1).expand(len(problem.b), 1)
 
 
@@ -113,7 +131,7 @@ def _one_for_all(problem: Problem) -> Problem:
 
 
 def _centred_intensities(problem: Problem) -> Tensor:
-    clipped = problem.b.clamp(-1, 4)
+    clipped = problem.b.clamp(-1, _BRIGHT)
     return problem.masked(clipped - problem.mean(clipped))
 
 

@@ -93,6 +93,8 @@ class Operator(nn.Module):
 
     # Whether AᴴA is diagonal, which spares estimating its norm.
     _orthogonal_columns = False
+    # Whether it is worth finding (AᴴA)⁻¹ just to see if A is blind to some frequencies.
+    _may_lose_frequencies = True
 
     @property
     def _complex_field(self) -> bool:

@@ -42,6 +42,8 @@ class DenseOperator(Operator):
 
     matrix: Tensor
 
+    _may_lose_frequencies = False
+
     def __init__(self, matrix: TensorLike, signal_shape: int | Sequence[int] | None = None) -> None:
         matrix = at_least_single(as_tensor(matrix, "matrix"))
         if matrix.layout != torch.strided:

@@ -65,6 +65,14 @@ class InverseGram(Rows):
     def is_diagonal(self) -> bool:
         return self.frequency is None and self.matrix is None and self.stated is None
 
+    def band(self, dtype: torch.dtype) -> Tensor | float:
+        """The share of the frequencies that it passes, and so that A sees."""
+        if self.frequency is None and self.stated is None:
+            return 1.0
+        probe = fixed_noise((1, math.prod(self.shape)), dtype, self.space.device)
+        gains = ratio(_transform(self(probe), self.shape).abs(), _transform(probe, self.shape).abs())
+        return (gains > _FLOOR / 10 * gains.amax()).to(gains.dtype).mean()
+
     def __call__(self, x: Tensor) -> Tensor:
         space = self.space.to(x.real.dtype)
         y = scaled(x, space)

@@ -36,13 +36,6 @@ class Subsample(Rows):
         rank = valid.cumsum(-1, dtype=torch.int64)
         return cls(torch.searchsorted(rank, place * rank[:, -1:] // span + 1).clamp(max=size - 1))
 
-    @classmethod
-    def by_weight(cls, weights: Tensor) -> Self:
-        """Each measurement is picked in proportion to its weight."""
-        total = weights.cumsum(-1)
-        shares = (torch.arange(_SUBSAMPLE, device=weights.device) + 0.5) / _SUBSAMPLE
-        return cls(torch.searchsorted(total, shares * total[:, -1:]).clamp(max=weights.shape[-1] - 1))
-
     def pick(self, values: Tensor) -> Tensor:
         return values if self.index is None else values.gather(-1, self.index.expand(len(values), -1))
 
@@ -58,9 +51,11 @@ def robust_deviation(residual: Tensor) -> Tensor:
     return _DEVIATION_PER_MEDIAN * median(residual.abs())
 
 
-def rough_deviation(sizes: Tensor) -> Tensor:
-    """:func:`robust_deviation` to about 10%, at a fraction of the cost, from the sizes of picked residuals."""
-    return _DEVIATION_PER_MEDIAN * median(sizes[:, :: max(1, sizes.shape[1] // _ROUGH_SUBSAMPLE) | 1])
+def rough_deviation(subsample: Subsample, residual: Tensor) -> Tensor:
+    """:func:`robust_deviation` to about 10%, at a fraction of the cost."""
+    picks = residual if subsample.index is None else subsample.index
+    few = picks[:, :: max(1, picks.shape[1] // _ROUGH_SUBSAMPLE) | 1]
+    return robust_deviation(few if subsample.index is None else Subsample(few).pick(residual))
 
 
 def median(values: Tensor) -> Tensor:

@@ -13,6 +13,16 @@ _SUFFICIENT_DECREASE = 1e-4
 _SHORTEST, _LONGEST = 1e-8, 1e4
 # Near rounding level, this many iterations without a new best mean that no more can be gained.
 _PATIENCE = 20
+# A descent is quick if those iterations bring the stationarity to this share.
+_QUICK = 0.2
+# In units of the precision: the stationarity that rounding can leave, and the change of F that it can hide.
+_ROUNDING, _HIDDEN = 100, 16
+# x is at rest once a stride moves it by less than so many tolerances.
+_REST = 10
+# A squared step this many times the last one is a leap.
+_LEAP = 1e5
+# The weight of the newest value in the running mean of F, and the ratio of the two step lengths on an eigenvector.
+_MEMORY, _ALIGNED = 0.15, 0.8
 # The squared length of a step, relative to that of x.
 _NEAR_REST = 1e-9
 
@@ -39,8 +49,18 @@ class _State(Rows):
     converged: Tensor
 
 
-def descend(objective: Objective, x: Tensor, tol: Tensor, monitor: Monitor, most: float = torch.inf) -> Minimum:
-    """Minimise from x until the stationarity is below `tol`, for at most `most` iterations."""
+def descend(
+    objective: Objective,
+    x: Tensor,
+    tol: Tensor,
+    monitor: Monitor,
+    most: float = torch.inf,
+    enough: Tensor | None = None,
+) -> Minimum:
+    """Minimise from x until the stationarity is below `tol`, for at most `most` iterations.
+
+    It also stops below `enough`, once the stationarity falls slowly. The longer it does, the looser that bound.
+    """
     problem = objective.problem
     value, gradient = objective.evaluate(x)
     value = value + objective.penalty(x)
@@ -48,7 +68,7 @@ def descend(objective: Objective, x: Tensor, tol: Tensor, monitor: Monitor, most
     curvature = objective.curvature()
     one, never = problem.full(1), problem.full(torch.inf)
     state = _State(x, value, value, gradient, one, never, never, never, problem.full(0), one < 0)
-    state = iterate(_Descent(objective, curvature, curvature.reciprocal(), tol, most), state, monitor)
+    state = iterate(_Descent(objective, curvature, curvature.reciprocal(), tol, most, enough), state, monitor)
     return Minimum(state.x, state.converged)
 
 
@@ -59,6 +79,7 @@ class _Descent(Rows):
     natural_step: Tensor
     tol: Tensor
     most: float
+    enough: Tensor | None
 
     @property
     def problem(self) -> Problem:
@@ -70,14 +91,21 @@ class _Descent(Rows):
             state = self._try_step(state)
             monitor.record(self.problem.ids, state.value)
         stationarity = self.objective.stationarity(state.x, state.gradient)
-        idle = torch.where(stationarity < state.best, 0, state.idle + monitor.stride)
-        at_rounding = (idle >= _PATIENCE) & (stationarity < 100 * self.problem.eps) & (self.tol > 0)
+        floor = self.problem.full(_ROUNDING * self.problem.eps)
+        floor, progress = (
+            (floor, 1.0)
+            if self.enough is None
+            else (floor.maximum(self.enough * (state.idle / _PATIENCE) ** 2), _QUICK)
+        )
+        improved = stationarity < progress * state.best
+        idle = torch.where(improved, 0, state.idle + monitor.stride)
+        at_floor = (idle >= _PATIENCE) & (stationarity < floor) & (self.tol > 0)
         # In a flat valley the gradient is small long before x comes to rest.
-        at_rest = squared_length(state.x - before) <= (10 * self.tol) ** 2 * squared_length(state.x)
-        converged = ((stationarity < self.tol) & at_rest) | at_rounding
+        at_rest = squared_length(state.x - before) <= (_REST * self.tol) ** 2 * squared_length(state.x)
+        converged = ((stationarity < self.tol) & at_rest) | at_floor
         stuck = (state.length <= _SHORTEST) & (idle >= _PATIENCE) & (self.tol > 0)
         finished = converged | stuck | (elapsed + monitor.stride >= self.most)
-        return state.but(best=state.best.minimum(stationarity), idle=idle, converged=converged), finished
+        return state.but(best=torch.where(improved, stationarity, state.best), idle=idle, converged=converged), finished
 
     def _try_step(self, state: _State) -> _State:
         """One trial for every sample. A refused trial keeps x and shortens the next, so no sample waits for another."""
@@ -87,7 +115,7 @@ class _Descent(Rows):
         move, change = trial - state.x, gradient - state.gradient
         distance, bend = _weighted_square(move, self.curvature), inner(move, change)
 
-        rounding = 16 * self.problem.eps * (state.value + state.value.sqrt())
+        rounding = _HIDDEN * self.problem.eps * (state.value + state.value.sqrt())
         if self.objective.lam is None:
             # A smooth fit goes faster if F need only stay under its running mean (Zhang and Hager).
             accepted = value < state.ceiling + rounding
@@ -97,20 +125,20 @@ class _Descent(Rows):
             enough = fall > _SUFFICIENT_DECREASE * distance / state.length
             accepted = torch.where(fall.abs() > rounding, enough, bend * state.length <= 2 * distance)
             # Near rest, step lengths are rounding noise. Letting one change the support would make the result erratic.
-            leap = (state.last_distance < _NEAR_REST) & (distance > 1e5 * state.last_distance + self.problem.eps**2)
+            leap = (state.last_distance < _NEAR_REST) & (distance > _LEAP * state.last_distance + self.problem.eps**2)
             accepted = accepted & ~leap
         value = torch.where(accepted, value, state.value)
 
         # The adaptive rule of Frassoldati, Zanni and Zanghirati: long steps only along an eigenvector.
         long, short = distance / bend, bend / _weighted_square(change, self.natural_step)
-        length = torch.where(short < 0.8 * long, short.minimum(state.last_short), long)
+        length = torch.where(short < _ALIGNED * long, short.minimum(state.last_short), long)
         convex = bend > 0
         length = torch.where(convex, length, 2 * state.length)
         length = torch.where(accepted, length, torch.fmin(length, state.length / 2))
         return state.but(
             x=torch.where(accepted, trial, state.x),
             value=value,
-            ceiling=state.ceiling.lerp(value, 0.15),
+            ceiling=state.ceiling.lerp(value, _MEMORY),
             gradient=torch.where(accepted, gradient, state.gradient),
             length=length.clamp(_SHORTEST, _LONGEST),
             last_distance=torch.where(accepted, distance, state.last_distance),

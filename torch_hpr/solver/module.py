@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._common import (
     TensorLike,
+    as_tensor,
     check_choice,
     check_count,
     check_finite,
@@ -16,19 +17,19 @@ from .._common import (
     full_precision,
     holds_values,
 )
-from ..core import DOMAINS, Inputs, Monitor, Objective, paper_start, read_inputs, squared_norm, target_of
+from ..core import DOMAINS, Inputs, Monitor, Objective, paper_start, read_inputs, target_of
 from ..operators import OperatorLike, as_operator
 from ..ops import describe_setting, register_setting
-from ..verdict import LOOSEST_EXACT_TOL, Outcome, RecoveryWarning, Solution, Status, is_peaked, report, residual_unit
+from ..verdict import Outcome, RecoveryWarning, Solution, Status, report, residual_unit
 from .descent import descend
 from .implicit import with_gradient
 from .mm import majorise_minimise
-from .peaked import fit_peaked
-from .search import Context, search
 from .tuning import Tuner, matching_lam
 
 _MAX_ITER = 5000
 _PAPER_TOL = 1e-6
+# A start for a descent only needs to be in the right basin.
+_BASIN_TOL = 3e-3
 _TOL = {torch.float32: 2e-7, torch.float64: 1e-13}
 # The paper's width for data with outliers, in units of the mean intensity.
 _LEAST_ALPHA = 0.1345
@@ -121,16 +122,15 @@ class HuberL12PR(nn.Module):
         self._check_settings()
         op = as_operator(op)
         with full_precision(op.device):
-            inputs = read_inputs(b, op, valid, x0, self.domain)
+            inputs = read_inputs(b, op, valid, x0, self.domain, where_lit=True)
             with torch.no_grad(), _progress_bar(progress) as bar:
                 monitor = Monitor(inputs.problem, self.max_iter or _MAX_ITER, history, bar)
-                peaked = is_peaked(inputs.problem)
-                outcome = self._minimise(inputs, peaked, monitor)
+                outcome = self._minimise(inputs, monitor)
             dark = inputs.problem.is_dark
             outcome = outcome.but(x=outcome.x.masked_fill(dark, 0), converged=outcome.converged | dark)
             signals = inputs.signals(self._differentiable(inputs, outcome))
             with torch.no_grad():
-                return report(inputs, outcome, signals, monitor, peaked)
+                return report(inputs, outcome, signals, monitor)
 
     def extra_repr(self) -> str:
         return (
@@ -138,7 +138,7 @@ class HuberL12PR(nn.Module):
             f"domain={self.domain!r}, residual={self.residual!r}, method={self.method!r}"
         )
 
-    def _minimise(self, inputs: Inputs, peaked: bool, monitor: Monitor) -> Outcome:
+    def _minimise(self, inputs: Inputs, monitor: Monitor) -> Outcome:
         problem = inputs.problem
         tol = _TOL[problem.b.dtype] if self.tol is None else self.tol
         amplitude = self.residual == "amplitude"
@@ -148,17 +148,16 @@ class HuberL12PR(nn.Module):
             objective = self._with_settings(
                 inputs, Objective(problem, amplitude, target, problem.valid, problem.full(1))
             )
-            return self._descend(objective, self._start(inputs, peaked), problem.full(0), tol, monitor)
+            return self._descend(objective, self._start(inputs), problem.full(0), tol, monitor)
 
-        context = Context(problem, squared_norm(problem), inputs.x0, min(tol, LOOSEST_EXACT_TOL))
         if all(tuned) and self.method == "accelerated":
-            fit = Tuner(self.residual, self.sparsity, tol, self.tol is None, monitor)(context, peaked)
+            fit = Tuner(self.residual, self.sparsity, tol, self.tol is None, monitor)(problem, inputs.x0)
             objective = fit.objective(problem)
             return Outcome(objective, fit.x, fit.converged, matching_lam(objective, fit), fit.background)
 
         # What is given holds for a known residual. The rest, and the start, come from self-tuning.
         tuner = Tuner("amplitude" if amplitude else "intensity", self.sparsity, tol, True, Monitor(problem, _MAX_ITER))
-        fit = tuner(context, peaked)
+        fit = tuner(problem, inputs.x0)
         objective = self._with_settings(inputs, fit.objective(problem).but(support=None))
         if objective.lam is None:
             objective = objective.but(lam=matching_lam(objective, fit))
@@ -175,17 +174,17 @@ class HuberL12PR(nn.Module):
         objective = self._with_settings(inputs, outcome.objective.but(target=target))
         return with_gradient(objective, outcome.x, outcome.converged)
 
-    def _start(self, inputs: Inputs, peaked: bool) -> Tensor:
+    def _start(self, inputs: Inputs) -> Tensor:
         problem = inputs.problem
         if inputs.x0 is not None:
             return inputs.x0.detach()
         if self.method == "mm":
             return paper_start(problem, self.sparsity)
-        if peaked:
-            return fit_peaked(problem, None, 1e-4, True, Monitor(problem, _MAX_ITER)).x
-        # The descent only needs the right basin.
-        context = Context(problem, squared_norm(problem), None, tol=1e-2, good_enough=0.15)
-        return search(context, self.sparsity, Monitor(problem, _MAX_ITER)).x
+        return (
+            Tuner("auto", self.sparsity, _BASIN_TOL, True, Monitor(problem, _MAX_ITER))
+            .search(problem, None, _BASIN_TOL)
+            .x
+        )
 
     def _descend(self, objective: Objective, x: Tensor, background: Tensor, tol: float, monitor: Monitor) -> Outcome:
         problem = objective.problem
@@ -216,7 +215,7 @@ class HuberL12PR(nn.Module):
         if not isinstance(self.lam, str):
             check_finite("lam", torch.as_tensor(self.lam, device=getattr(self.lam, "device", "cpu")))
         if not isinstance(self.alpha, str):
-            alpha = torch.as_tensor(self.alpha, dtype=torch.float64, device=getattr(self.alpha, "device", "cpu"))
+            alpha = as_tensor(self.alpha, "alpha")
             if holds_values(alpha) and bool((alpha == 0).any()):
                 raise ValueError("alpha must be positive: at 0 the loss ignores the data.")
         check_choice("domain", self.domain, DOMAINS)

@@ -1,6 +1,6 @@
-"""The search for the right basin: starts are tried in turn until one explains the data."""
+"""Which starts are tried, in which order, and when the best result so far is good enough."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,211 +8,213 @@ import torch
 from torch import Tensor
 
 from .._common import Rows, update_where
-from ..core import Monitor, Problem, anchors, flat_start, resembles_flat, sparse_start, spectral_start
+from ..core import (
+    Monitor,
+    Problem,
+    anchors,
+    at_measured_level,
+    flat_start,
+    resembles_flat,
+    sparse_start,
+    spectral_start,
+)
 from ..metrics import relative_error
-from ..ops import quantile, speckle_quantile
+from ..ops import speckle_quantile
 from ..verdict import unexplained
-from .flow import CLOSE, DENSE, DENSE_PERSISTENT, DENSE_TO_THE_END, SPARSE, SPARSE_PERSISTENT, Recipe, flow
-from .sprint import Finish, at_the_start, sprint
+from .background import dark_level
 
-# No wrong basin has been seen to leave less than this unexplained.
+# Behind random masks or matrices, no wrong basin has been seen to leave less than this unexplained.
 _CONVINCING = 0.22
-_RESTARTS = 32
+# Fewer readings than these can fit a wrong signal by chance.
+_FEW_READINGS = 64
+# Two results within this distance are in one basin.
+_AGREEMENT = 0.25
+# With a free sign for each of few readings, a wrong dense signal fits this much better than its unknowns suggest.
+_FREE_SIGNS = 3
+# Ample data that no start has explained after the first count are noisy or hopeless. All work ends at the second.
+_AMPLE_BUDGET, _HOPELESS_BUDGET = 250, 500
+# The iterations for which a search is kept smooth: the first, and the one after it has failed.
+_SHORT_SMOOTHING, _LONG_SMOOTHING = 25, 120
+# Sparse starts: those that are tried before a second dense one, and all.
+_EARLY_ANCHORS, _ANCHORS = 4, 32
+# Under this share of non-zeros, a signal may light the detector as evenly as a background does.
+_FEW_ENTRIES = 0.05
+
+
+@dataclass(frozen=True)
+class Task(Rows):
+    """A problem with what its starts need.
+
+    Attributes:
+        anchors: The entries most likely to be large, if the operator can tell.
+    """
+
+    problem: Problem
+    x0: Tensor | None
+    anchors: Tensor | None = None
 
 
 @dataclass(frozen=True)
 class Candidate(Rows):
-    """The best signal so far.
+    """The end of an attempt.
 
     Attributes:
-        score: The share of the data that it leaves unexplained.
+        focused: Whether the residual of its start had structure, as it has behind optics that keep light together.
+        structured: Whether its own residual has structure, which noise has not.
         exact: Whether it needs no further fit.
-        settled: Whether further starts are pointless.
+        final: Whether further starts are pointless.
+        score: The share of the data that it leaves unexplained.
     """
 
     x: Tensor
     sparse: Tensor
-    background: Tensor
-    score: Tensor
+    focused: Tensor
+    structured: Tensor
     exact: Tensor
-    settled: Tensor
+    final: Tensor
+    score: Tensor
+    background: Tensor
+
+
+Start = Callable[[Task], Tensor]
 
 
 @dataclass(frozen=True)
-class Context(Rows):
-    """What the starts of a problem share.
+class Attempt:
+    """A start, and what follows it.
 
     Attributes:
-        good_enough: The deviation at which a sprint needs no flow after it.
+        explore: Whether to look for the basin, or None to do so if the residual of the start has structure.
+        suits: The samples that it is for, given their best result so far.
+        smoothed: The iterations for which x is kept smooth while the basin is looked for.
     """
 
-    problem: Problem
-    squared_norm: Tensor
-    x0: Tensor | None
-    tol: float
-    good_enough: float = CLOSE
-    anchors: Tensor | None = None
+    start: Start
+    sparse: bool
+    explore: bool | None
+    suits: Callable[[Problem, Candidate], Tensor]
+    smoothed: int = 0
 
 
-Start = Callable[[Context], Tensor]
+Follow = Callable[[Attempt, Task], Candidate]
 
 
-def search(context: Context, sparsity: int | None, monitor: Monitor) -> Candidate:
-    """The most convincing fit, with a dark level removed where the data show one."""
-    problem = context.problem
-    level = _dark_level(problem)
+def search(task: Task, follow: Follow, sparsity: int | None, monitor: Monitor) -> Candidate:
+    """The most convincing result of `follow`, with a dark level removed where the data show one."""
 
-    def with_level(data: _Offset, best: Candidate) -> Candidate:
-        part = data.context.problem
-        shifted = part.masked(part.b - data.level)
-        unit = (part.subsample.median(shifted) / speckle_quantile(0.5, part.complex_field)).clamp(min=part.eps)
-        x0 = None if data.context.x0 is None else data.context.x0 / unit.sqrt()
-        found = _try_starts(data.context.but(problem=part.but(b=shifted / unit), x0=x0), sparsity, monitor)
-        return found.but(x=found.x * unit.sqrt(), background=data.level)
+    def try_starts(task: Task) -> Candidate:
+        problem = task.problem
+        task, best = task.but(anchors=anchors(problem, _ANCHORS)), _nothing(problem)
+        begun = monitor.iterations[problem.ids, None]
+        for attempt in _attempts(task, sparsity):
+            spent = (monitor.iterations[problem.ids, None] > begun + _AMPLE_BUDGET) & _is_unexplained(problem, best)
+            waiting = ~best.final & (~(spent | monitor.exhausted(problem.ids)) | best.score.isinf())
+            if not bool(waiting.any()):
+                break
+            due = waiting & attempt.suits(problem, best)
+            best = update_where(due, partial(_better_of, partial(follow, attempt)), task, best)
+        return best
 
-    def without_level(data: Context, best: Candidate) -> Candidate:
-        found = _try_starts(data, sparsity, monitor)
+    def with_level(task: Task, guess: Candidate) -> Candidate:
+        problem = task.problem
+        shifted = problem.masked(problem.b - guess.background)
+        unit = (problem.subsample.median(shifted) / speckle_quantile(0.5, problem.complex_field)).clamp(min=problem.eps)
+        found = try_starts(Task(problem.but(b=shifted / unit), None if task.x0 is None else task.x0 / unit.sqrt()))
+        return found.but(x=found.x * unit.sqrt(), background=guess.background)
+
+    def without_level(task: Task, best: Candidate) -> Candidate:
+        found = try_starts(task)
         return best.unless(found.score <= best.score.clamp(min=_CONVINCING / 4), found)
 
-    best = update_where(level != 0, with_level, _Offset(context, level), _nothing(problem))
-    # A signal with one dominant entry lights the detector evenly too, so the level is only a guess.
-    few_entries = (best.x != 0).sum(-1, keepdim=True) < 0.05 * problem.size
-    return update_where((best.score > _CONVINCING / 2) | few_entries, without_level, context, best)
+    problem = task.problem
+    guess = _nothing(problem).but(background=dark_level(problem))
+    best = update_where(guess.background != 0, with_level, task, guess)
+    few_entries = (best.x != 0).sum(-1, keepdim=True) < _FEW_ENTRIES * problem.size
+    doubtful = (best.score > _CONVINCING / 2) & (monitor.iterations[problem.ids, None] < _AMPLE_BUDGET)
+    best = update_where(doubtful | few_entries, without_level, task, best)
+    monitor.limit(problem.ids[(_is_unexplained(problem, best) & ~best.final)[:, 0]], _HOPELESS_BUDGET)
+    return best
 
 
-@dataclass(frozen=True)
-class _Offset(Rows):
-    context: Context
-    level: Tensor
-
-
-def _dark_level(problem: Problem) -> Tensor:
-    """The offset that makes two quantiles of b those of speckle, or zero where it is too small to mislead."""
-    picked = problem.subsample.pick(problem.b)
-    low, middle = (speckle_quantile(share, problem.complex_field) for share in (0.15, 0.5))
-    mean = (quantile(picked, 0.5) - quantile(picked, 0.15)) / (middle - low)
-    level = quantile(picked, 0.15) - low * mean
-    # The quantiles of a few readings say nothing.
-    return torch.where((level.abs() > 0.25 * mean) & (mean > 100 * problem.eps) & (problem.count >= 48), level, 0)
+def _is_unexplained(problem: Problem, best: Candidate) -> Tensor:
+    return (problem.is_ample | best.focused) & (best.score > _CONVINCING)
 
 
 def _nothing(problem: Problem) -> Candidate:
     zero = problem.full(0)
-    x = zero.new_zeros(len(zero), problem.size, dtype=problem.dtype)
-    return Candidate(x, zero > 0, zero, problem.full(torch.inf), zero > 0, zero > 0)
+    x, no = zero.new_zeros(len(zero), problem.size, dtype=problem.dtype), zero > 0
+    return Candidate(x, no, no, no, no, no, zero + torch.inf, zero)
 
 
-def _try_starts(context: Context, sparsity: int | None, monitor: Monitor) -> Candidate:
-    problem = context.problem
-    context = context.but(anchors=anchors(problem, _RESTARTS))
-    best = _nothing(problem)
-    for attempt in _plan(context, sparsity, monitor):
-        waiting = ~best.settled & (~monitor.exhausted(problem.ids) | best.score.isinf())
-        if not bool(waiting.any()):
-            break
-        best = update_where(waiting & attempt.suits(problem), attempt, context, best)
-    return best
+def _better_of(run: Callable[[Task], Candidate], task: Task, best: Candidate) -> Candidate:
+    problem, new = task.problem, run(task)
+    if bool(new.exact.all()):
+        return new.but(final=new.exact)
+    score = torch.where(new.exact, 0, new.score + unexplained(problem, new.x))
+    if not problem.complex_field:
+        score = score * torch.where(new.sparse | problem.is_ample, 1, _FREE_SIGNS)
+    sure = (problem.count / _FEW_READINGS).clamp(max=1) ** 2
+    # Noise keeps the score high. With ample data, two starts that agree have found all there is.
+    agree = (relative_error(new.x, best.x)[:, None] < _AGREEMENT) & problem.is_ample & (problem.unknowns(best.x) > 0)
+    convincing = (score < _CONVINCING * sure) & ~new.focused
+    better = score < best.score
+    final = (better & (convincing | new.final | new.exact)) | (agree & (sure == 1))
+    return best.unless(better, new.but(score=score)).but(final=final)
 
 
-@dataclass(frozen=True)
-class _Attempt:
-    """A start and its flow, for the samples whose oversampling lies in a range."""
+def _attempts(task: Task, sparsity: int | None) -> Iterator[Attempt]:
+    """The cheap and likely ones first."""
 
-    start: Start
-    recipe: Recipe
-    monitor: Monitor
-    oversampling: tuple[float, float] = (0, torch.inf)
-
-    def suits(self, problem: Problem) -> Tensor:
-        return (problem.oversampling >= self.oversampling[0]) & (problem.oversampling < self.oversampling[1])
-
-    def __call__(self, context: Context, best: Candidate) -> Candidate:
-        problem = context.problem
-        end = at_the_start(problem, self.start(context))
-        # The persistent flows come after easier attempts have failed, so a sprint would not get far.
-        if self.recipe in (DENSE, SPARSE):
-            hasty = self._sprint(context, end)
-            end = end.unless(hasty.deviation < 0.25, hasty)
-        end = update_where(end.deviation >= context.good_enough, self._flow, context, end)
-        x, sparse = end.x.nan_to_num(0, 0, 0), torch.full_like(best.sparse, self.recipe.sparse)
-        if bool(end.exact.all()):
-            return best.but(x=x, sparse=sparse, score=problem.full(0), exact=end.exact, settled=end.exact)
-        score = torch.where(end.exact, 0, unexplained(problem, x))
-        if not problem.complex_field:
-            # With a free sign for each of few readings, a wrong dense signal fits far better than its unknowns suggest.
-            score = score * torch.where(sparse | problem.is_ample, 1, 3)
-        # Noise keeps the score high. With ample data, two starts that agree have found all there is.
-        agree = (relative_error(x, best.x)[:, None] < 0.25) & problem.is_ample & (problem.unknowns(best.x) > 0)
-        # A handful of measurements can fit a wrong signal by chance.
-        sure = (problem.count / 64).clamp(max=1) ** 2
-        best = best.unless(score < best.score, best.but(x=x, sparse=sparse, score=score, exact=end.exact))
-        return best.but(settled=(best.score < _CONVINCING * sure) | (agree & (sure == 1)))
-
-    def _flow(self, context: Context, end: Finish) -> Finish:
-        x, deviation = flow(context.problem, end.x, context.squared_norm, self.recipe, self.monitor)
-        end = update_where(deviation < CLOSE, self._sprint, context, end.but(x=x, deviation=deviation))
-        stuck = (deviation < CLOSE) & ~end.exact & (end.kept < 0.9) & (not self.recipe.sparse)
-        return update_where(stuck, self._flow_to_the_end, context, end)
-
-    def _flow_to_the_end(self, context: Context, end: Finish) -> Finish:
-        """It is taken only if it gets there, and through clearly more readings than any fit could."""
-        problem = context.problem
-        x, deviation = flow(problem, end.x, context.squared_norm, DENSE_TO_THE_END, self.monitor)
-        kept = sprint(problem, x, context.squared_norm, False, context.tol, self.monitor).kept
-        arrived = (deviation < 1e-5) & (kept > problem.unknowns(x) / problem.count + 0.1)
-        return end.unless(arrived, end.but(x=x, deviation=deviation))
-
-    def _sprint(self, context: Context, end: Finish) -> Finish:
-        new = sprint(context.problem, end.x, context.squared_norm, self.recipe.sparse, context.tol, self.monitor)
-        return end.unless(new.deviation < end.deviation, new).but(kept=new.kept)
-
-
-def _flat_or_spectral(context: Context, likelier: bool) -> Tensor:
-    """The likelier of the two starts for an image, or the other."""
-    problem = context.problem
-    flat = at_the_start(problem, flat_start(problem))
-    spectral = resembles_flat(problem) != likelier
-    return update_where(spectral, lambda part, _: at_the_start(part, spectral_start(part)), problem, flat).x
-
-
-def _least_dense_oversampling(problem: Problem) -> float:
-    """Below this, a signal that is not sparse can fit any data."""
-    return 0.9 if problem.domain == "nonnegative" else 1.3
-
-
-def _plan(context: Context, sparsity: int | None, monitor: Monitor) -> list[_Attempt]:
-    """The attempts, the cheap and likely ones first."""
-    limit = _least_dense_oversampling(context.problem)
-    ample, scarce = (limit, torch.inf), (0, limit)
-
-    def given(data: Context) -> Tensor:
-        assert data.x0 is not None
-        return data.x0
-
-    def spectral(seed: int) -> Start:
-        return lambda data: spectral_start(data.problem, seed)
+    def given(task: Task) -> Tensor:
+        assert task.x0 is not None
+        return task.x0
 
     def anchored(rank: int) -> Start:
-        def begin(data: Context) -> Tensor:
-            assert data.anchors is not None
-            return sparse_start(data.problem, data.anchors[:, rank, None], sparsity)
+        def start(task: Task) -> Tensor:
+            assert task.anchors is not None
+            return sparse_start(task.problem, task.anchors[:, rank, None], sparsity)
 
-        return begin
+        return start
 
-    plan: list[tuple[Start, Recipe, tuple[float, float]]] = []
-    anywhere = (0, torch.inf)
-    if context.x0 is not None:
-        plan += [(given, DENSE, ample), (given, SPARSE, scarce)]
-    if context.anchors is None:
-        first, second = partial(_flat_or_spectral, likelier=True), partial(_flat_or_spectral, likelier=False)
-        plan += [(first, DENSE, ample), (second, DENSE, ample), (first, SPARSE_PERSISTENT, anywhere)]
-        plan += [(first, DENSE_PERSISTENT, ample), (second, SPARSE_PERSISTENT, anywhere)]
-        plan += [(spectral(seed), SPARSE_PERSISTENT, (0, 1.9)) for seed in (1, 2)]
-    else:
-        ranks = range(context.anchors.shape[1])
-        plan += [(anchored(0), SPARSE, anywhere), (spectral(0), DENSE, ample)]
-        plan += [(anchored(rank), SPARSE_PERSISTENT, anywhere) for rank in ranks[:4]]
-        plan += [(spectral(0), DENSE_PERSISTENT, ample)]
-        plan += [(anchored(rank), SPARSE_PERSISTENT, (0, 3)) for rank in ranks[4:]]
-    plan += [(spectral(seed), DENSE_PERSISTENT, ample) for seed in (1, 2)]
-    return [_Attempt(begin, recipe, monitor, oversampling) for begin, recipe, oversampling in plan]
+    def spectral(seed: int) -> Start:
+        return lambda task: at_measured_level(task.problem, spectral_start(task.problem, seed))
+
+    def dense(problem: Problem, best: Candidate) -> Tensor:
+        return problem.admits_dense
+
+    def scarce(problem: Problem, best: Candidate) -> Tensor:
+        return ~problem.admits_dense
+
+    def stuck(problem: Problem, best: Candidate) -> Tensor:
+        return problem.admits_dense & best.focused
+
+    def scattered(problem: Problem, best: Candidate) -> Tensor:
+        return ~best.focused | ~problem.admits_dense
+
+    def scattered_dense(problem: Problem, best: Candidate) -> Tensor:
+        return problem.admits_dense & ~best.focused
+
+    likelier, other = partial(_flat_or_spectral, likelier=True), partial(_flat_or_spectral, likelier=False)
+    ranks = range(0 if task.anchors is None else task.anchors.shape[1])
+    if task.x0 is not None:
+        yield from (Attempt(given, False, False, dense), Attempt(given, True, False, scarce))
+    yield from (Attempt(anchored(rank), True, False, scattered) for rank in ranks[:1])
+    yield Attempt(likelier, False, None, dense, _SHORT_SMOOTHING)
+    yield Attempt(likelier, False, True, stuck, _LONG_SMOOTHING)
+    yield from (Attempt(anchored(rank), True, True, scattered) for rank in ranks[:_EARLY_ANCHORS])
+    if not ranks:
+        yield from (Attempt(other, False, None, scattered_dense), Attempt(likelier, True, True, scattered))
+    yield Attempt(spectral(0), False, True, dense)
+    unanchored: list[Start] = [other, spectral(1), spectral(2)]
+    sparse_starts = [anchored(rank) for rank in ranks[_EARLY_ANCHORS:]] if ranks else unanchored
+    yield from (Attempt(start, True, True, scattered) for start in sparse_starts)
+    yield from (Attempt(spectral(seed), False, True, scattered_dense) for seed in (1, 2))
+
+
+def _flat_or_spectral(task: Task, likelier: bool) -> Tensor:
+    """The likelier of the two starts for a dense signal, or the other."""
+    problem = task.problem
+    flat = _nothing(problem).but(x=flat_start(problem) * problem.seen)
+    spectral = resembles_flat(problem) != likelier
+    start = update_where(spectral, lambda part, old: old.but(x=spectral_start(part)), problem, flat)
+    return at_measured_level(problem, start.x)

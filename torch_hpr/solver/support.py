@@ -10,6 +10,17 @@ from .._common import is_below, ratio, squared_modulus
 from ..core import Objective, Problem
 from ..verdict import freedom
 
+# Scores: over the first an entry is likely signal, and between the other two it is signal, but faint.
+_LIKELY, _FAINT = 5, (10, 40)
+# The density of signal among low scores is that of the faint entries, plus one for each so many likely ones.
+_LIKELY_FOR_EACH = 300
+# Taken off the score that an entry needs. Noise in one real value has the thinner tail.
+_ALLOWANCE = {"complex": 0.5, "real": 2, "nonnegative": 2}
+# A signal may be sparse if this share of the entries with this share of the most light score under this.
+_MANY, _WELL_LIT, _NEAR_NOISE = 0.3, 0.1, 6
+# Leaving out a little signal still beats fitting its noise: up to this mean square, plus so many standard errors.
+_LITTLE_SIGNAL, _STANDARD_ERRORS = 1.2, 3
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -48,20 +59,23 @@ class Evidence:
     def significant(self) -> Tensor:
         """1.0 for the entries that noise does not explain. The rarer they are, the more proof each needs."""
         score = self.score * (self.problem.project(self.estimate) != 0)
-        likely = (score > 5).sum(-1, keepdim=True).clamp(min=1)
+        likely = (score > _LIKELY).sum(-1, keepdim=True).clamp(min=1)
         # An entry is kept where signal is likelier than noise. The faint entries tell how likely signal is.
-        faint = ((score > 10) & (score < 40)).sum(-1, keepdim=True) / 30 + likely / 300
-        needed = torch.log(self.problem.size / faint) - (0.5 if self.problem.domain == "complex" else 2)
+        low, high = _FAINT
+        faint = ((score > low) & (score < high)).sum(-1, keepdim=True) / (high - low) + likely / _LIKELY_FOR_EACH
+        needed = torch.log(self.problem.size / faint) - _ALLOWANCE[self.problem.domain]
         return (score >= needed.minimum(score.amax(-1, keepdim=True))).to(score.dtype)
 
     def looks_sparse(self) -> Tensor:
         """Whether many entries of a dense fit are near the level of its noise."""
-        return (self.score < 6).sum(-1, keepdim=True) > 0.3 * self.problem.size
+        power = self.problem.power * self.problem.seen
+        # The dim rim of a scan is near its noise too.
+        lit = (power > _WELL_LIT * power.amax(-1, keepdim=True)).expand_as(self.score)
+        return (lit & (self.score < _NEAR_NOISE)).sum(-1, keepdim=True) > _MANY * lit.sum(-1, keepdim=True)
 
     def leaves_signal_out(self) -> Tensor:
         """A score test: whether the entries outside the support, together, hold more than noise would."""
         outside = 1 - self.support
         unknowns = (self.problem.unknowns_per_entry * outside.sum(-1, keepdim=True)).clamp(min=1)
         mean_square = 2 * (self.score * outside).sum(-1, keepdim=True) / unknowns
-        # Leaving out a little signal still beats fitting its noise.
-        return mean_square > 1.2 + 3 * (2 / unknowns).sqrt()
+        return mean_square > _LITTLE_SIGNAL + _STANDARD_ERRORS * (2 / unknowns).sqrt()

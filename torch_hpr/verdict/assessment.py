@@ -9,22 +9,20 @@ from ..operators import Operator
 from .quality import is_credible
 from .report import Outcome, report
 from .solution import Solution
-from .spread import Spread, is_peaked
 
 
 @torch.no_grad()
 def assess(x: Tensor, b: Tensor, op: Operator, valid: Tensor | None) -> Solution:
     """The trust, misfit and outliers of x. The figures of the minimisation mean nothing here."""
-    inputs = read_inputs(b, op, valid, x, "complex" if x.is_complex() else "real")
+    inputs = read_inputs(b, op, valid, x, "complex" if x.is_complex() else "real", where_lit=True)
     problem, signals = inputs.problem, inputs.x0
     assert signals is not None
     background = problem.subsample.median(problem.b - squared_modulus(problem.forward(signals)))
     objective = Objective(problem, True, target_of(problem, True, background), problem.valid, problem.full(torch.inf))
     outcome = Outcome(objective, signals, problem.full(1) > 0, problem.full(0), background)
-    return report(inputs, outcome, x, Monitor(problem, 1), is_peaked(problem))
+    return report(inputs, outcome, x, Monitor(problem, 1))
 
 
 def looks_recovered(problem: Problem, x: Tensor) -> Tensor:
     """The main test of `trusted`, at a fraction of the cost of a report."""
-    zero = problem.full(0)
-    return Spread.of(problem, x, zero).is_credible() if is_peaked(problem) else is_credible(problem, x, zero)
+    return is_credible(problem, x, problem.full(0))

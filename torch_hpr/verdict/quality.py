@@ -9,6 +9,8 @@ from ..ops import median, robust_deviation
 # A residual beyond this many deviations of the noise marks an outlier.
 OUTLIER_DEVIATIONS = 3.5
 MOST_UNKNOWNS_PER_MEASUREMENT = 0.85
+# The deviation, in units of a lit amplitude, from which a fit may well be in a wrong basin.
+FAR = 0.1
 # A fit that leaves this much unexplained is not a recovery.
 HOPELESS = 0.9
 # A looser tolerance ends descents sooner, but must not let noise pass for an exact fit.
@@ -61,4 +63,4 @@ def is_credible(problem: Problem, x: Tensor, background: Tensor, z: Tensor | Non
 def is_featureless(problem: Problem) -> Tensor:
     """Whether the readings are all alike, as from one bright point under phase masks, wherever it lies."""
     picked = problem.subsample.pick(problem.b)
-    return (picked.std(-1, correction=0, keepdim=True) < 1e-5 * picked.mean(-1, keepdim=True)) & (problem.size > 1)
+    return (picked.amax(-1, keepdim=True) < (1 + 1e-4) * picked.amin(-1, keepdim=True)) & (problem.size > 1)

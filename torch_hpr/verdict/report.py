@@ -9,7 +9,7 @@ from .._common import Rows, is_below, ratio
 from ..core import Inputs, Monitor, Objective, amplitudes, modulus
 from .quality import MOST_UNKNOWNS_PER_MEASUREMENT, OUTLIER_DEVIATIONS, is_credible, is_featureless, noise_deviation
 from .solution import Solution, Status
-from .spread import Spread
+from .structure import Neighbours, misfit_width
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ def _amplitude_flags(objective: Objective) -> Tensor:
     return amplitude if isinstance(amplitude, Tensor) else objective.problem.full(amplitude) > 0
 
 
-def report(inputs: Inputs, outcome: Outcome, signals: Tensor, monitor: Monitor, peaked: bool) -> Solution:
+def report(inputs: Inputs, outcome: Outcome, signals: Tensor, monitor: Monitor) -> Solution:
     objective, x = outcome.objective, outcome.x
     problem = objective.problem
     z = problem.forward(x)
@@ -44,18 +44,14 @@ def report(inputs: Inputs, outcome: Outcome, signals: Tensor, monitor: Monitor, 
     residual = objective.residual(z)[0]
     background = outcome.background
     if objective.centred is not None:
-        background = background + (residual - objective.but(centred=None).residual(z)[0]).median(-1, True).values
+        background = background + (residual - objective.but(centred=None).residual(z)[0]).mean(-1, keepdim=True)
 
     reading = modulus(z)
-    if peaked:
-        del z
-        # On exact data, parts of a scan converge decades apart. The slower ones are not outliers.
-        spread = Spread.of(problem, x, background, least=1e-4)
-        outlying, credible = 1 - spread.inliers(), spread.is_credible()
-    else:
-        outlying = 1 - is_below(residual.abs(), OUTLIER_DEVIATIONS * noise_deviation(problem, residual, x))
-        credible = is_credible(problem, x, background, z)
-        del z
+    deviation = noise_deviation(problem, residual, x)
+    width = torch.where(Neighbours.of(problem, residual).are_correlated(), misfit_width(deviation), OUTLIER_DEVIATIONS)
+    outlying = 1 - is_below(residual.abs(), width * deviation)
+    credible = is_credible(problem, x, background, z)
+    del z
     inliers = problem.masked(1 - outlying)
     target = amplitudes(problem.b - background)
     misfit = ratio(problem.mean(inliers * (reading - target).square()), problem.mean(inliers * target.square()))
