@@ -27,7 +27,8 @@ def test_recovers_the_built_in_images(capsys):
     assert errors("HuberL12PR", output).max() < 1e-5
     assert errors("UnrolledHPR", output).max() < 1e-2
     assert errors("least squares", output).min() > 1e-2
-    assert Image.open("torch-hpr-demo.png").height > 1000
+    with Image.open("torch-hpr-demo.png") as figure:
+        assert figure.height > 1000
 
 
 def test_recovers_a_users_picture_whatever_its_name(capsys):
