@@ -27,6 +27,23 @@ def test_the_support_is_found_despite_zingers_and_a_beam_stop(specimen, detector
     assert solution.trusted
 
 
+def test_the_solver_phases_a_batch_in_a_loose_box(specimen, detector):
+    x, box = torch.zeros(SHAPE, dtype=torch.complex64), torch.zeros(SHAPE, dtype=torch.bool)
+    x[4:13, 2:11], box[3:14, 1:13] = specimen((9, 9)).tril(), True
+    op, valid = hpr.FarField(SHAPE, box), torch.ones(SHAPE, dtype=torch.bool)
+    valid[0, 0] = False
+    clean = op.intensity(x)
+    solution = hpr.HuberL12PR().solve(
+        torch.stack([detector(clean, photons=20_000), 0 * clean, 1e-6 * clean]), op, valid
+    )
+    assert error(solution.x[0], x) < 0.03
+    assert not solution.x[1].any()
+    assert error(1e3 * solution.x[2], x) < 1e-4
+    assert not solution.x[:, ~box].any()
+    assert solution.trusted.all()
+    assert hpr.HuberL12PR(max_iter=3, domain="nonnegative").solve(clean, op).iterations == 3
+
+
 def test_a_pattern_that_is_not_oversampled_is_not_trusted(rng):
     b = hpr.FarField((12, 12)).intensity(torch.randn(12, 12, dtype=torch.complex64, generator=rng))
     assert not hpr.calibrate(b, hpr.FarField((12, 12)), ["support"])[1].trusted

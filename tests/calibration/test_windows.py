@@ -48,7 +48,11 @@ def test_a_rough_scan_is_put_right_despite_zingers(rng, specimen, detector):
     op, solution = hpr.calibrate(detector(clean), rough, ["probe", "positions", "gains"])
 
     assert (op.positions - positions).square().mean().sqrt() < 0.06
-    assert (op.gains - gains).square().mean().sqrt() < 0.04
+    # A linear trend of the gains cannot be told from one of x, and by convention they have none.
+    trends = torch.cat([torch.ones(49, 1), positions - positions.mean(0)], 1)
+    assert torch.linalg.lstsq(trends, op.gains.log()).solution[1:].abs().max() < 5e-4
+    ratios = (op.gains / gains).log()
+    assert (ratios - trends @ torch.linalg.lstsq(trends, ratios).solution).std() < 0.015
     assert misfit(op, solution.x, clean) < 0.012
     assert solution.trusted
     assert torch.equal(rough.probe, spot(40, 0))
@@ -68,6 +72,7 @@ def test_the_probe_is_found_from_the_patterns_under_a_background_and_off_centre(
     op, solution = hpr.calibrate(b.masked_fill(~valid, torch.nan), blank, "probe", valid)
 
     assert hpr.relative_error(op.probe * probe.norm() / op.probe.norm(), probe, ndim=2) < 0.2
+    assert solution.x[10:30, 10:30].abs().mean() == pytest.approx(1, abs=0.2)
     assert op.background[valid].median() == pytest.approx(float(background), rel=0.2)
     assert misfit(op, solution.x, clean + background) < 0.03
 

@@ -10,17 +10,16 @@ import torch
 from .._common import TensorLike, check_choice, full_precision, keep_heap_warm, with_precision
 from ..core import DOMAINS
 from ..operators import Operator, OperatorLike, Windows, as_operator
-from ..solver import HuberL12PR
+from ..solver import HuberL12PR, phase_pattern
 from ..verdict import Solution, Status, assess
 from .data import Data
 from .focus import windowed_model
 from .loop import Loop
 from .model import Model
 from .naming import checked_names
-from .pattern import Pattern
 from .readings import Readings
-from .support import find_support
 from .traced import TracedModel
+from .waves import shift_to_the_middle
 
 # The solver only has to find the basin, and with a wrong set-up it would not come to rest.
 _STARTING_ITERATIONS = 500
@@ -107,6 +106,10 @@ def _with_refined_tensors(
 def _windowed_start(data: Data, windows: Windows, names: list[str]) -> tuple[Model, Readings]:
     given = getattr(data.optics, windows.name).detach().to(torch.promote_types(data.b.dtype, torch.complex64))
     readings = data.readings()
+    if windows.name in names and not windows.spectral and bool((given == given[0, 0]).all()):
+        # A constant probe is no guess, and has no scale to keep. With the light of a pattern, x is about 1.
+        light = readings.typical().mean() * data.unit
+        given = torch.full_like(given, float(light.sqrt()) or 1)
     return windowed_model(windows, given, data.optics.signal_shape, readings, names, data.domain), readings
 
 
@@ -122,16 +125,26 @@ def _traced_starts(data: Data, names: list[str]) -> list[tuple[Model, Readings]]
 
 
 def _with_support(data: Data, on_pass: Callable[[], object]) -> tuple[Operator, Solution]:
-    name, readings = str(data.optics._support_name), data.readings()
-    bound = getattr(data.optics, name)
-    valid = torch.ones_like(bound) if readings.valid is None else readings.valid.view_as(bound) > 0
-    found, steps = find_support(Pattern(readings.amplitude.view_as(bound), valid, data.domain), bound, on_pass)
-    op, x = data.fitted(found.x if data.domain == "complex" else found.x.real, {name: found.support}, readings)
+    problem, rounds = data.inputs.problem, 0
+
+    def on_round(_: object) -> bool:
+        nonlocal rounds
+        rounds += 1
+        on_pass()
+        return False
+
+    found = phase_pattern(problem, on_round)
+    x, support = found.x, found.support
+    if problem.seen.all():
+        # The pattern does not say where the object lies.
+        shift = shift_to_the_middle(support.to(problem.b.dtype)).tolist()
+        x, support = x.roll(shift, (0, 1)), support.roll(shift, (0, 1))
+    op, x = data.fitted(x, {str(data.optics._support_name): support}, data.readings())
     solution = assess(x, data.b, op, data.valid)
-    doubted = solution.trusted & (not found.is_agreed)
+    doubted = solution.trusted & found.is_ambiguous
     return op, replace(
         solution,
-        iterations=solution.iterations + steps,
+        iterations=solution.iterations + rounds,
         trusted=solution.trusted & ~doubted,
         status=solution.status.masked_fill(doubted, Status.UNDERDETERMINED),
     )

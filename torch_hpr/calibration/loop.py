@@ -8,8 +8,8 @@ from .model import Freedom, Model
 from .readings import Readings
 
 _MOST_MOMENTUM = 0.9
-# A stage ends when the loss has fallen by less than a share over the last few passes: a leading stage, or a later one.
-_SLOWED, _STALLED = 0.3, 0.03
+# A stage ends when the loss has fallen by less than a share over the last few passes. The later, the smaller.
+_SLOWED, _SETTLED, _STALLED = 0.3, 0.1, 0.02
 # Those passes hold about this many readings: a small problem is cheap, and is given longer.
 _PATIENCE_IN_READINGS, _LEAST_PATIENCE, _MOST_PATIENCE = 2**23, 1, 15
 _MOST_PASSES_A_STAGE = 300
@@ -46,14 +46,14 @@ class Loop:
     def finish(self, gains: bool) -> bool:
         """Free the rest, let the steps calm down, and return whether the fit came to rest."""
         model, readings = self.model, self.readings
-        boldest, *calmer = model.dampings
+        bold, calm, still = model.dampings
         model.freedom, readings.fits_gains = Freedom.ALL, gains
-        self._stage(boldest, _STALLED, _LEASH)
-        self._try_background(boldest)
-        model.fix_ambiguities()
-        for damping in calmer:
-            at_rest = self._stage(damping, _STALLED)
-        return at_rest
+        self._stage(bold, _SETTLED, _LEASH)
+        model.fix_ambiguities(readings.gains if gains else None)
+        self._stage(calm, _SETTLED)
+        self._try_background(calm)
+        model.fix_ambiguities(readings.gains if gains else None)
+        return self._stage(still, _STALLED)
 
     def passes(self, count: int, damping: float) -> float:
         """Passes without momentum, and the loss that the last one met on its way."""
@@ -69,7 +69,7 @@ class Loop:
         """It is kept only if the loss falls. Where no reading is dark, x and a background trade at almost no cost."""
         before, state = min(self.losses[-self._patience :]), self._state()
         self.readings.raises_background = True
-        self._stage(damping, _STALLED, _LEASH)
+        self._stage(damping, _STALLED)
         if min(self.losses[-self._patience :]) > (1 - _EARNED) * before:
             self.readings.raises_background = False
             for unknown, value in zip(self._unknowns(), state, strict=True):

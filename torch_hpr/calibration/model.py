@@ -23,7 +23,7 @@ class Model(Protocol):
     """
 
     freedom: Freedom
-    dampings: tuple[float, ...]
+    dampings: tuple[float, float, float]
 
     def batches(self, damping: float) -> list[Tensor]:
         """Begin a pass over all patterns, and return the groups to visit them in."""
@@ -43,8 +43,8 @@ class Model(Protocol):
     def constrain(self) -> None:
         """Return to the domain."""
 
-    def fix_ambiguities(self) -> None:
-        """Of the states that fit alike, go to the one that the conventions name."""
+    def fix_ambiguities(self, gains: Tensor | None) -> None:
+        """Of the states that fit alike, go to the one that the conventions name. `gains` may be changed."""
 
     def result(self) -> tuple[Tensor, dict[str, Tensor]]:
         """x, and the refined tensors by name."""

@@ -102,10 +102,9 @@ class Readings:
         return loss
 
     def pull_back(self, share: float) -> None:
-        """Towards gains that are all alike, and a flat background."""
+        """Towards gains that are all alike."""
         if self.fits_gains:
             self.gains.lerp_(self.gains.mean(), share)
-        self.background.lerp_(quantile(self.background, 0.5), share)
 
     def drop_idle_background(self, loss: float) -> None:
         """Do without a background that hardly changes the fit."""

@@ -26,8 +26,8 @@ class TracedModel:
     tensor do not matter.
     """
 
-    # With all patterns in one batch there is no noise to damp, so the last stage only lets go of the leash.
-    dampings: tuple[float, ...] = (1.0, 1.0)
+    # With all patterns in one batch there is no noise to damp.
+    dampings: tuple[float, float, float] = (1.0, 1.0, 1.0)
 
     def __init__(
         self, op: Operator, names: Collection[str], x: Tensor, domain: str, support: Tensor | None = None
@@ -93,7 +93,7 @@ class TracedModel:
         if self.domain == "nonnegative":
             self.x.clamp_(min=0)
 
-    def fix_ambiguities(self) -> None:
+    def fix_ambiguities(self, gains: Tensor | None) -> None:
         """None is known. Steps never go along a direction that the data do not see, so it stays near the start."""
 
     def result(self) -> tuple[Tensor, dict[str, Tensor]]:

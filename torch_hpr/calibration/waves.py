@@ -24,6 +24,14 @@ def tilted(image: Tensor, slope: Tensor) -> Tensor:
     return image * outer_phase(slope, [torch.arange(size, device=image.device) for size in image.shape])
 
 
+def exponential(like: Tensor, rate: Tensor, origin: Tensor) -> Tensor:
+    """exp(rate · (r − origin)) on the pixels r of an image."""
+    rows, columns = (
+        rate[axis] * (torch.arange(like.shape[axis], device=like.device) - origin[axis]) for axis in (0, 1)
+    )
+    return (rows[:, None] + columns).exp()
+
+
 def shifted(image: Tensor, shift: Tensor) -> Tensor:
     return ifft2(fft2(image) * outer_phase(-shift, angular_frequencies(image)))
 
@@ -66,13 +74,11 @@ def best_shift(image: Tensor, reference: Tensor) -> Tensor:
     return torch.stack([(rows + height // 2) % height - height // 2, (columns + width // 2) % width - width // 2])
 
 
+def shift_to_the_middle(image: Tensor) -> Tensor:
+    rows, columns = (torch.hann_window(size, dtype=image.dtype, device=image.device) for size in image.shape)
+    return best_shift(image, rows[:, None] * columns)
+
+
 def likeness(first: Tensor, second: Tensor) -> Tensor:
     """1 for images that differ by a factor, and 0 for orthogonal ones."""
     return (first.conj() * second).sum().abs() / (first.norm() * second.norm())
-
-
-def blurred(images: Tensor, width: float) -> Tensor:
-    """Real images under a Gaussian of this deviation in pixels."""
-    rows, columns = (torch.exp(-((width * axis) ** 2) / 2) for axis in angular_frequencies(images))
-    spectra = torch.fft.rfft2(images)
-    return torch.fft.irfft2(spectra * (rows[:, None] * columns[: spectra.shape[-1]]), s=images.shape[-2:])

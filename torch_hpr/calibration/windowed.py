@@ -13,6 +13,7 @@ from .model import Freedom
 from .waves import (
     angular_frequencies,
     centre_of_light,
+    exponential,
     likeness,
     mean_slope,
     outer_phase,
@@ -26,7 +27,7 @@ from .waves import (
 _BATCH_IN_PIXELS, _LEAST_BATCH, _LEAST_STEPS = 2**17, 4, 6
 # A step divides by the light of its batch, and by this share of the light of all patterns. Bold steps find the basin,
 # and at 1 a whole pass is one step of gradient descent, whose end does not depend on the order of the patterns.
-_DAMPINGS = (0.03, 0.2, 1.0)
+_DAMPINGS = (0.03, 0.1, 1.0)
 # Added to the light on the canvas, as shares of the window's peak and of the most that all patterns give a pixel.
 # With less, the dim rim of a scan would fill with noise.
 _FLOOR_OF_WINDOW, _FLOOR_OF_SCAN = 0.1, 0.01
@@ -40,6 +41,8 @@ _LONGEST_MOVE = 0.5
 _CONFIRMED = 0.98
 # A pupil is pulled back this many times harder than positions: the bright frames hold its spots firmly.
 _SMOOTHING = 2
+# A scan that is narrower than this share of its length is a line, and shows no trend across it.
+_STRAIGHT = 0.05
 
 
 class WindowedModel:
@@ -49,7 +52,7 @@ class WindowedModel:
         given: The operator's own window, to which the conventions refer.
     """
 
-    dampings: tuple[float, ...] = _DAMPINGS
+    dampings: tuple[float, float, float] = _DAMPINGS
 
     def __init__(
         self, windows: Windows, given: Tensor, window: Tensor, canvas: Tensor, names: Collection[str], domain: str
@@ -121,7 +124,8 @@ class WindowedModel:
         waves = (fft2 if self.windows.spectral else ifft2)(force, norm="ortho")
         self._step_canvas(waves * self._moved.conj())
 
-        seen = squared_modulus(self._cut).sum(0)
+        seen = torch.view_as_real(self._cut).square().sum(0)
+        seen = seen[..., 0] + seen[..., 1]
         self._seen += seen
         if not (self._moves_window or self._moves_corners):
             return
@@ -161,9 +165,11 @@ class WindowedModel:
             x = self._signal().to(self.canvas.dtype)
             self.canvas.copy_(canvas_of(x, self.windows))
 
-    def fix_ambiguities(self) -> None:
+    def fix_ambiguities(self, gains: Tensor | None) -> None:
         if not self._refines_window:
             return
+        if gains is not None and (self.domain == "complex" or not self.windows.spectral):
+            self._remove_trend(gains)
         window, canvas = self.window, self.canvas
         # An aperture or a detector in the near field pins the window. In the far field nothing does.
         if not self.windows.spectral and self.windows.transfer is None:
@@ -192,6 +198,17 @@ class WindowedModel:
         if self._refines_corners:
             tensors[str(self.windows.corners_name)] = self.corners
         return x * factor, tensors
+
+    def _remove_trend(self, gains: Tensor) -> None:
+        """Gains exp(a·r) fit exactly as a canvas times exp(a·r/2) does, under a window times exp(−a·r/2)."""
+        # A closed shutter must not count.
+        weights = (2 * gains / gains.median()).clamp(max=1)
+        middle = (weights.square() * self.corners).sum(0) / weights.square().sum()
+        offsets, centre = self.corners - middle, self.corners.new_tensor(self.window.shape) / 2
+        trend = (torch.linalg.pinv(weights * offsets, rtol=_STRAIGHT) @ (weights * gains.log()))[:, 0]
+        gains *= (-offsets @ trend).exp()[:, None]
+        self.canvas *= exponential(self.canvas, trend / 2, middle + centre)
+        self.window *= exponential(self.window, -trend / 2, centre)
 
     def _signal(self) -> Tensor:
         x = ifft2(ifftshift(self.canvas), norm="ortho") if self.windows.spectral else self.canvas

@@ -15,6 +15,7 @@ from .choices import Chooser
 from .refit import Fit, accept_exact, first_fit
 from .search import Attempt, Candidate, Task, search
 from .settle import settle
+from .single_pattern import is_single_pattern, phase_each
 
 # No wrong basin leaves smaller patches of misfit than these.
 _BEYOND_DOUBT = 1e-3
@@ -53,6 +54,8 @@ class Tuner:
         return update_where(~fit.converged, choose.last_fit, problem, fit)
 
     def search(self, problem: Problem, x0: Tensor | None, tol: float) -> Candidate:
+        if x0 is None and is_single_pattern(problem):
+            return phase_each(problem, self.monitor)
         return search(Task(problem, x0), partial(self._follow, tol), self.sparsity, self.monitor)
 
     def _follow(self, tol: float, attempt: Attempt, task: Task) -> Candidate:
