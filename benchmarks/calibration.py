@@ -1,0 +1,169 @@
+"""`calibrate` on measured and simulated data. The parts "scans" and "race" need cdtools-py. Times are CPU seconds."""
+
+import argparse
+import multiprocessing
+import resource
+import time
+import warnings
+
+import calibration_cases as cases
+import cdtools_peer
+import torch
+from calibration_cases import misfit
+from common import print_header, print_row
+from torch.fft import fft2, ifft2
+
+import torch_hpr as hpr
+from torch_hpr.operators import Detected
+from torch_hpr.solver.single_pattern import distance
+
+ALL = ("probe", "positions", "gains")
+# (epochs, learning rate, batch size): the best of the schedules that were tried on these very data.
+PEER = {"star": [(14, 0.02, 10), (6, 0.005, 10)], "P25": [(50, 0.04, 10), (25, 0.005, 50)]}
+HELD_OUT_EVERY = 10
+
+
+def ours(case, refine=ALL):
+    start = time.process_time()
+    op, solution = hpr.calibrate(case.b, case.op, refine, case.valid)
+    seconds = time.process_time() - start
+    return op, solution.x, op.intensity(solution.x), seconds
+
+
+def peer(name, stages=None):
+    return lambda case: cdtools_peer.reconstruct(case.b, case.op, case.valid, stages or PEER[name], case.near_field)
+
+
+def held_out(method, case):
+    """The misfit of patterns that the method has not seen. Only the position and the gain of each are fitted."""
+    out = torch.arange(len(case.b)) % HELD_OUT_EVERY == HELD_OUT_EVERY // 2
+    given, shape = case.op.positions.float(), case.op.signal_shape
+    seen = hpr.Ptychography(case.op.probe, given[~out], shape, case.op.transfer)
+    op, x, *_ = method(case._replace(b=case.b[~out], op=seen))
+    # Each starts with the correction of the pattern before it.
+    corrections = (op.positions - given[~out])[(~out).cumsum(0)[out] - 1]
+    positions, roots = (given[out] + corrections).requires_grad_(), torch.ones(int(out.sum()), requires_grad=True)
+    optics = hpr.Ptychography(op.probe.detach(), positions, op.signal_shape, op.transfer)
+    background = getattr(op, "background", torch.zeros_like(case.b[0]))
+    level = getattr(op, "gains", roots).detach().mean()
+    optimiser = torch.optim.Adam([{"params": positions, "lr": 0.1}, {"params": roots, "lr": 0.005}], betas=(0.7, 0.99))
+    for _ in range(40):
+        predicted = Detected(optics, level * roots.square(), background).intensity(x)
+        errors = (predicted + 1e-12).sqrt() - case.b[out].sqrt()
+        optimiser.zero_grad()
+        (errors if case.valid is None else errors * case.valid).square().sum().backward()
+        optimiser.step()
+    return misfit(predicted.detach(), case.b[out], case.valid)
+
+
+def scans(rng):
+    print_header("scan", "method", "misfit", "on patterns held out", "with 1% zingers")
+    for name, case in (("star", cases.star()), ("P25", cases.p25())):
+        spoiled = case._replace(b=cases.with_zingers(case.b, rng))
+        methods = {"`calibrate`": ours, "the probe alone": lambda case: ours(case, ["probe"]), "cdtools": peer(name)}
+        for label, method in methods.items():
+            clean, moved = (misfit(method(one)[2], case.b, case.valid) for one in (case, spoiled))
+            print_row(name, label, *(f"{score:.4f}" for score in (clean, held_out(method, case), moved)))
+
+
+def race(rng):
+    print_header("scan", "method", "misfit", "seconds")
+    for name, case in (("star", cases.star()), ("P25", cases.p25())):
+        methods = {"`calibrate`": ours}
+        for share in (1, 0.5, 0.25):
+            stages = [(round(share * epochs), *rest) for epochs, *rest in PEER[name]]
+            methods[f"cdtools, {sum(stage[0] for stage in stages)} epochs"] = peer(name, stages)
+        for label, method in methods.items():
+            *_, predicted, seconds = method(case)
+            print_row(name, label, f"{misfit(predicted, case.b, case.valid):.4f}", f"{seconds:.1f}")
+
+
+def microscopes(rng):
+    print_header("frames", "misfit", "on frames held out", "with 1% zingers")
+    for name, case in (("blood smear", cases.blood()), ("rings", cases.rings())):
+        spoiled = case._replace(b=cases.with_zingers(case.b, rng))
+        clean, moved = (misfit(ours(one, ["pupil"])[2], case.b) for one in (case, spoiled))
+        out = torch.arange(len(case.b)) % HELD_OUT_EVERY == HELD_OUT_EVERY // 2
+        unseen = misfit(ours(case._replace(valid=~out[:, None, None]), ["pupil"])[2][out], case.b[out])
+        print_row(name, *(f"{score:.4f}" for score in (clean, unseen, moved)))
+
+
+def simulated(rng, trials=10):
+    rows = []
+    for _ in range(trials):
+        case, truth = cases.rough_scan(rng)
+        op = ours(case)[0]
+        probe = hpr.relative_error(op.probe * truth.probe.norm() / op.probe.norm(), truth.probe, ndim=2)
+        rows.append([(op.positions - truth.positions).square().mean().sqrt(), (op.gains - truth.gains).std(), probe])
+    print_header(f"of {trials} scans", "positions (px rms)", "gains (rms)", "probe")
+    for label, values in (("median", torch.tensor(rows).quantile(0.5, 0)), ("worst", torch.tensor(rows).amax(0))):
+        print_row(label, *(f"{value:.3f}" for value in values))
+
+
+def hybrid_input_output(case, rng, steps=1000):
+    """In the box, with ten plain projections after every 90 steps."""
+    x, box = torch.randn(case.b.shape, dtype=torch.complex64, generator=rng), case.op.support
+    for step in range(steps):
+        z = fft2(x, norm="ortho")
+        image = ifft2(torch.where(case.valid, case.b.sqrt() * z.sgn(), z), norm="ortho")
+        x = torch.where(box, image, 0 if step % 100 >= 90 else x - 0.9 * image)
+    return x
+
+
+def patterns(rng, trials=6):
+    print_header("object", "method", "median error", "worst", "trusted", "worst that is trusted")
+    for kind in ("letter", "island", "square"):
+        results = {"hybrid input-output in the box": [], "`HuberL12PR` in the box": [], "`calibrate`, no support": []}
+        for _ in range(trials):
+            case, x = cases.single_pattern(kind, rng)
+            boxed = hpr.HuberL12PR().solve(case.b, case.op, case.valid)
+            free = hpr.calibrate(case.b, hpr.FarField(x.shape), ["support"], case.valid)[1]
+            found = [(hybrid_input_output(case, rng), False), (boxed.x, boxed.trusted), (free.x, free.trusted)]
+            for rows, (estimate, trusted) in zip(results.values(), found, strict=True):
+                rows.append([distance(estimate / estimate.norm(), x / x.norm()), float(trusted)])
+        for label, rows in results.items():
+            errors, trusted = torch.tensor(rows).T
+            verdicts = [f"{int(trusted.sum())} of {trials}", f"{(errors * trusted).max():.3f}"]
+            print_row(kind, label, f"{errors.quantile(0.5):.3f}", f"{errors.max():.3f}", *verdicts)
+
+
+def ring(rng):
+    """The searches are seeded, so other starts come from the same pattern turned over."""
+    case, found = cases.ring(), []
+    print_header("the ring", "misfit", "support (px)", "status", "distance from the first")
+    turns = {"as it is": lambda v: v, "transposed": lambda v: v.T, "mirrored": lambda v: v.flip(0).roll(1, 0)}
+    for label, turned in turns.items():
+        b, valid = turned(case.b), turned(case.valid)
+        op, solution = hpr.calibrate(b, case.op, ["support"], valid)
+        found.append(turned(solution.x))
+        cells = f"{misfit(op.intensity(solution.x), b, valid):.4f}", str(int(op.support.sum()))
+        print_row(label, *cells, hpr.Status(int(solution.status)).name, f"{distance(found[-1], found[0]):.2f}")
+
+
+def _peak(b, op):
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    hpr.calibrate(b, op, ALL)
+    return (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) * 1024
+
+
+def memory(rng):
+    print_header("patterns", "data (MB)", "peak above the data (MB)", "ratio")
+    for count in (24, 76):
+        case, _ = cases.rough_scan(rng, count, width=64)
+        # A fork of a fresh server has not inherited this process's peak.
+        with multiprocessing.get_context("forkserver").Pool(1) as pool:
+            peak = pool.apply(_peak, (case.b, case.op))
+        print_row(str(len(case.b)), f"{case.b.nbytes / 1e6:.0f}", f"{peak / 1e6:.0f}", f"{peak / case.b.nbytes:.1f}")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (scans, race, microscopes, simulated, patterns, ring, memory)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="+", choices=parts)
+    parser.add_argument("--seed", type=int, default=100)
+    parser.add_argument("--threads", type=int, default=1)
+    arguments = parser.parse_args()
+    torch.set_num_threads(arguments.threads)
+    warnings.filterwarnings("ignore", module="cdtools")
+    for name in arguments.parts:
+        parts[name](torch.Generator().manual_seed(arguments.seed))
