@@ -79,6 +79,8 @@ def through_torch(state):
 
 
 def through_safetensors(state):
+    if any(tensor.is_complex() for tensor in state.values()):
+        pytest.importorskip("safetensors", "0.7", "the first with complex64")
     return safetensors.torch.load(safetensors.torch.save(state))
 
 

@@ -147,7 +147,7 @@ def test_a_cropped_scan_has_larger_pixels(centred):
 @pytest.mark.parametrize(("flags", "binning"), [("--bin 2", 2), ("--bin 4", 4)])
 def test_a_binned_scan_has_a_smaller_field_of_view(flags, binning):
     b = abs(fft2(exit_waves(smooth((80, 80)), 2.4 / binning), norm="ortho")) ** 2
-    start = int(np.convolve(abs(np.load("probe.npy")[32]) ** 2, np.ones(64 // binning), "valid").argmax())
+    start = 32 - 32 // binning
     x = smooth((80, 80))[start:, start:][: 16 + 64 // binning, : 16 + 64 // binning]
     assert misfit(x, b, f"{SCAN} {flags}") < 0.01
 

@@ -29,7 +29,7 @@ def scan(rng):
 def test_the_operator_is_numpys_fft_of_lit_patches(scan):
     op, x, _ = scan
     patches = [x[row : row + 16, column : column + 16] * op.probe for row, column in op.positions.tolist()]
-    assert_close(op(x).cpu().numpy(), np.fft.fft2(torch.stack(patches).cpu().numpy(), norm="ortho"))
+    assert_close(op(x).cpu().numpy(), np.fft.fft2(torch.stack(patches).cpu().numpy(), norm="ortho").astype("c8"))
 
 
 @pytest.mark.parametrize("positions", [[[float("nan"), 0]], [[-1, 0]], [[3, 0]], [0, 0]])

@@ -56,7 +56,9 @@ def tiff_arrays(path: Path, stack: ExitStack) -> dict[str, Stored]:
 def picture_arrays(path: Path, kind: str, stack: ExitStack) -> dict[str, Stored]:
     from PIL import Image
 
-    picture = stack.enter_context(Image.open(path, formats=[kind]))
+    picture = Image.open(path, formats=[kind])
+    # Whichever is open by then: `load` may replace it.
+    stack.callback(lambda: picture.close())
     shape, count = (picture.height, picture.width), getattr(picture, "n_frames", 1)
     if count == 1 and kind in _SEAMS and (seams := path.read_bytes().count(_SEAMS[kind])):
         raise FileProblem(f"it is a stream of {seams + 1} pictures. Save each as a file of its own, or all as a TIFF.")
@@ -71,7 +73,7 @@ def picture_arrays(path: Path, kind: str, stack: ExitStack) -> dict[str, Stored]
         if frame < picture.tell():
             # Pillow cannot rewind an animated PNG from the middle.
             picture.close()
-            picture = stack.enter_context(Image.open(path, formats=[kind]))
+            picture = Image.open(path, formats=[kind])
         picture.seek(frame)
         is_grey = picture.mode in ("1", "L") or picture.mode.startswith("I")
         return np.array(picture) if is_grey else _grey(np.array(picture.convert("RGBA")))

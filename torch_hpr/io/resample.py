@@ -10,6 +10,8 @@ from .window import Shape, Window
 
 # The share of a probe's light that may fall outside the field of view. More would show as a misfit of over 0.2.
 _MOST_LIGHT_LOST = 0.05
+# Views this near the fullest differ by rounding error, and by less than one pixel of any support.
+_EQUALLY_FULL = 1 - 1e-9
 
 
 def near_field_probe(probe: Array, window: Window) -> Array:
@@ -54,8 +56,14 @@ def resampled_pupil(pupil: Array, window: Window) -> Array:
 
 
 def _fullest_view(weights: Array, shape: Shape) -> tuple[slice, ...]:
-    starts = [np.convolve(weights.sum(1 - axis), np.ones(shape[axis]), "valid").argmax() for axis in (0, 1)]
-    return tuple(slice(start, start + size) for start, size in zip(starts, shape, strict=True))
+    """The middle one of those that are equally full, so that rounding error does not choose."""
+    view = []
+    for axis, size in enumerate(shape):
+        held = np.convolve(weights.sum(1 - axis, float), np.ones(size), "valid")
+        fullest = np.flatnonzero(held >= _EQUALLY_FULL * held.max())
+        start = fullest[(len(fullest) - 1) // 2]
+        view.append(slice(start, start + size))
+    return tuple(view)
 
 
 def _complex(image: Array) -> np.dtype[np.complexfloating]:
