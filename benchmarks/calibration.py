@@ -11,7 +11,7 @@ import cdtools_peer
 import torch
 from calibration_cases import misfit
 from common import print_header, print_row
-from torch.fft import fft2, ifft2
+from torch.fft import fft2, fftshift, ifft2, ifftshift
 
 import torch_hpr as hpr
 from torch_hpr.operators import Detected
@@ -78,14 +78,37 @@ def race(rng):
             print_row(name, label, f"{misfit(predicted, case.b, case.valid):.4f}", f"{seconds:.1f}")
 
 
+def sequential_projections(case, passes=10):
+    """Frame by frame from the middle out, with the ePIE update of the spectrum and of the pupil."""
+    op, (height, width) = case.op, case.b.shape[1:]
+    windows, pupil, used = op._windows(), op.pupil.clone(), case.op.illumination.norm(dim=1).argsort()
+    spectrum = torch.zeros(op.signal_shape, dtype=pupil.dtype)
+    spectrum[op.signal_shape[0] // 2, op.signal_shape[1] // 2] = case.b[used[0]].sum().sqrt()
+    for frame in (used if case.valid is None else used[case.valid.flatten()[used]]).tolist() * passes:
+        row, column = windows.corners[frame].tolist()
+        patch = spectrum[row : row + height, column : column + width]
+        z = ifft2(ifftshift(pupil * patch), norm="ortho")
+        change = fftshift(fft2(case.b[frame].sqrt() * z.sgn() - z, norm="ortho"))
+        peak = torch.view_as_real(patch).square().sum(-1).max()
+        step = patch.conj() * change * windows.aperture / peak
+        patch += pupil.conj() * change / pupil.abs().max().square()
+        pupil += step
+    found = hpr.FourierPtychography(
+        pupil.shape, op.illumination, op.na, op.wavelength, op.pixel_size, op.upsampling, pupil
+    )
+    return found.intensity(ifft2(ifftshift(spectrum), norm="ortho"))
+
+
 def microscopes(rng):
-    print_header("frames", "misfit", "on frames held out", "with 1% zingers")
+    methods = {"`calibrate`": lambda case: ours(case, ["pupil"])[2], "sequential projections": sequential_projections}
+    print_header("frames", "method", "misfit", "on frames held out", "with 1% zingers")
     for name, case in (("blood smear", cases.blood()), ("rings", cases.rings())):
         spoiled = case._replace(b=cases.with_zingers(case.b, rng))
-        clean, moved = (misfit(ours(one, ["pupil"])[2], case.b) for one in (case, spoiled))
         out = torch.arange(len(case.b)) % HELD_OUT_EVERY == HELD_OUT_EVERY // 2
-        unseen = misfit(ours(case._replace(valid=~out[:, None, None]), ["pupil"])[2][out], case.b[out])
-        print_row(name, *(f"{score:.4f}" for score in (clean, unseen, moved)))
+        for label, method in methods.items():
+            clean, moved = (misfit(method(one), case.b) for one in (case, spoiled))
+            unseen = misfit(method(case._replace(valid=~out[:, None, None]))[out], case.b[out])
+            print_row(name, label, *(f"{score:.3f}" for score in (clean, unseen, moved)))
 
 
 def simulated(rng, trials=10):

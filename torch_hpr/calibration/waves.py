@@ -32,10 +32,6 @@ def exponential(like: Tensor, rate: Tensor, origin: Tensor) -> Tensor:
     return (rows[:, None] + columns).exp()
 
 
-def shifted(image: Tensor, shift: Tensor) -> Tensor:
-    return ifft2(fft2(image) * outer_phase(-shift, angular_frequencies(image)))
-
-
 def mean_slope(image: Tensor) -> Tensor:
     """The slope of the phase, weighted by the intensity."""
     return torch.stack([pair.sum() for pair in _neighbours(image)]).angle()

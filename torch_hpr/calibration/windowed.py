@@ -18,7 +18,6 @@ from .waves import (
     mean_slope,
     outer_phase,
     phase_bend,
-    shifted,
     tilted,
     zernike_tilt,
 )
@@ -173,8 +172,9 @@ class WindowedModel:
         window, canvas = self.window, self.canvas
         # An aperture or a detector in the near field pins the window. In the far field nothing does.
         if not self.windows.spectral and self.windows.transfer is None:
-            shift = centre_of_light(self.given) - centre_of_light(window)
-            window, canvas = shifted(window, shift), shifted(canvas, shift)
+            # By whole pixels: a fraction would change the patterns where they reach the detector's edge.
+            shift = (centre_of_light(self.given) - centre_of_light(window)).round().long().tolist()
+            window, canvas = window.roll(shift, (0, 1)), canvas.roll(shift, (0, 1))
         if self.windows.spectral:
             slope = zernike_tilt(self.given * window.conj())
         elif self.domain == "complex":
