@@ -10,7 +10,7 @@ import torch
 from .._common import TensorLike, check_choice, full_precision, keep_heap_warm, with_precision
 from ..core import DOMAINS
 from ..operators import Operator, OperatorLike, Windows, as_operator
-from ..solver import HuberL12PR, phase_pattern
+from ..solver import HuberL12PR, Phased, phase_pattern
 from ..verdict import Solution, Status, assess
 from .data import Data
 from .focus import windowed_model
@@ -83,20 +83,20 @@ def _with_refined_tensors(
     else:
         starts, windows = _traced_starts(data, names), None
     loop = min((Loop(model, readings, on_pass) for model, readings in starts), key=Loop.lead)
-    at_rest, passes = loop.finish(gains), len(loop.losses)
+    at_rest, losses = loop.finish(gains), loop.losses
     op, x = data.fitted(*loop.model.result(), loop.readings)
     del starts, loop
 
-    b = data.without_background(op)
     if windows is None:
         # The solver ends as it would have with this operator, say on a sparse x.
-        solution = HuberL12PR(domain=data.domain).solve(b, op, data.valid, x)
+        solution = HuberL12PR(domain=data.domain).solve(data.without_background(op), op, data.valid, x)
     else:
-        solution = assess(x, b, op, data.valid)
+        solution = assess(x, data.with_residual_of(op, x), op, data.valid)
     background = op._detection()[2]
     return op, replace(
         solution,
-        iterations=solution.iterations + passes,
+        iterations=solution.iterations + len(losses),
+        history=data.history(losses),
         converged=solution.converged & at_rest,
         status=solution.status.masked_fill((solution.status == Status.SUCCESS) & (not at_rest), Status.NOT_CONVERGED),
         background=solution.background + (0 if background is None else background.mean()),
@@ -125,11 +125,10 @@ def _traced_starts(data: Data, names: list[str]) -> list[tuple[Model, Readings]]
 
 
 def _with_support(data: Data, on_pass: Callable[[], object]) -> tuple[Operator, Solution]:
-    problem, rounds = data.inputs.problem, 0
+    problem, losses = data.inputs.problem, []
 
-    def on_round(_: object) -> bool:
-        nonlocal rounds
-        rounds += 1
+    def on_round(found: Phased) -> bool:
+        losses.append(found.misfit**2 * float(problem.mean(problem.b)))
         on_pass()
         return False
 
@@ -144,7 +143,8 @@ def _with_support(data: Data, on_pass: Callable[[], object]) -> tuple[Operator, 
     doubted = solution.trusted & found.is_ambiguous
     return op, replace(
         solution,
-        iterations=solution.iterations + rounds,
+        iterations=solution.iterations + len(losses),
+        history=data.history(losses),
         trusted=solution.trusted & ~doubted,
         status=solution.status.masked_fill(doubted, Status.UNDERDETERMINED),
     )

@@ -5,15 +5,19 @@ import sys
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from .._common import available_bytes, check_memory, is_out_of_memory
+from ..calibration import calibrate
 from ..io import Array
 from ..operators import Operator
 from ..verdict import Solution, Status
 from .data_flags import Recording
 from .methods import Method, solve_with
+from .refinement import Refinement, set_up_of
 
 # A default batch holds about this many measurements, which keeps a CPU's caches and a GPU's cores in use.
 _BATCH_MEASUREMENTS = {"cpu": 2**20, "other": 2**24}
@@ -30,6 +34,22 @@ class FrameReport:
     outlier_share: float
     background: float
     iterations: int
+
+
+class Batch(NamedTuple):
+    """`refined` is the operator that a refinement found, and `ignored` counts the readings left out, by cause."""
+
+    solution: Solution
+    refined: Operator | None
+    ignored: Counter[str]
+
+    def results(self) -> Array:
+        """x for each frame. After a refinement, one record of x and the set-up."""
+        x = self.solution.x.numpy(force=True)
+        if self.refined is None:
+            return x
+        arrays = {"x": x[0]} | set_up_of(self.refined)
+        return np.array([tuple(arrays.values())], [(name, one.dtype, one.shape) for name, one in arrays.items()])
 
 
 def choose_batch_size(op: Operator, recording: Recording, wanted: int | None) -> int:
@@ -57,14 +77,14 @@ def stored_batches(recording: Recording, size: int, first: int = 0) -> Iterator[
 
 
 def reconstruct_batches(
-    recording: Recording, op: Operator, method: Method, size: int, first: int = 0, progress: bool = False
-) -> Iterator[tuple[Solution, Counter[str]]]:
-    """Solutions from frame `first` on, with the readings that each ignored. The batch is halved if memory runs out."""
+    recording: Recording, op: Operator, method: Method | Refinement, size: int, first: int = 0, progress: bool = False
+) -> Iterator[Batch]:
+    """The batches from frame `first` on. Their size is halved if memory runs out."""
     for frames in stored_batches(recording, size, first):
         while len(frames):
             b, valid, ignored = recording.detector.convert(frames[:size])
-            if (solution := _within_memory(method, b, op, valid, progress)) is not None:
-                yield solution, ignored
+            if (found := _within_memory(method, b, op, valid, progress)) is not None:
+                yield Batch(*found, ignored)
                 frames = frames[size:]
             elif len(b) > 1:
                 size = len(b) // 2
@@ -77,14 +97,18 @@ def reconstruct_batches(
 
 
 def _within_memory(
-    method: Method, b: torch.Tensor, op: Operator, valid: torch.Tensor | None, progress: bool
-) -> Solution | None:
+    method: Method | Refinement, b: torch.Tensor, op: Operator, valid: torch.Tensor | None, progress: bool
+) -> tuple[Solution, Operator | None] | None:
     """None if memory ran out. The failed attempt's tensors are freed on return, with the exception that held them."""
     if op.device.type == "mps":
         # Apple's GPUs have no float64.
         b = b.float()
     try:
-        return solve_with(method, b.to(op.device), op, valid, progress)
+        b, background = b.to(op.device), op._detection()[2]
+        if isinstance(method, Refinement):
+            refined, solution = calibrate(b, op, method.names, valid, method.domain, progress)
+            return solution, refined
+        return solve_with(method, b if background is None else b - background, op, valid, progress), None
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error):
             raise

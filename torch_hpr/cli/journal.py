@@ -23,6 +23,7 @@ JOURNAL_VERSION = 1
 class Journal:
     """A folder with ``finished.npy``, the results so far, and ``log.jsonl``: the run, then a line for each batch.
 
+    A run that refines the set-up has a record for each frame, with x and the set-up as its fields.
     A batch counts once its line is whole, so even a run that is killed leaves nothing half done.
     """
 
@@ -129,7 +130,9 @@ def check_room(output: Path, needed: int) -> None:
 
 def _write_header(file: IO[bytes], dtype: np.dtype[Any], shape: tuple[int, ...]) -> None:
     """NumPy pads it so that its length stays the same as the first axis grows."""
-    np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": shape})
+    np.lib.format.write_array_header_1_0(
+        file, {"descr": np.lib.format.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
+    )
 
 
 def _make_durable(file: IO[bytes]) -> None:

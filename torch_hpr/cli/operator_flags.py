@@ -30,7 +30,7 @@ def add_operator_flags(parser: argparse.ArgumentParser) -> None:
     add("--upsampling", type=whole_number(1), help="how many times finer the result is than a frame (default: 4)")
     add("--pupil", metavar="FILE", help="(h, w), centred")
     add("--defocus", metavar="LENGTH", help="multiplies the pupil by the transfer function of this distance")
-    add("--support", metavar="FILE", help="one far-field pattern: non-zero where the object may be")
+    add("--support", metavar="FILE", help="one far-field pattern: non-zero where the object may be, or 'auto'")
     add("--wavelength", metavar="LENGTH", help="in the medium; or a photon's energy, such as 12.4keV")
     add("--pixel-size", metavar="LENGTH", help="at the specimen")
     units = ("px", "m", "cm", "mm", "um", "nm")
@@ -40,7 +40,7 @@ def add_operator_flags(parser: argparse.ArgumentParser) -> None:
 
 def instrument_from(arguments: argparse.Namespace) -> "Instrument | None":
     """None if the flags name no instrument. A flag that the instrument would ignore is refused."""
-    given = [name for name in _ALL_FLAGS if getattr(arguments, name) is not None]
+    given = given_flags(arguments)
     name = next((name for name in _KINDS if name in given), None)
     if name is None:
         if given:
@@ -52,6 +52,10 @@ def instrument_from(arguments: argparse.Namespace) -> "Instrument | None":
     if missing := [other for other in kind.needs if other not in given]:
         raise ValueError(f"{_flag(name)} needs {' and '.join(map(_flag, missing))}.")
     return kind.build(arguments)
+
+
+def given_flags(arguments: argparse.Namespace) -> list[str]:
+    return [name for name in _ALL_FLAGS if getattr(arguments, name) is not None]
 
 
 def required_instrument(arguments: argparse.Namespace) -> "Instrument":
@@ -79,19 +83,20 @@ def _matrix(arguments: argparse.Namespace) -> "Instrument":
 def _masks(arguments: argparse.Namespace) -> "Instrument":
     from ..io import Masks, masks_first, read_whole
 
-    return Masks(masks_first(read_whole(arguments.masks), arguments.mask_axis), _pixel_size(arguments))
+    return Masks(masks_first(read_whole(arguments.masks), arguments.mask_axis), stated_pixel_size(arguments))
 
 
 def _scan(arguments: argparse.Namespace) -> "Instrument":
     from ..io import Scan, parse_wavelength, read_distances, read_positions
 
-    probe, pixel_size = _image(arguments.probe, "a probe must be (h, w): one mode"), _pixel_size(arguments)
+    probe, pixel_size = read_probe(arguments), stated_pixel_size(arguments)
     positions = read_positions(arguments.positions, arguments.unit, pixel_size)
     wavelength = None if arguments.wavelength is None else parse_wavelength(arguments.wavelength, "--wavelength")
     distances = [None] if arguments.distances is None else read_distances(arguments.distances, arguments.unit).tolist()
     if len(distances) > 1:
         raise ValueError(f"A near-field scan has one distance, but --distances gives {len(distances)}.")
-    return Scan(probe, positions, bool(arguments.fractional), pixel_size, wavelength, distances[0])
+    fractional = bool(arguments.fractional) or "positions" in getattr(arguments, "refine", ())
+    return Scan(probe, positions, fractional, pixel_size, wavelength, distances[0])
 
 
 def _holograms(arguments: argparse.Namespace) -> "Instrument":
@@ -108,7 +113,7 @@ def _microscope(arguments: argparse.Namespace) -> "Instrument":
         arguments.na,
         *_sampling(arguments),
         arguments.upsampling or Microscope.upsampling,
-        None if arguments.pupil is None else _image(arguments.pupil, "a pupil must be (h, w)"),
+        None if arguments.pupil is None else _image(arguments.pupil, "pupil"),
         None if arguments.defocus is None else parse_length(arguments.defocus, "--defocus", signed=True),
     )
 
@@ -116,18 +121,34 @@ def _microscope(arguments: argparse.Namespace) -> "Instrument":
 def _single_pattern(arguments: argparse.Namespace) -> "Instrument":
     from ..io import SinglePattern
 
-    return SinglePattern(abs(_image(arguments.support, "a support must be (h, w)")) > 0, _pixel_size(arguments))
+    return SinglePattern(read_support(arguments), stated_pixel_size(arguments))
 
 
-def _image(source: str, rule: str) -> "Array":
-    from ..io import read_whole
+def read_probe(arguments: argparse.Namespace) -> "Array | None":
+    """None if the run is to find one, or to take it from an earlier result."""
+    if arguments.probe is not None:
+        return _image(arguments.probe, "probe", ": one mode")
+    if "probe" in getattr(arguments, "refine", ()) or getattr(arguments, "start_from", None):
+        return None
+    cure = ", or --refine probe to find it from the patterns" * hasattr(arguments, "refine")
+    raise ValueError(f"A scan needs --probe{cure}.")
 
-    if (image := read_whole(source).squeeze()).ndim != 2:
-        raise ValueError(f"{source} has shape {image.shape}, but {rule}.")
+
+def read_support(arguments: argparse.Namespace) -> "Array | None":
+    return None if arguments.support == "auto" else abs(_image(arguments.support, "support")) > 0
+
+
+def _image(source: str, name: str, remark: str = "") -> "Array":
+    from ..io import open_array
+
+    with open_array(source, prefer=name) as stored:
+        image = stored.without_gaps().read(source).squeeze()
+    if image.ndim != 2:
+        raise ValueError(f"{source} has shape {image.shape}, but a {name} must be (h, w){remark}.")
     return image
 
 
-def _pixel_size(arguments: argparse.Namespace) -> float | None:
+def stated_pixel_size(arguments: argparse.Namespace) -> float | None:
     from ..io import parse_length
 
     return None if arguments.pixel_size is None else parse_length(arguments.pixel_size, "--pixel-size")
@@ -149,11 +170,13 @@ class _Kind(NamedTuple):
     takes: tuple[str, ...] = ()
 
 
+_OF_A_SCAN = ("fractional", "unit", "pixel_size", "wavelength", "distances")
 # By the flag that names each. The first that is given counts, so that a scan may have --distances.
 _KINDS = {
     "matrix": _Kind(_matrix),
     "masks": _Kind(_masks, takes=("pixel_size",)),
-    "probe": _Kind(_scan, ("positions",), ("fractional", "unit", "pixel_size", "wavelength", "distances")),
+    "probe": _Kind(_scan, ("positions",), _OF_A_SCAN),
+    "positions": _Kind(_scan, takes=_OF_A_SCAN),
     "distances": _Kind(_holograms, ("wavelength", "pixel_size"), ("unit",)),
     "illumination": _Kind(_microscope, ("na", "wavelength", "pixel_size"), ("upsampling", "pupil", "defocus")),
     "support": _Kind(_single_pattern, takes=("pixel_size",)),

@@ -10,19 +10,23 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import __version__
+from .cxi_flags import add_cxi_flags, instrument_of_measurements
 from .data_flags import DATA_FILE_FLAGS, Recording, add_data_flags, recording_from
-from .operator_flags import add_operator_flags, instrument_files, required_instrument
+from .operator_flags import add_operator_flags, instrument_files
 from .options import add_method_flags, printable, whole_number
+from .refinement import SET_UP_VERSION, Refinement, add_refinement_flags, refinement_from, started_from
 
 if TYPE_CHECKING:
+    from ..io import Array
     from ..operators import Operator
-    from ..verdict import Solution
-    from .batches import FrameReport
+    from .batches import Batch, FrameReport
     from .journal import Journal
     from .methods import Method
 
 REPORT_VERSION = 1
 _UNTRUSTED = 3
+# Sides of a pixel that differ by less than this share differ by rounding.
+_SQUARE = 1e-6
 # What may differ when an interrupted run goes on, because the results do not depend on it.
 _FREE_TO_CHANGE = {"run", "flags", "output", "json", "figure", "overwrite", "batch_size", "device"}
 
@@ -38,6 +42,8 @@ def add_parser(commands: Any) -> None:
     )
     parser.add_argument("measurements", metavar="MEASUREMENTS", help="one frame or a stack of them: a file or a folder")
     add_operator_flags(parser)
+    add_cxi_flags(parser)
+    add_refinement_flags(parser)
     add_data_flags(parser)
 
     output = parser.add_argument_group("the output")
@@ -51,7 +57,7 @@ def add_parser(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..io import Stored, check_writable, open_array
+    from ..io import CONTAINERS, Stored, check_writable, open_array
     from .batches import choose_batch_size, reconstruct_batches
     from .journal import check_room, journal_beside
     from .methods import device_named, method_named, placed
@@ -59,12 +65,14 @@ def run(arguments: argparse.Namespace) -> int:
     with open_array(arguments.measurements) as stored:
         _check_paths(arguments, stored.parts)
         device = device_named(arguments.device)
-        method = method_named(arguments.method, arguments.domain, device)
-        recording = recording_from(arguments, stored, required_instrument(arguments))
+        recording = recording_from(arguments, stored, instrument_of_measurements(arguments, stored))
         op = placed(recording.instrument.operator(recording.pattern_shape), device)
+        op = op if arguments.start_from is None else started_from(arguments.start_from, op)
+        refinement = refinement_from(arguments, recording.instrument, op)
+        method = refinement or method_named(arguments.method, arguments.domain, device)
         shape = (*recording.layout.frames, *op.signal_shape)
         check_writable(arguments.output, shape, 8 * math.prod(shape))
-        size = choose_batch_size(op, recording, arguments.batch_size)
+        size = choose_batch_size(op, recording, 1 if refinement else arguments.batch_size)
         check_room(arguments.output, 2 * 16 * math.prod(shape))
         if recording.stored.load_part is None:
             recording = replace(recording, stored=Stored.of(recording.stored.read(recording.label)))
@@ -74,13 +82,15 @@ def run(arguments: argparse.Namespace) -> int:
         with journal_beside(arguments.output, _identity(arguments, recording, op, method, size)) as journal:
             first = _solve_the_rest(recording, op, method, size, journal)
             if arguments.figure and first is None:
-                first, _ = next(reconstruct_batches(recording, op, method, 1))
+                first = next(reconstruct_batches(recording, op, method, 1))
             _write_outputs(arguments, recording, op, journal, first)
 
     for cause, number in journal.ignored.items():
         print(f"Ignored {number} readings that were {cause}.")
     note = " (the modulus only, scaled to 16 bits)" if arguments.output.suffix.lower() == ".png" else ""
     print(f"Saved {printable(arguments.output)}{note}")
+    if refinement and arguments.output.suffix.lower() not in CONTAINERS:
+        print("That format holds x alone. Write .h5, .npz or .mat to keep the refined set-up.")
     return _exit_status(journal.reports)
 
 
@@ -91,7 +101,7 @@ def _check_paths(arguments: argparse.Namespace, parts: tuple[Path, ...]) -> None
 
     sources = [getattr(arguments, name) for name in DATA_FILE_FLAGS]
     inputs = [split_source(source)[0] for source in sources if source is not None and is_source(source)]
-    inputs += instrument_files(arguments)
+    inputs += instrument_files(arguments) + [arguments.start_from] * bool(arguments.start_from)
     inputs += [*parts, *(path for folder in inputs[1:] if folder.is_dir() for path in folder.iterdir())]
     inputs += [Path(arguments.method, name) for name in ("config.json", "model.safetensors")]
     outputs = [path for path in (arguments.output, arguments.json, arguments.figure) if path]
@@ -104,7 +114,7 @@ def _check_paths(arguments: argparse.Namespace, parts: tuple[Path, ...]) -> None
 
 
 def _identity(
-    arguments: argparse.Namespace, recording: Recording, op: "Operator", method: "Method", size: int
+    arguments: argparse.Namespace, recording: Recording, op: "Operator", method: "Method | Refinement", size: int
 ) -> dict[str, Any]:
     """All that the results depend on. Inputs count by their values, which a file's date says little about."""
     import numpy as np
@@ -132,8 +142,8 @@ def _identity(
 
 
 def _solve_the_rest(
-    recording: Recording, op: "Operator", method: "Method", size: int, journal: "Journal"
-) -> "Solution | None":
+    recording: Recording, op: "Operator", method: "Method | Refinement", size: int, journal: "Journal"
+) -> "Batch | None":
     """Returns the batch with the first frame, unless an earlier run solved that."""
     from tqdm.auto import tqdm
 
@@ -146,10 +156,10 @@ def _solve_the_rest(
         return None
     on_screen = sys.stderr.isatty()
     with tqdm(total=count, initial=done, unit=" frames", disable=count == 1 or not on_screen) as bar:
-        for solution, ignored in reconstruct_batches(recording, op, method, size, done, count == 1 and on_screen):
-            first = first if journal.reports else solution
-            reports = frame_reports(solution, len(journal.reports))
-            journal.add(solution.x.numpy(force=True), reports, ignored)
+        for batch in reconstruct_batches(recording, op, method, size, done, count == 1 and on_screen):
+            first = first if journal.reports else batch
+            reports = frame_reports(batch.solution, len(journal.reports))
+            journal.add(batch.results(), reports, batch.ignored)
             bar.write("\n".join(map(_line, reports)))
             sys.stdout.flush()
             bar.update(len(reports))
@@ -157,22 +167,36 @@ def _solve_the_rest(
 
 
 def _write_outputs(
-    arguments: argparse.Namespace, recording: Recording, op: "Operator", journal: "Journal", first: "Solution | None"
+    arguments: argparse.Namespace, recording: Recording, op: "Operator", journal: "Journal", first: "Batch | None"
 ) -> None:
     """They appear together, or an interrupted run would leave one in the way of its own repetition."""
     from .._common import replacing
     from ..io import write_arrays
 
     with ExitStack() as outputs:
-        x = journal.results().reshape(*recording.layout.frames, *op.signal_shape)
-        write_arrays(outputs.enter_context(replacing(arguments.output)), {"x": x})
+        write_arrays(outputs.enter_context(replacing(arguments.output)), _arrays(recording, journal), "x")
         if arguments.json:
             _write_report(outputs.enter_context(replacing(arguments.json)), journal.reports, journal.ignored)
         if arguments.figure and first is not None:
             from .summary import save_summary
 
             title = f"{printable(Path(recording.label).name)}\n{_line(journal.reports[0])}"
-            save_summary(first, op, recording.instrument, title, outputs.enter_context(replacing(arguments.figure)))
+            path = outputs.enter_context(replacing(arguments.figure))
+            save_summary(first.solution, first.refined or op, recording.instrument, title, path)
+
+
+def _arrays(recording: Recording, journal: "Journal") -> "dict[str, Array]":
+    """x first, then what is known of the set-up."""
+    import numpy as np
+
+    results, instrument = journal.results(), recording.instrument
+    results = results.reshape(recording.layout.frames + results.shape[1:])
+    arrays = {name: results[name] for name in results.dtype.names or ()}
+    arrays = arrays | {"set_up_version": np.array(SET_UP_VERSION)} if arrays else {"x": results}
+    if width := instrument.signal_pixel:
+        is_square = math.isclose(instrument.aspect, 1, rel_tol=_SQUARE)
+        arrays["pixel_size"] = np.array(width if is_square else [instrument.aspect * width, width])
+    return arrays
 
 
 def _line(report: "FrameReport") -> str:

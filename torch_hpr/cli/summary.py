@@ -1,7 +1,8 @@
-"""The figure of one reconstruction: modulus, phase, convergence and outliers."""
+"""The figure of one reconstruction: modulus, phase, convergence, outliers, and the probe or the pupil."""
 
 import math
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,9 +28,12 @@ _LEAST_PHASE_RANGE = 0.2
 
 def save_summary(solution: Solution, op: Operator, instrument: Instrument, title: str, path: Path) -> None:
     """Draws the first sample."""
-    figure = Figure(figsize=(10, 9), layout="constrained")
+    windows = op._detection()[0]._windows()
+    figure = Figure(figsize=(10, 9 if windows is None else 13), layout="constrained")
     figure.suptitle(title, parse_math=False)
-    (modulus, phase), (convergence, outliers) = figure.subplots(2, 2)
+    (modulus, phase), *between, (convergence, outliers) = figure.subplots(2 if windows is None else 3, 2)
+    if windows is not None:
+        _draw_window(between[0], windows.name, getattr(op, windows.name).detach().cpu())
     x = solution.x[0].cpu()
     if x.ndim == 1:
         modulus.vlines(range(len(x)), 0, x.abs())
@@ -37,8 +41,9 @@ def save_summary(solution: Solution, op: Operator, instrument: Instrument, title
         phase.set(xlim=modulus.get_xlim(), ylim=(-3.3, 3.3))
     else:
         _draw_image(modulus, phase, x, op)
-        if instrument.signal_pixel:
-            for axes in (modulus, phase):
+        for axes in (modulus, phase):
+            axes.set_aspect(instrument.aspect)
+            if instrument.signal_pixel:
                 _draw_scale_bar(axes, x.shape[1], instrument.signal_pixel)
     modulus.set_title("modulus")
     phase.set_title("phase (rad)" if x.ndim == 1 else "unwrapped phase (rad)")
@@ -65,6 +70,19 @@ def _draw_image(modulus: Axes, phase: Axes, x: Tensor, op: Operator) -> None:
     margin = max(0.0, _LEAST_PHASE_RANGE - (high - low)) / 2
     image = phase.imshow(angle, cmap="viridis", vmin=low - margin, vmax=high + margin)
     phase.figure.colorbar(image, ax=phase, shrink=0.8)
+
+
+def _draw_window(pair: Sequence[Axes], name: str, window: Tensor) -> None:
+    size = window.abs().numpy()
+    # A probe's phase turns many times, and unwrapping it would hide its rings.
+    angle = np.ma.array(window.angle().numpy(), mask=size < _DIMMEST * size.max())
+    modulus, phase = (
+        pair[0].imshow(size, cmap="gray", vmin=0),
+        pair[1].imshow(angle, "twilight", vmin=-np.pi, vmax=np.pi),
+    )
+    for axes, image, title in zip(pair, (modulus, phase), ("modulus", "phase (rad)"), strict=True):
+        axes.figure.colorbar(image, ax=axes, shrink=0.8)
+        axes.set_title(f"{name}: {title}")
 
 
 def unwrapped_phase(x: Array, known: Array) -> "np.ma.MaskedArray[Any, Any]":

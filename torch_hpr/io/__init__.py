@@ -3,6 +3,10 @@
 from .coordinates import read_distances as read_distances
 from .coordinates import read_illumination as read_illumination
 from .coordinates import read_positions as read_positions
+from .cxi import CxiGeometry as CxiGeometry
+from .cxi import is_cxi as is_cxi
+from .cxi import read_cxi_geometry as read_cxi_geometry
+from .cxi import rounded_length as rounded_length
 from .detector import Detector as Detector
 from .detector import Readings as Readings
 from .instruments import Holograms as Holograms

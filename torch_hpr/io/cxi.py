@@ -75,27 +75,40 @@ class CxiGeometry:
         return np.asarray(positions - positions.min(0) + _MARGIN)
 
     @property
-    def directions(self) -> str:
-        """The axes in words."""
-
+    def summary(self) -> str:
         def name(axis: Array) -> str:
             nearest = int(np.abs(axis).argmax())
             if abs(axis[nearest]) < 1 - _ROUGHLY**2:
                 return "(" + ", ".join(f"{part:.3f}" for part in axis) + ")"
             return "+-"[int(axis[nearest] < 0)] + "xyz"[nearest]
 
-        return f"rows advance along {name(self.axes[0])} and columns along {name(self.axes[1])}"
+        lengths = {"wavelength": self.wavelength, "detector at": self.distance, "pixels of": self.pixels}
+        known = [
+            f"{label} {' x '.join(dict.fromkeys(map(rounded_length, np.ravel(values))))}"
+            for label, values in lengths.items()
+            if values is not None
+        ]
+        return ", ".join([*known, f"rows along {name(self.axes[0])}", f"columns along {name(self.axes[1])}"])
 
 
-def read_cxi_geometry(path: Path) -> CxiGeometry | None:
-    """None if it is not a CXI file."""
+def rounded_length(metres: float) -> str:
+    """Without the digits that single precision makes up."""
+    return format_length(float(f"{metres:.5g}"))
+
+
+def is_cxi(path: Path) -> bool:
     import h5py
 
     if not path.is_file() or not is_hdf5(path):
-        return None
+        return False
     with naming_faults(path), h5py.File(path, "r") as file:
-        if "entry_1" not in file:
-            return None
+        return "entry_1" in file
+
+
+def read_cxi_geometry(path: Path) -> CxiGeometry:
+    import h5py
+
+    with naming_faults(path), h5py.File(path, "r") as file:
         axes, pixels = _basis(file)
         return CxiGeometry(_translations(file), axes, pixels, _wavelength(file), _distance(file))
 

@@ -33,6 +33,8 @@ class Instrument(ABC):
     conserves_light = False
     # Whether x is what a specimen lets through, so that an empty one is 1 and not 0.
     sees_transmission = False
+    # The height of a pixel of x over its width.
+    aspect: float = 1.0
 
     @property
     @abstractmethod
@@ -58,6 +60,11 @@ class Instrument(ABC):
     def signal_pixel(self) -> float | None:
         """The width of a pixel of x."""
         return None
+
+    @property
+    def lacks_support(self) -> bool:
+        """Whether a support is needed, and has yet to be found."""
+        return False
 
     @abstractmethod
     def operator(self, pattern_shape: Shape) -> Operator: ...
@@ -186,14 +193,18 @@ class Holograms(Instrument):
 
 @dataclass(frozen=True)
 class Scan(Instrument):
-    """The object is the smallest that holds the scan. With a `distance`, the detector is in the near field."""
+    """The object is the smallest that holds the scan. With a `distance`, the detector is in the near field.
 
-    probe: Array
+    Without a `probe`, the operator has one of ones, from which calibration starts.
+    """
+
+    probe: Array | None
     positions: Array
     fractional: bool = False
     pixel_size: float | None = None
     wavelength: float | None = None
     distance: float | None = None
+    aspect: float = 1.0
 
     sees_transmission = True
 
@@ -208,8 +219,8 @@ class Scan(Instrument):
         return self.positions.shape[:1]
 
     @property
-    def pattern_shape(self) -> Shape:
-        return self.probe.shape
+    def pattern_shape(self) -> Shape | None:
+        return None if self.probe is None else self.probe.shape
 
     @property
     def far_field(self) -> bool:
@@ -221,13 +232,14 @@ class Scan(Instrument):
 
     def operator(self, pattern_shape: Shape) -> Operator:
         positions = self.positions if self.fractional else self.positions.round()
-        signal_shape = (positions.round().max(0).astype(int) + self.probe.shape).tolist()
+        probe = np.ones(pattern_shape, np.complex64) if self.probe is None else self.probe
+        signal_shape = (positions.round().max(0).astype(int) + probe.shape).tolist()
         if self.distance is None:
-            return Ptychography(self.probe, positions, signal_shape)
+            return Ptychography(probe, positions, signal_shape)
         if self.wavelength is None or self.pixel_size is None:
             raise ValueError("A near-field scan needs --wavelength and --pixel-size.")
-        transfer = _transfer(self.probe.shape, self.distance, self.wavelength, self.pixel_size)
-        return Ptychography(self.probe, positions, signal_shape, transfer)
+        transfer = _transfer(probe.shape, self.distance, self.wavelength, self.pixel_size)
+        return Ptychography(probe, positions, signal_shape, transfer)
 
     def flags(self) -> Flags:
         arrays: Flags = {"probe": self.probe, "positions": self.positions}
@@ -238,18 +250,21 @@ class Scan(Instrument):
         return replace(self, positions=self.positions[planes])
 
     def through(self, window: Window) -> Self:
-        if _is_already_reduced("probe", self.probe, window):
+        if self.probe is not None and _is_already_reduced("probe", self.probe, window):
             # In the near field a pixel of the object is one of the detector, whatever the probe.
             return self if self.far_field else replace(self, pixel_size=_times(self.pixel_size, window.binning))
         if self.far_field:
-            probe, growth = far_field_probe(self.probe, window), np.divide(window.whole, window.kept)
+            reduced, growth = far_field_probe, np.divide(window.whole, window.kept)
         else:
-            probe, growth = near_field_probe(self.probe, window), np.full(2, window.binning)
-        # Rounding to the larger pixels would lose more than the user agreed to.
-        fractional = self.fractional or bool((growth > 1).any())
-        pixel_size = _times(self.pixel_size, growth[1])
+            reduced, growth = near_field_probe, np.full(2, window.binning)
         return replace(
-            self, probe=probe, positions=self.positions / growth, fractional=fractional, pixel_size=pixel_size
+            self,
+            probe=None if self.probe is None else reduced(self.probe, window),
+            positions=self.positions / growth,
+            # Rounding to the larger pixels would lose more than the user agreed to.
+            fractional=self.fractional or bool((growth > 1).any()),
+            pixel_size=_times(self.pixel_size, growth[1]),
+            aspect=self.aspect * float(growth[0] / growth[1]),
         )
 
 
@@ -317,6 +332,11 @@ class SinglePattern(Instrument):
 
     support: Array | None
     pixel_size: float | None = None
+    aspect: float = 1.0
+
+    @property
+    def lacks_support(self) -> bool:
+        return self.support is None
 
     @property
     def summary(self) -> str:
@@ -349,7 +369,10 @@ class SinglePattern(Instrument):
         if self.support is not None and _is_already_reduced("support", self.support, window):
             return self
         support = None if self.support is None else far_field_support(self.support, window)
-        return replace(self, support=support, pixel_size=_times(self.pixel_size, window.whole[1] / window.kept[1]))
+        taller, wider = np.divide(window.whole, window.kept).tolist()
+        return replace(
+            self, support=support, pixel_size=_times(self.pixel_size, wider), aspect=self.aspect * taller / wider
+        )
 
 
 def _transfer(shape: Shape, distance: float, wavelength: float, pixel_size: float) -> Array:

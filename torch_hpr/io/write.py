@@ -46,8 +46,8 @@ def check_writable(path: Path, shape: tuple[int, ...], size: int) -> None:
         raise ValueError(f"A .mat variable holds under 2 GB, but this one has {size / 1e9:.1f}. Write .h5.")
 
 
-def write_arrays(path: Path, arrays: Mapping[str, Array]) -> None:
-    """Formats without names take one array only."""
+def write_arrays(path: Path, arrays: Mapping[str, Array], signal: str | None = None) -> None:
+    """Formats without names take the first array only. HDF5 marks the `signal` as its main one, as NeXus does."""
     with replacing(path) as partial:
         if path.suffix.lower() in (".h5", ".hdf5"):
             import h5py
@@ -55,6 +55,8 @@ def write_arrays(path: Path, arrays: Mapping[str, Array]) -> None:
             # By its name: given a Python file, HDF5 is left broken by Ctrl-C. Network file systems may have no locks.
             with h5py.File(partial, "w", locking=False) as container:
                 container.update(arrays)
+                if signal:
+                    container.attrs.update(NX_class="NXdata", signal=signal)
         else:
             with partial.open("w+b") as file:
                 _write(file, path.suffix.lower(), arrays)

@@ -1,0 +1,169 @@
+"""The instrument that a CXI file describes, with flags for what it leaves out."""
+
+import argparse
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from .operator_flags import given_flags, read_probe, read_support, required_instrument, stated_pixel_size
+
+if TYPE_CHECKING:
+    from ..io import Array, CxiGeometry, Instrument, Stored
+
+_OWN_FLAGS = ("focus_distance", "detector_distance", "detector_pixel")
+_SCAN_FLAGS = {"probe", "positions", "fractional", "unit", "pixel_size", "wavelength"}
+# The centring is judged on the median of so many patterns.
+_SAMPLE = 5
+# Light whose centre is within this share of the frame from the corner has been shifted there.
+_NEAR_THE_CORNER = 1 / 8
+
+
+def add_cxi_flags(parser: argparse.ArgumentParser) -> None:
+    about = "A scan needs no other flag if its file is complete. These and --wavelength override the file."
+    add = parser.add_argument_group("a CXI file", about).add_argument
+    add("--focus-distance", metavar="LENGTH", help="near field: how far behind the focus the specimen is, or 'inf'")
+    add("--detector-distance", metavar="LENGTH", help="from the specimen")
+    add("--detector-pixel", metavar="LENGTH", help="the size of the detector's pixels")
+
+
+def instrument_of_measurements(arguments: argparse.Namespace, stored: "Stored") -> "Instrument":
+    """From the flags and, if it is CXI, from the file. For such a file it also settles the flags of its layout."""
+    from ..io import is_cxi, split_source
+
+    given, own = set(given_flags(arguments)), [name for name in _OWN_FLAGS if getattr(arguments, name) is not None]
+    is_scan, is_pattern = given <= _SCAN_FLAGS, "support" in given and given <= {"support", "pixel_size", "wavelength"}
+    if not (is_scan or is_pattern) or len(stored.shape) < 2 or not is_cxi(split_source(arguments.measurements)[0]):
+        if own:
+            raise ValueError(
+                f"--{own[0].replace('_', '-')} is for a scan in a CXI file. Otherwise pass --pixel-size, that at the "
+                "specimen, and for the near field --distances."
+            )
+        return required_instrument(arguments)
+    if {"probe", "positions"} <= given and not own:
+        instrument = required_instrument(arguments)
+    else:
+        instrument = _scan(arguments, stored) if is_scan else _single_pattern(arguments, stored)
+        arguments.mask_axis = arguments.mask_axis or "first"
+        arguments.frame_axis = arguments.frame_axis or "first"
+    if instrument.far_field and not arguments.centred and arguments.mask_axis != "last":
+        arguments.centred = not _has_zero_in_the_corner(stored, arguments.measurements)
+        print(f"The zero frequency is {'in the middle' if arguments.centred else 'in the corner'} of the patterns.")
+    return instrument
+
+
+def _scan(arguments: argparse.Namespace, stored: "Stored") -> "Instrument":
+    import numpy as np
+
+    from ..io import Scan, read_positions, rounded_length
+
+    geometry, shape, label = _geometry(arguments), stored.shape[-2:], arguments.measurements
+    if arguments.positions is None and geometry.translations is None:
+        raise ValueError(
+            f"{label} gives no translations of the specimen. Pass --positions for a scan, or say what else measured "
+            "the data, as with --support or --masks."
+        )
+    probe, distance = read_probe(arguments), None
+    if probe is not None and probe.shape != shape:
+        raise ValueError(f"{arguments.probe} has shape {probe.shape}, but the patterns of {label} have {shape}.")
+    pixels = _far_field_pixels(arguments, geometry, shape)
+    if arguments.focus_distance is not None:
+        if arguments.pixel_size is not None:
+            raise ValueError("--pixel-size does not go with --focus-distance, from which it follows.")
+        if _missing(geometry):
+            raise _incomplete(geometry, label)
+        pixel, distance = geometry.near_field(_focus_distance(arguments.focus_distance))
+        pixels = np.full(2, pixel)
+    width, aspect = (None, 1.0) if pixels is None else (abs(float(pixels[1])), float(pixels[0] / pixels[1]))
+
+    if arguments.positions is not None:
+        positions = read_positions(arguments.positions, arguments.unit, width)
+    elif pixels is None:
+        raise _incomplete(geometry, label)
+    else:
+        positions = geometry.positions(pixels)
+        if len(positions) != math.prod(stored.shape[:-2]):
+            raise ValueError(f"{label} has {len(positions)} translations for data of {stored.shape}. Pass --positions.")
+        if (span := np.ptp(positions, axis=0).max()) < 1:
+            raise ValueError(f"The translations of {label} span only {span:.2g} pixels of the object. Are they metres?")
+    print(f"Geometry: {geometry.summary}.")
+    if width is not None:
+        sizes = " x ".join(dict.fromkeys(rounded_length(width * factor) for factor in (aspect, 1)))
+        way = "Far field" if distance is None else f"Near field, as a plane wave over {rounded_length(distance)}"
+        extent = " x ".join(f"{size:.0f}" for size in np.ptp(positions, axis=0))
+        print(f"{way}: the object's pixel is {sizes}, and the {len(positions)} positions span {extent} pixels.")
+    return Scan(probe, positions, True, width, geometry.wavelength, distance, aspect)
+
+
+def _single_pattern(arguments: argparse.Namespace, stored: "Stored") -> "Instrument":
+    from ..io import SinglePattern
+
+    geometry = _geometry(arguments)
+    if arguments.focus_distance is not None:
+        raise ValueError("--focus-distance does not go with --support, which is for the far field.")
+    print(f"Geometry: {geometry.summary}.")
+    support, pixels = read_support(arguments), _far_field_pixels(arguments, geometry, stored.shape[-2:])
+    if pixels is None or (support is not None and support.shape != stored.shape[-2:]):
+        return SinglePattern(support, stated_pixel_size(arguments))
+    return SinglePattern(support, float(pixels[1]), float(pixels[0] / pixels[1]))
+
+
+def _geometry(arguments: argparse.Namespace) -> "CxiGeometry":
+    import numpy as np
+
+    from ..io import parse_length, parse_wavelength, read_cxi_geometry, split_source
+
+    geometry = read_cxi_geometry(split_source(arguments.measurements)[0])
+    if arguments.wavelength is not None:
+        geometry = replace(geometry, wavelength=parse_wavelength(arguments.wavelength, "--wavelength"))
+    if arguments.detector_distance is not None:
+        geometry = replace(geometry, distance=parse_length(arguments.detector_distance, "--detector-distance"))
+    if arguments.detector_pixel is not None:
+        geometry = replace(geometry, pixels=np.full(2, parse_length(arguments.detector_pixel, "--detector-pixel")))
+    return geometry
+
+
+def _missing(geometry: "CxiGeometry") -> list[str]:
+    values = geometry.wavelength, geometry.distance, geometry.pixels
+    flags = "--wavelength", "--detector-distance", "--detector-pixel"
+    return [flag for flag, value in zip(flags, values, strict=True) if value is None]
+
+
+def _incomplete(geometry: "CxiGeometry", label: str) -> ValueError:
+    flags = " and ".join(_missing(geometry))
+    return ValueError(f"{label} does not give all of its geometry in the units of CXI. Pass {flags}.")
+
+
+def _far_field_pixels(arguments: argparse.Namespace, geometry: "CxiGeometry", shape: tuple[int, ...]) -> "Array | None":
+    import numpy as np
+
+    if (stated := stated_pixel_size(arguments)) is not None:
+        return np.full(2, stated)
+    return None if _missing(geometry) else geometry.far_field_pixels(shape)
+
+
+def _focus_distance(text: str) -> float:
+    from ..io import parse_length
+
+    if not (distance := math.inf if text == "inf" else parse_length(text, "--focus-distance", signed=True)):
+        raise ValueError("--focus-distance 0 puts the specimen in the focus, which is the far field. Leave it out.")
+    return distance
+
+
+def _has_zero_in_the_corner(stored: "Stored", label: str) -> bool:
+    """CXI holds what the detector saw, but some programs write patterns that they have shifted."""
+    import numpy as np
+
+    from ..io import naming_faults
+
+    leading = [slice(0, _SAMPLE if axis == len(stored.shape) - 3 else 1) for axis in range(len(stored.shape) - 2)]
+    patterns = stored.read(label, (*leading, slice(None), slice(None))).reshape(-1, *stored.shape[-2:])
+    usable = np.isfinite(patterns) & (patterns.real > 0)
+    if patterns.dtype.kind in "iu":
+        usable &= patterns != np.iinfo(patterns.dtype).max
+    with naming_faults(label):
+        for mask in (read() for read in stored.masks):
+            usable &= ~mask if mask.shape == stored.shape[-2:] else True
+    light = np.median(np.sqrt(np.abs(np.where(usable, patterns, 0).astype(complex))), 0)
+    # The phase of the lowest harmonic is where the light is centred, on a detector that wraps around.
+    phases = np.angle([np.fft.fft(light.sum(axis))[1 % light.shape[1 - axis]] for axis in (0, 1)])
+    return bool((np.abs(phases) < 2 * np.pi * _NEAR_THE_CORNER).all())

@@ -1,0 +1,111 @@
+"""The set-up that a run refines, keeps beside x, and takes from an earlier result."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from ..io import Array, Instrument
+    from ..operators import Operator
+
+SET_UP_VERSION = 1
+_OPTICS = ("probe", "positions", "pupil", "support", "distances", "masks")
+
+
+class Refinement(NamedTuple):
+    """Takes the place of a method: each frame goes through `calibrate`."""
+
+    names: list[str]
+    domain: str
+
+
+def add_refinement_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("a set-up that is only roughly known").add_argument
+    add(
+        "--refine",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        default=[],
+        metavar="NAMES",
+        help=f"fit these along with x, as in probe,positions: {', '.join(_OPTICS)}, gains",
+    )
+    add("--start-from", type=Path, metavar="RESULT", help="take the refined set-up from an earlier run's output")
+
+
+def refinement_from(arguments: argparse.Namespace, instrument: "Instrument", op: "Operator") -> Refinement | None:
+    names = list(arguments.refine)
+    if instrument.lacks_support and not arguments.start_from:
+        names.append("support")
+    if not names:
+        return None
+    known = [*_optics_of(op), *["gains"] * bool(op._pattern_axes)]
+    if unknown := [name for name in names if name not in known]:
+        listed = f"These can: {', '.join(known)}." if known else "Nothing can."
+        raise ValueError(f"--refine: {unknown[0]!r} cannot be refined in {instrument.summary}. {listed}")
+    if arguments.method != "solver":
+        raise ValueError(
+            f"--method {arguments.method} cannot refine a set-up. Refine without it, then pass the result as "
+            "--start-from."
+        )
+    return Refinement(names, arguments.domain or "auto")
+
+
+def set_up_of(op: "Operator") -> "dict[str, Array]":
+    """With the same names, shapes and types for every frame of a run."""
+    import torch
+
+    optics, gains, background = op._detection()
+    tensors = {name: getattr(optics, name) for name in _optics_of(optics)}
+    if axes := op._pattern_axes:
+        tensors["gains"] = torch.ones(axes) if gains is None else gains.float()
+        tensors["background"] = (
+            torch.zeros(op.measurement_shape[len(axes) :]) if background is None else background.float()
+        )
+    return {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
+
+
+def started_from(path: Path, op: "Operator") -> "Operator":
+    """The operator that the flags describe, with the set-up of an earlier result in place of its own."""
+    import torch
+
+    from .._common import with_precision
+    from ..calibration import with_tensors
+    from ..io import list_arrays, read_array
+    from ..operators import Detected
+
+    shapes = list_arrays(path)
+    if "set_up_version" not in shapes:
+        raise ValueError(f"{path} holds no set-up. It must be the .h5, .npz or .mat output of a run with --refine.")
+    if (version := read_array(path, "set_up_version").item()) != SET_UP_VERSION:
+        raise ValueError(f"{path} has a set-up of version {version}, and this torch-hpr reads {SET_UP_VERSION}.")
+    own = set_up_of(op)
+    for name, shape in ({name: values.shape for name, values in own.items()} | {"x": op.signal_shape}).items():
+        if name not in shapes or _squeezed(shapes[name]) != _squeezed(shape):
+            raise ValueError(
+                f"{path} has {f'{name} of {shapes[name]}' if name in shapes else f'no {name}'}, but this run needs "
+                f"{shape}. --start-from takes the result of one frame, under the same flags. To reuse just a part, "
+                f"name it, as in --probe {path}:probe."
+            )
+    tensors = {}
+    for name, old in own.items():
+        values = torch.from_numpy(read_array(path, name).reshape(old.shape).copy()).to(op.device)
+        is_real, is_signed = name not in ("probe", "pupil", "masks"), name not in ("gains", "background")
+        if not values.isfinite().all() or (is_real and (values.is_complex() or not (is_signed or values.min() >= 0))):
+            raise ValueError(f"{path}:{name} holds values that no set-up has: NaN, infinite, complex or negative.")
+        if old.dtype == bool:
+            tensors[name] = values != 0
+        else:
+            is_whole = not (values.is_floating_point() or values.is_complex())
+            tensors[name] = values.long() if is_whole else with_precision(values, op.dtype.to_real())
+    gains, background = tensors.pop("gains", None), tensors.pop("background", None)
+    optics = with_tensors(op, tensors)
+    if gains is None or background is None or ((gains == 1).all() and not background.any()):
+        return optics
+    return Detected(optics, gains, background)
+
+
+def _optics_of(op: "Operator") -> list[str]:
+    return [name for name in _OPTICS if name in op._detection()[0]._refinable()]
+
+
+def _squeezed(shape: tuple[int, ...]) -> list[int]:
+    return [size for size in shape if size != 1]
