@@ -77,6 +77,15 @@ def test_the_probe_is_found_from_the_patterns_under_a_background_and_off_centre(
     assert misfit(op, solution.x, clean + background) < 0.03
 
 
+def test_a_probe_between_the_foci_of_two_mirrors(rng, specimen, detector):
+    f = torch.fft.fftfreq(SIZE)
+    far = (f[:, None].abs() < 0.3) * (f.abs() < 0.25) * torch.exp(40j * (f[:, None] ** 2 - f**2))
+    true = hpr.Ptychography(torch.fft.fftshift(torch.fft.ifft2(far)), raster(rng), SHAPE)
+    clean = true.intensity(specimen(SHAPE))
+    op, solution = hpr.calibrate(detector(clean), hpr.Ptychography(torch.ones(SIZE, SIZE), true.positions, SHAPE), "probe")
+    assert misfit(op, solution.x, clean) < 0.015
+
+
 @pytest.mark.parametrize("transfer", [None, near_field], ids=["far", "near"])
 def test_a_set_up_that_is_right_stays_right(transfer, rng, specimen, detector):
     x = specimen(SHAPE)

@@ -1,7 +1,7 @@
 """The start of a window. A wrong focus is the error that descent does not mend, so the focus is searched for."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 
 import torch
@@ -21,12 +21,17 @@ from .windowed import WindowedModel, canvas_of, from_the_middle
 _TRIAL_PATTERNS = 32
 # The defocus is tried from this phase up, in radians at the rms frequency, and by these factors.
 _LEAST_DEFOCUS, _COARSE, _FINE = 0.7, 1.5, (1.2, 1.08)
+# Mirrors focus each axis on its own, so each is also tried at these multiples of the best defocus.
+_ASTIGMATIC = (-1, 0.5, 1 / _COARSE, _COARSE)
 # Light that spreads further than this share of the frame, in rms radius, wraps around.
 _WIDEST_SPREAD = 0.35
 # The given window is kept unless, after so many passes, the best found has under this share of its loss.
 _FINAL_PASSES, _CLEARLY_BETTER = 3, 0.85
 # This quantile of a far-field pattern's pixels lies in the dark, and shows the background.
 _DARK = 0.05
+
+# Along the rows, and along the columns.
+_Defocus = tuple[float, float]
 
 
 def windowed_model(
@@ -95,25 +100,29 @@ def _best_focus(spectrum: Tensor, defocused: Callable[[Tensor], Tensor], trial: 
     for axis, frequencies in enumerate(angular_frequencies(spectrum)):
         turns = torch.exp(1j * frequencies)
         offsets.append((turns * (turns * power.sum(1 - axis)).sum().conj()).angle())
-    squares = offsets[0][:, None].square() + offsets[1].square()
-    mean_square = float(ratio((squares * power).sum(), power.sum())) or 1.0
-    losses: dict[float, float] = {}
+    down, across = offsets[0][:, None].square(), offsets[1].square()
+    mean_square = float(ratio(((down + across) * power).sum(), power.sum())) or 1.0
+    losses: dict[_Defocus, float] = {}
 
-    def window_at(defocus: float) -> Tensor:
-        return defocused(torch.exp(1j * defocus / mean_square * squares))
+    def window_at(defocus: _Defocus) -> Tensor:
+        return defocused(torch.exp(1j / mean_square * (defocus[0] * down + defocus[1] * across)))
 
-    def best_of(*candidates: float) -> float:
+    def best_of(candidates: Iterable[_Defocus]) -> _Defocus:
         for defocus in candidates:
-            loop = trial(window_at(defocus))
-            losses[defocus] = loop.passes(1, loop.model.dampings[0])
+            if defocus not in losses:
+                loop = trial(window_at(defocus))
+                losses[defocus] = loop.passes(1, loop.model.dampings[0])
         return min(losses, key=losses.__getitem__)
 
     most = _WIDEST_SPREAD * min(spectrum.shape) * math.sqrt(mean_square) / 2
     count = math.floor(math.log(most / _LEAST_DEFOCUS, _COARSE)) + 1
-    best = best_of(0, *(sign * _LEAST_DEFOCUS * _COARSE**step for step in range(count) for sign in (-1, 1)))
-    for factor in _FINE if best else ():
-        best = best_of(best * factor, best / factor)
-    return window_at(best)
+    sizes = [0.0, *(sign * _LEAST_DEFOCUS * _COARSE**step for step in range(count) for sign in (-1, 1))]
+    rows, columns = best_of((size, size) for size in sizes)
+    for factor in _ASTIGMATIC:
+        rows, columns = best_of([(rows * factor, columns), (rows, columns * factor)])
+    for factor in _FINE:
+        rows, columns = best_of([(rows * factor, columns * factor), (rows / factor, columns / factor)])
+    return window_at((rows, columns))
 
 
 def _final_loss(loop: Loop) -> float:
