@@ -78,11 +78,10 @@ def test_the_probe_is_found_from_the_patterns_under_a_background_and_off_centre(
 
 
 def test_a_probe_between_the_foci_of_two_mirrors(rng, specimen, detector):
-    f = torch.fft.fftfreq(SIZE)
-    far = (f[:, None].abs() < 0.3) * (f.abs() < 0.25) * torch.exp(40j * (f[:, None] ** 2 - f**2))
-    true = hpr.Ptychography(torch.fft.fftshift(torch.fft.ifft2(far)), raster(rng), SHAPE)
-    clean = true.intensity(specimen(SHAPE))
-    op, solution = hpr.calibrate(detector(clean), hpr.Ptychography(torch.ones(SIZE, SIZE), true.positions, SHAPE), "probe")
+    f, positions, shape = torch.fft.fftfreq(32), 2 * raster(rng), (80, 80)
+    far = (f[:, None].abs() < 0.2) * (f.abs() < 0.15) * torch.exp(130j * (f[:, None] ** 2 - f**2))
+    clean = hpr.Ptychography(torch.fft.fftshift(torch.fft.ifft2(far)), positions, shape).intensity(specimen(shape))
+    op, solution = hpr.calibrate(detector(clean), hpr.Ptychography(torch.ones(32, 32), positions, shape), "probe")
     assert misfit(op, solution.x, clean) < 0.015
 
 

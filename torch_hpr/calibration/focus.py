@@ -19,10 +19,16 @@ from .windowed import WindowedModel, canvas_of, from_the_middle
 
 # Starts are tried on this many neighbouring patterns.
 _TRIAL_PATTERNS = 32
-# The defocus is tried from this phase up, in radians at the rms frequency, and by these factors.
-_LEAST_DEFOCUS, _COARSE, _FINE = 0.7, 1.5, (1.2, 1.08)
-# Mirrors focus each axis on its own, so each is also tried at these multiples of the best defocus.
-_ASTIGMATIC = (-1, 0.5, 1 / _COARSE, _COARSE)
+# The defocus is tried from this phase up, in radians at the rms frequency. It doubles until the step is the larger of
+# so many radians and this share: the dip of the loss at the right focus is hardly wider.
+_LEAST_DEFOCUS, _STRIDE, _RELATIVE_STRIDE = 0.7, 2.0, 0.25
+# Then the best is multiplied by each group of factors in turn, for the rows and the columns: mirrors focus them apart.
+_REFINEMENTS = (
+    [(1.12, 1.12), (0.89, 0.89)],
+    [(-1, 1), (1, -1), (0.5, 1), (1, 0.5)],
+    [(1.25, 1), (0.8, 1), (1, 1.25), (1, 0.8)],
+    [(1.06, 1.06), (0.94, 0.94)],
+)
 # Light that spreads further than this share of the frame, in rms radius, wraps around.
 _WIDEST_SPREAD = 0.35
 # The given window is kept unless, after so many passes, the best found has under this share of its loss.
@@ -115,14 +121,21 @@ def _best_focus(spectrum: Tensor, defocused: Callable[[Tensor], Tensor], trial: 
         return min(losses, key=losses.__getitem__)
 
     most = _WIDEST_SPREAD * min(spectrum.shape) * math.sqrt(mean_square) / 2
-    count = math.floor(math.log(most / _LEAST_DEFOCUS, _COARSE)) + 1
-    sizes = [0.0, *(sign * _LEAST_DEFOCUS * _COARSE**step for step in range(count) for sign in (-1, 1))]
-    rows, columns = best_of((size, size) for size in sizes)
-    for factor in _ASTIGMATIC:
-        rows, columns = best_of([(rows * factor, columns), (rows, columns * factor)])
-    for factor in _FINE:
-        rows, columns = best_of([(rows * factor, columns * factor), (rows / factor, columns / factor)])
-    return window_at((rows, columns))
+    signed = [sign * size for size in _sizes_up_to(most) for sign in (-1, 1)]
+    best = best_of((size, size) for size in signed)
+    if abs(best[0]) <= _LEAST_DEFOCUS:
+        # Midway between the foci of two mirrors, it only looks as if there were no defocus.
+        best = best_of((size, -size) for size in signed)
+    for factors in _REFINEMENTS:
+        best = best_of((best[0] * rows, best[1] * columns) for rows, columns in factors)
+    return window_at(best)
+
+
+def _sizes_up_to(most: float) -> list[float]:
+    sizes = [0.0, _LEAST_DEFOCUS]
+    while sizes[-1] < most:
+        sizes.append(sizes[-1] + min(sizes[-1], max(_STRIDE, _RELATIVE_STRIDE * sizes[-1])))
+    return sizes[:-1]
 
 
 def _final_loss(loop: Loop) -> float:

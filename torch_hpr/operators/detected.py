@@ -9,6 +9,9 @@ from .._common import TensorLike
 from .base import Operator
 from .gram import InverseGram, made_safe
 
+# Up to this many times their mean, the largest gain bounds AᴴA closely enough to spare the power method.
+_ALIKE = 1.5
+
 
 class Detected(Operator):
     """b_j = gains_j |A_j x|² + background. It shows the attributes of A as its own, as in ``op.probe``.
@@ -64,7 +67,10 @@ class Detected(Operator):
         return self if optics is self.optics else type(self)(optics, self.gains, self.background)
 
     def _inverse_gram(self, real: bool, readable: bool) -> InverseGram:
-        return made_safe(self.optics._preconditioner(real, readable), self, real)
+        inverse, largest = self.optics._preconditioner(real, readable), self.gains.max()
+        if not readable or largest > _ALIKE * self.gains.mean():
+            return made_safe(inverse, self, real)
+        return inverse.but(space=inverse.space / (largest if inverse.is_diagonal else largest.sqrt()))
 
     def _precision_for(self, data: torch.dtype) -> torch.dtype:
         return self.optics._precision_for(data)
