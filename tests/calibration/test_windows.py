@@ -75,6 +75,8 @@ def test_the_probe_is_found_from_the_patterns_under_a_background_and_off_centre(
     assert solution.x[10:30, 10:30].abs().mean() == pytest.approx(1, abs=0.2)
     assert op.background[valid].median() == pytest.approx(float(background), rel=0.2)
     assert misfit(op, solution.x, clean + background) < 0.03
+    # Shot noise alone gives 0.5 / √2000.
+    assert 0.008 < solution.misfit < 0.03
 
 
 def test_a_probe_between_the_foci_of_two_mirrors(rng, specimen, detector):

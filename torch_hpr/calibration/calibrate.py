@@ -85,13 +85,14 @@ def _with_refined_tensors(
     loop = min((Loop(model, readings, on_pass) for model, readings in starts), key=Loop.lead)
     at_rest, losses = loop.finish(gains), loop.losses
     op, x = data.fitted(*loop.model.result(), loop.readings)
+    b = (loop.without_background() * data.unit).view_as(data.b) if loop.readings.background.any() else data.b
     del starts, loop
 
     if windows is None:
         # The solver ends as it would have with this operator, say on a sparse x.
-        solution = HuberL12PR(domain=data.domain).solve(data.without_background(op), op, data.valid, x)
+        solution = HuberL12PR(domain=data.domain).solve(b, op, data.valid, x)
     else:
-        solution = assess(x, data.with_residual_of(op, x), op, data.valid)
+        solution = assess(x, b, op, data.valid)
     background = op._detection()[2]
     return op, replace(
         solution,

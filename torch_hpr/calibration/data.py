@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._common import TensorLike, as_tensor, squared_modulus
+from .._common import TensorLike, as_tensor
 from ..core import Inputs, read_inputs
 from ..operators import Detected, Operator
 from .naming import with_tensors
@@ -78,15 +78,6 @@ class Data:
     def history(self, losses: list[float]) -> Tensor:
         """From the mean square of the residual in each pass. That of the first stands for the start too."""
         return (self.unit.new_tensor([losses[0], *losses]) * self.unit / 2).expand(*self.inputs.batch_shape, -1)
-
-    def with_residual_of(self, op: Operator, x: Tensor) -> Tensor:
-        """Readings without a background that x misses as it misses b. Subtraction would magnify dim noise."""
-        background = op._detection()[2]
-        if background is None or not background.any():
-            return self.b
-        light = squared_modulus(op(x))
-        residual = self.b.clamp(min=0).sqrt_().sub_((light + background).sqrt_())
-        return residual.add_(light.sqrt_()).clamp_(min=0).square_()
 
     def without_background(self, op: Operator) -> Tensor:
         background = op._detection()[2]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from .model import Freedom, Model
@@ -64,6 +65,13 @@ class Loop:
             self.losses.append(self.readings.end_pass())
             self._on_pass()
         return self.losses[-1]
+
+    def without_background(self) -> Tensor:
+        """The readings as they would be without it, one pattern a row."""
+        b = torch.empty_like(self.readings.amplitude)
+        for rows in self.model.batches(self.model.dampings[-1]):
+            b[rows] = self.readings.without_background(self.model.fields(rows), rows)
+        return b
 
     def _try_background(self, damping: float) -> None:
         """It is kept only if the loss falls. Where no reading is dark, x and a background trade at almost no cost."""

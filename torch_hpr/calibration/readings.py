@@ -87,6 +87,12 @@ class Readings:
         # The models' steps are safe for gains up to 1.
         return z.mul_(pull.mul_(gains.clamp(max=1)))
 
+    def without_background(self, z: Tensor, rows: Tensor) -> Tensor:
+        """Intensities that the fields z alone miss as the whole model misses b. Subtraction would magnify dim noise."""
+        light = squared_modulus(z).mul_(self.gains[rows])
+        residual = self.amplitude[rows] - (light + self.background).sqrt_()
+        return residual.add_(light.sqrt_()).clamp_(min=0).square_()
+
     def end_pass(self) -> float:
         """Take the steps that need all patterns, and return the mean clipped square of the residual."""
         self._visited = True
