@@ -9,7 +9,7 @@ from torch_hpr import simulate
 from torch_hpr.ops.threshold import mu_for_cutoff, shrink_with_smooth_jump
 
 
-@pytest.fixture(params=["image", "scalar"])
+@pytest.fixture(params=["image", "field", "scalar"])
 def shipped(request, device):
     return hpr.UnrolledHPR.from_pretrained(request.param).to(device).requires_grad_(False)
 
@@ -17,6 +17,11 @@ def shipped(request, device):
 @pytest.fixture
 def image_net(device):
     return hpr.UnrolledHPR.from_pretrained("image").to(device).requires_grad_(False)
+
+
+def hologram_problem(rng):
+    op, x = hpr.Propagation((24, 20), [60, 150, 330], 0.5, 2), simulate.phantom("cell", (24, 20), generator=rng)
+    return op.intensity(x), op, x
 
 
 def perturbed(rng, *arguments):
@@ -41,7 +46,7 @@ def test_untrained_it_is_a_solver(rng, prior, domain, limit):
 def test_takes_any_operator(rng, prior, dtype):
     b, dense, x = sparse_problem(rng, dtype, n=640, batch=3, level=0.05)
     for op in (dense, hpr.FunctionOperator(dense, 64, dtype=dtype)):
-        assert hpr.relative_error(hpr.UnrolledHPR(30, prior)(b, op), x).max() < 0.02
+        assert hpr.relative_error(hpr.UnrolledHPR(12, prior)(b, op), x).max() < 0.02
 
 
 @pytest.mark.parametrize("shape", [(37, 51), (64, 64)])
@@ -109,12 +114,13 @@ class Bound(torch.nn.Module):
 
 
 @pytest.mark.parametrize(
-    ("problem", "prior", "domain"), [(sparse_problem, "scalar", "auto"), (image_problem, "conv", "nonnegative")]
+    ("problem", "prior", "domain"),
+    [(sparse_problem, "scalar", "auto"), (image_problem, "conv", "nonnegative"), (hologram_problem, "conv", "auto")],
 )
 def test_compiles_as_one_graph_and_exports(rng, problem, prior, domain):
     b, op, x = problem(rng)
     other = op.intensity(x.flip(0))
-    model = Bound(perturbed(rng, 2 if prior == "conv" else 1, prior, domain), op)
+    model = Bound(perturbed(rng, 2 if domain == "nonnegative" else 1, prior, domain), op)
     assert_close(torch.compile(model.net, fullgraph=True, backend="eager")(b, op), model(b), atol=1e-3, rtol=0)
     assert_close(torch.export.export(model, (b,)).module()(other), model(other), atol=1e-3, rtol=0)
 

@@ -33,7 +33,7 @@ def test_a_config_saved_by_an_editor_still_opens(saved, encoding):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "newer than the 1"),
+        ({"format_version": 3}, "newer than the 2"),
         ({"format_version": None}, "no format version"),
         ({"layers": 10**9}, "damaged.*3 layers"),
         ({"prior": "scalar"}, "damaged"),
@@ -66,3 +66,10 @@ def test_broken_weights_do_not_replace_good_ones(saved):
     with pytest.raises(ValueError, match="NaN"):
         net.save_pretrained(folder)
     assert hpr.UnrolledHPR.from_pretrained(folder).log_settings.isfinite().all()
+
+
+def test_a_network_keeps_its_steps_when_its_domain_is_narrowed(tmp_path):
+    net = hpr.UnrolledHPR(2)
+    net.domain = "nonnegative"
+    net.save_pretrained(tmp_path)
+    assert_close(hpr.UnrolledHPR.from_pretrained(tmp_path).state_dict(), net.state_dict(), check_device=False)

@@ -45,7 +45,8 @@ def precision_of(dtype: torch.dtype) -> torch.dtype:
 
 def with_precision(tensor: Tensor, precision: torch.dtype) -> Tensor:
     """Cast to the real type `precision`, or to its complex twin if the tensor is complex."""
-    return tensor.to(torch.promote_types(precision, torch.complex64) if tensor.is_complex() else precision)
+    twin = torch.complex128 if precision == torch.float64 else torch.complex64
+    return tensor.to(twin if tensor.is_complex() else precision)
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
@@ -67,8 +68,8 @@ def squared_modulus(z: Tensor) -> Tensor:
 
 def scaled(z: Tensor, factor: Tensor) -> Tensor:
     """z times a real factor. With one factor a row, the real view spares torch its complex arithmetic."""
-    if z.is_complex() and factor.shape[-1] == 1 and not z.is_conj():
-        return torch.view_as_complex(torch.view_as_real(z) * factor[..., None])
+    if z.is_complex() and factor.shape[-1] == 1:
+        return torch.view_as_complex(torch.view_as_real(z.resolve_conj()) * factor[..., None])
     return z * factor
 
 

@@ -26,7 +26,7 @@ def method_named(name: str, domain: str | None, device: torch.device, default_do
     try:
         network = UnrolledHPR.from_pretrained(name).requires_grad_(False)
     except FileNotFoundError:
-        names = ", ".join(["solver", "image", "scalar", *baselines.__all__]).replace("_", "-")
+        names = ", ".join(["solver", "image", "field", "scalar", *baselines.__all__]).replace("_", "-")
         raise ValueError(f"The method {name!r} is neither the folder of a saved network nor one of {names}.") from None
     if domain is not None and domain != network.domain:
         if network.conv is not None:

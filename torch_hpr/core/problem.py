@@ -74,7 +74,8 @@ class Problem(Rows):
     @property
     def dtype(self) -> torch.dtype:
         """The type of the signals."""
-        return torch.promote_types(self.b.dtype, torch.complex64) if self.domain == "complex" else self.b.dtype
+        twin = torch.complex128 if self.b.dtype == torch.float64 else torch.complex64
+        return twin if self.domain == "complex" else self.b.dtype
 
     @property
     def unknowns_per_entry(self) -> int:

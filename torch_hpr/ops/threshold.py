@@ -57,12 +57,15 @@ def shrink_with_smooth_jump(x: Tensor, cutoff: Tensor) -> Tensor:
 
     The exact derivative cannot tell that a lower cutoff would bring entries back, and training with it collapses.
     """
-    result = shrink(x, mu_for_cutoff(cutoff))
+    # The networks count their operations, and from the cutoff the closed form takes few.
+    height = x.abs() / cutoff
+    angle = torch.asin(height.clamp(min=1) ** -1.5 * 0.5**0.5)
+    kept = torch.rsub(torch.sin(torch.rsub(angle, math.pi / 6, alpha=2 / 3)), 2 / 3, alpha=-2 / 3)
+    result = x * (kept * (height > 1))
     if not result.requires_grad:
         return result
-    modulus = (squared_modulus(x) + 1e-24).sqrt()
-    gate = torch.sigmoid((modulus / cutoff - 1) / _JUMP_WIDTH)
-    return result + (x * (2 / 3 * cutoff / modulus)).detach() * (gate - gate.detach())
+    gate = torch.sigmoid(torch.rsub(height, -1 / _JUMP_WIDTH, alpha=-1 / _JUMP_WIDTH))
+    return torch.addcmul(result, (x.sgn() * cutoff).detach(), gate - gate.detach(), value=2 / 3)
 
 
 def _kept_share(load: Tensor) -> Tensor:

@@ -1,31 +1,31 @@
 """The network as a module."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from os import PathLike
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from .._common import TensorLike, check_choice, check_count, full_precision
+from .._common import TensorLike, as_tensor, check_choice, check_count, full_precision
 from ..core import DOMAINS, Inputs, read_inputs
 from ..operators import OperatorLike, as_operator
-from . import storage
-from .layer import SETTINGS, State, advance
+from ..verdict import Solution, assess
+from . import layer, settings, storage, version1
+from .corrector import Corrector
 from .prior import ConvPrior
-from .start import first_guess, in_units_of_the_mean, squared_norm_bound
 
 
 class UnrolledHPR(nn.Module):
-    """A fixed number of the solver's steps, each with learned settings. Untrained, it is already a solver.
+    """A fixed number of robust steps, each with learned settings. Untrained, it is already a solver.
 
-    The settings are multiples of each layer's own estimate of the noise, so one set of weights serves
-    any size, brightness, number of masks and noise level. No control flow depends on the data.
+    The settings are multiples of each layer's own estimate of the noise, and the steps are scaled by (AᴴA)⁻¹,
+    so one set of weights serves any operator, size, brightness and noise level. No control flow depends on the data.
 
     Args:
-        layers: The number of steps.
-        prior: ``"scalar"`` learns ten numbers a layer. ``"conv"`` adds a small convolutional net that
+        layers: How often the readings are weighed anew. Each layer takes five steps, or two if x is nonnegative.
+        prior: ``"scalar"`` learns a few dozen numbers a layer. ``"conv"`` adds a small convolutional net that
             corrects each step and sets a threshold for each pixel.
         domain: ``"real"``, ``"complex"``, ``"nonnegative"``, or ``"auto"`` for that of the operator.
 
@@ -38,15 +38,18 @@ class UnrolledHPR(nn.Module):
         True
     """
 
+    log_range: Tensor
+    conv: ConvPrior | None
+    # Whole modules that were saved before the layer had versions have no attribute of their own.
+    _layer_version = 1
+
     def __init__(self, layers: int = 12, prior: str = "scalar", domain: str = "auto") -> None:
         super().__init__()
         check_count("layers", layers)
         check_choice("prior", prior, ("scalar", "conv"))
         check_choice("domain", domain, DOMAINS)
         self.layers, self.prior, self.domain = int(layers), prior, domain
-        self.log_settings = nn.Parameter(torch.tensor([[math.log(value) for value in SETTINGS.values()]] * layers))
-        parts = 2 if domain in ("auto", "complex") else 1
-        self.conv = ConvPrior(parts, layers, len(SETTINGS)) if prior == "conv" else None
+        self._build(settings.count_for(domain))
 
     def forward(
         self, b: TensorLike, op: OperatorLike, valid: TensorLike | None = None, x0: TensorLike | None = None
@@ -54,9 +57,21 @@ class UnrolledHPR(nn.Module):
         """The signals. The arguments and the global phase are those of :class:`HuberL12PR`."""
         inputs = self._read(b, op, valid, x0)
         with full_precision(inputs.problem.b.device):
-            for x in self._iterates(inputs):  # noqa: B007  Only the last is kept.
+            inputs, estimates = self._unroll(inputs)
+            for x in estimates:  # noqa: B007  Only the last is kept.
                 pass
             return inputs.signals(x)
+
+    @torch.no_grad()
+    def solve(self, b: TensorLike, op: OperatorLike, valid: TensorLike | None = None) -> Solution:
+        """The signals with the solver's verdict on them: whether they fit the readings, and which are outliers.
+
+        It has no gradient. A good fit cannot show whether the prior has erased detail that the noise hides.
+        """
+        op = as_operator(op)
+        b, valid = as_tensor(b, "b", op.device), None if valid is None else as_tensor(valid, "valid", op.device)
+        with full_precision(op.device):
+            return assess(self(b, op, valid), b, op, valid)
 
     def layer_outputs(
         self, b: TensorLike, op: OperatorLike, valid: TensorLike | None = None, x0: TensorLike | None = None
@@ -64,16 +79,17 @@ class UnrolledHPR(nn.Module):
         """The signals after each layer, stacked on a new first axis."""
         inputs = self._read(b, op, valid, x0)
         with full_precision(inputs.problem.b.device):
-            return torch.stack([inputs.signals(x) for x in self._iterates(inputs)])
+            inputs, estimates = self._unroll(inputs)
+            return torch.stack([inputs.signals(x) for x in estimates])
 
     @classmethod
     def from_pretrained(cls, name: str | PathLike[str]) -> Self:
-        """The shipped network ``"image"`` or ``"scalar"``, or one saved in a folder, on the CPU and in eval mode."""
+        """The shipped ``"image"``, ``"field"`` or ``"scalar"``, or a saved folder, on the CPU and in eval mode."""
         return storage.load(cls, name).eval()
 
     def save_pretrained(self, folder: str | PathLike[str]) -> None:
         """Write ``config.json`` and ``model.safetensors``."""
-        storage.save(self, self._architecture(), folder)
+        storage.save(self, self._layer_version, self._architecture(), folder)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._architecture().items())
@@ -89,16 +105,45 @@ class UnrolledHPR(nn.Module):
                 "Move one with .to(device)."
             )
         with full_precision(op.device):
-            return in_units_of_the_mean(read_inputs(b, op, valid, x0, self.domain, may_wait=False))
+            return read_inputs(b, op, valid, x0, self.domain, may_wait=False)
 
-    def _iterates(self, inputs: Inputs) -> Iterator[Tensor]:
-        problem = inputs.problem
-        with torch.no_grad():
-            squared_norm = squared_norm_bound(problem)
-            guess = first_guess(problem, squared_norm) if inputs.x0 is None else None
-        x = inputs.x0 if guess is None else guess
-        assert x is not None
-        state = State(x, x, problem.full(0))
-        for depth, logs in enumerate(self.log_settings.to(problem.b.dtype).split(1)):
-            state = advance(problem, squared_norm, state, logs, self.conv, depth)
-            yield state.x
+    def _unroll(self, inputs: Inputs) -> tuple[Inputs, Iterator[Tensor]]:
+        log_settings = self.log_settings.to(inputs.problem.b.dtype)
+        if self._layer_version == 1:
+            return version1.unroll(inputs, log_settings, self.conv)
+        assert self.conv is None or isinstance(self.conv, Corrector)
+        return layer.unroll(inputs, log_settings, self.log_range, self.conv)
+
+    def _build(self, count: int) -> None:
+        """Make untrained weights for the layer that has this many settings."""
+        parts = 2 if self.domain in ("auto", "complex") else 1
+        if count == len(version1.SETTINGS):
+            self._layer_version, untrained = 1, torch.tensor([*version1.SETTINGS.values()]).log()
+            build: Callable[[int, int], ConvPrior] = version1.build_prior
+        else:
+            self.register_buffer("log_range", settings.log_range(count), persistent=False)
+            self._layer_version, untrained = storage.FORMAT_VERSION, self.log_range[0]
+            build = partial(Corrector, settings=count)
+        self.log_settings = nn.Parameter(untrained.repeat(self.layers, 1))
+        self.conv = build(parts, self.layers) if self.prior == "conv" else None
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """Weights bring their kind of layer with them: the number of their settings tells it."""
+        stored = state.get(prefix + "log_settings")
+        if isinstance(stored, Tensor) and stored.ndim == 2 and stored.shape[1] != self.log_settings.shape[1]:
+            layers, count = stored.shape
+            if count == len(version1.SETTINGS) or settings.is_count(count):
+                self._rebuild(layers, count)
+        super()._load_from_state_dict(state, prefix, *arguments)
+
+    def _rebuild(self, layers: int, count: int) -> None:
+        """The parameters stay the same objects, because an optimiser may hold them already."""
+        held, like = dict(self.named_parameters()), self.log_settings
+        self.layers = layers
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            self._build(count)
+        self.to(like.device, like.dtype).train(self.training)
+        for name, fresh in list(self.named_parameters()):
+            held[name].data, held[name].grad = fresh.data, None
+            owner, _, attribute = name.rpartition(".")
+            setattr(self.get_submodule(owner), attribute, held[name])

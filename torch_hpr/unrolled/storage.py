@@ -13,21 +13,22 @@ from torch import Tensor, nn
 
 from .._common import replacing
 
-FORMAT_VERSION = 1
-SHIPPED = ("image", "scalar")
+# Saved networks and training checkpoints have the version of the layer that they hold. This is the newest.
+FORMAT_VERSION = 2
+SHIPPED = ("image", "field", "scalar")
 _CONFIG, _WEIGHTS = "config.json", "model.safetensors"
 
 Network = TypeVar("Network", bound=nn.Module)
 
 
-def save(network: nn.Module, architecture: dict[str, Any], folder: str | PathLike[str]) -> None:
+def save(network: nn.Module, version: int, architecture: dict[str, Any], folder: str | PathLike[str]) -> None:
     import safetensors.torch
 
     weights = {name: tensor.cpu().contiguous() for name, tensor in network.state_dict().items()}
     if not all(bool(tensor.isfinite().all()) for tensor in weights.values()):
         raise ValueError("The network holds NaN or infinite weights, so it was not saved.")
     content = safetensors.torch.save(weights)
-    config = {"format_version": FORMAT_VERSION, **architecture, "sha256": hashlib.sha256(content).hexdigest()}
+    config = {"format_version": version, **architecture, "sha256": hashlib.sha256(content).hexdigest()}
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     with replacing(folder / _CONFIG) as new_config, replacing(folder / _WEIGHTS) as new_weights:
@@ -44,7 +45,8 @@ def load(build: Callable[..., Network], name: str | PathLike[str]) -> Network:
     for file in (_CONFIG, _WEIGHTS):
         if not (folder / file).is_file():
             raise FileNotFoundError(
-                f"{folder / file} does not exist. Pass 'image', 'scalar', or a folder that save_pretrained wrote."
+                f"{folder / file} does not exist. "
+                "Pass 'image', 'scalar', 'field', or a folder that save_pretrained wrote."
             )
     config = _read_config(folder / _CONFIG)
     weights = _read_weights(folder / _WEIGHTS, config.get("sha256"))
@@ -61,13 +63,13 @@ def load(build: Callable[..., Network], name: str | PathLike[str]) -> Network:
     return network
 
 
-def check_version(version: object, current: int, source: object) -> None:
+def check_version(version: object, source: object) -> None:
     if not isinstance(version, int) or version < 1:
         raise ValueError(f"{source} is damaged, or not from torch-hpr: it has no format version.")
-    if version > current:
+    if version > FORMAT_VERSION:
         raise ValueError(
-            f"{source} has format version {version}, which is newer than the {current} that this torch-hpr reads. "
-            "Upgrade torch-hpr."
+            f"{source} has format version {version}, which is newer than the {FORMAT_VERSION} that this torch-hpr "
+            "reads. Upgrade torch-hpr."
         )
 
 
@@ -83,7 +85,7 @@ def _read_config(path: Path) -> dict[str, Any]:
         config = json.loads(path.read_bytes())
     except ValueError as error:
         raise ValueError(f"{path} is damaged: it is not JSON ({error}).") from error
-    check_version(config.get("format_version") if isinstance(config, dict) else None, FORMAT_VERSION, path)
+    check_version(config.get("format_version") if isinstance(config, dict) else None, path)
     return dict(config)
 
 
