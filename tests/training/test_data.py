@@ -1,10 +1,11 @@
 import pytest
 import torch
+from PIL import Image
 from torch.testing import assert_close
 from torchvision import datasets, transforms
 
 from torch_hpr import simulate
-from torch_hpr.training import ImageDataModule
+from torch_hpr.training import INSTRUMENTS, ImageDataModule
 
 SMALL = {"crop": 16, "batch_size": 3, "steps_per_epoch": 3, "validation_steps": 2}
 
@@ -51,7 +52,40 @@ def test_an_unreadable_picture_is_named_at_setup(pictures):
         ImageDataModule([pictures]).setup("fit")
 
 
-@pytest.mark.parametrize("arguments", [{"weights": [1, 2]}, {"noise": {"pink": 1}}, {"crop": 0}, {"num_masks": ()}])
+@pytest.mark.parametrize("kind", INSTRUMENTS)
+def test_every_instrument_has_a_fresh_geometry_and_counts_photons_from_a_specimen(kind):
+    data = ImageDataModule(instruments={kind: 1}, specimens=1, noise={"photons": 1}, faults=0, **SMALL)
+    (b, op, x), (_, other, _), _ = data.train_dataloader()
+    assert x.angle().std((1, 2)).min() > 0.01
+    assert not torch.equal(op(x), other(x))
+    for counts, clean in zip(b, op.intensity(x), strict=True):
+        # Poisson's variance is the mean, in units of one photon.
+        one = counts.unique().diff().min()
+        assert 0.6 < (counts - clean).square().mean() / (one * clean.mean()) < 1.6
+
+
+def test_tests_read_the_test_split(tmp_path):
+    for split, grey in {"train": 51, "val": 102, "test": 153}.items():
+        (tmp_path / split).mkdir()
+        Image.new("L", (16, 16), grey).save(tmp_path / split / "flat.png")
+    data = ImageDataModule([tmp_path], **SMALL)
+    loaders = data.train_dataloader(), data.val_dataloader(), data.test_dataloader()
+    assert [float(next(iter(loader))[2].mean()) for loader in loaders] == pytest.approx([0.2, 0.4, 0.6])
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"weights": [1, 2]},
+        {"noise": {"pink": 1}},
+        {"crop": 0},
+        {"num_masks": ()},
+        {"instruments": {"radar": 1}},
+        {"crop": 8, "instruments": {"scans": 1}},
+        {"zingers": 2},
+        {"shrink_to": 0},
+    ],
+)
 def test_bad_arguments_are_named(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         ImageDataModule(**arguments)

@@ -1,3 +1,4 @@
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -100,11 +101,32 @@ def test_a_loss_that_is_not_finite_stops_the_run(monkeypatch, capsys):
     assert "loss is not finite at step 0" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("recipe", ["image", "scalar"])
-def test_the_recipes_build_the_shipped_architectures(recipe):
+@pytest.mark.parametrize("recipe", ["image", "field", "scalar"])
+def test_the_recipes_run_and_build_the_shipped_architectures(recipe):
+    if recipe != "scalar":
+        shipped = hpr.UnrolledHPR.from_pretrained(recipe)
+        inherit = runpy.run_path(str(ROOT / "train" / "inherit.py"))["inherited"]
+        start = inherit(hpr.UnrolledHPR.from_pretrained("image"), shipped.layers, shipped.domain)
+        start.save_pretrained(f"runs/{recipe}-start")
     config = ["--config", str(ROOT / "train" / f"{recipe}.yaml"), "--data", "phantoms", "-o", "run"]
-    assert main(["train", *config, *SHORT, "--trainer.max_epochs=1"]) == 0
+    assert main(["train", *config, *SHORT, "--trainer.max_steps=1"]) == 0
     assert repr(hpr.UnrolledHPR.from_pretrained("run/network")) == repr(hpr.UnrolledHPR.from_pretrained(recipe))
+
+
+def test_the_flags_of_an_instrument_fine_tune_field_for_it(capsys, monkeypatch):
+    seen = []
+    monkeypatch.setattr(TrainingModule, "on_train_batch_start", lambda self, batch, index: seen.append(batch))
+    command = ["train", *SHORT, "--trainer.max_steps=3", "--wavelength", "500nm", "--pixel-size", "2um"]
+    assert main([*command, "--distances", "0.1mm,0.3mm"]) == 0
+    b, op, x = seen[0]
+    assert (b.shape, x.is_complex()) == ((4, 2, 16, 16), True)
+    assert_close(op(x), hpr.Propagation((16, 16), [100, 300], 0.5, 2)(x), atol=1e-3, rtol=0)
+    change = weights("torch-hpr-run")["log_settings"] - hpr.UnrolledHPR.from_pretrained("field").log_settings
+    assert 0 < change.abs().max() < 0.1
+    assert main([*command, "--distances", "0.1mm,0.4mm"]) == 2
+    assert "from a run with operator" in capsys.readouterr().err
+    assert main([*TINY, "-o", "other", "--data.specimens=1"]) == 2
+    assert "Specimens have a phase" in capsys.readouterr().err
 
 
 class Witness(Callback):
@@ -134,15 +156,8 @@ def test_two_processes_see_different_data_and_agree(monkeypatch):
     assert weights("torch-hpr-run")["conv.tail.weight"].any()
 
 
-def test_evaluate_prints_a_table_and_draws(pictures, capsys):
-    assert (
-        main(["evaluate", str(pictures), "--method", "solver", "scalar", "m-rwf", "--noise", "none", "--device", "cpu"])
-        == 0
-    )
-    lines = capsys.readouterr().out.splitlines()
-    assert "4 pictures" in lines[0]
-    error, psnr, ssim = map(float, next(line for line in lines if line.startswith("solver")).split()[1:])
-    assert (error < 1e-5, psnr > 100, ssim) == (True, True, 1)
-    assert Path("torch-hpr-evaluation.png").is_file()
-    assert main(["evaluate", str(pictures), "--domain", "complex"]) == 2
-    assert main(["evaluate", str(pictures), "--device", "abacus"]) == 2
+def test_an_object_that_is_black_wherever_there_is_light_has_a_finite_loss():
+    op, x = hpr.Ptychography(torch.ones(4, 4), [[0, 0], [2, 2]], (12, 12)), torch.zeros(1, 12, 12)
+    x[0, -1, -1] = 1
+    module, loader = TrainingModule(layers=1), torch.utils.data.DataLoader([(op.intensity(x), op, x)], batch_size=None)
+    assert Trainer(accelerator="cpu", **QUIET).validate(module, loader, verbose=False)[0]["val_error"] == 1

@@ -1,22 +1,24 @@
 """The data module: crops of images, and fresh measurements of them at every step."""
 
 import copy
-from collections.abc import Iterator
+import hashlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from .._common import check_choice, check_count, check_memory, check_nonnegative
-from ..operators import CodedDiffraction, Operator
+from ..operators import Operator
 from ..simulate import smooth_phase
-from .corruption import DEFAULT_NOISE, LEVELS, corrupt, weighted_choice
-from .sources import Source, random_crop, split_source
+from .chance import by_share, choice, happens, log_uniform, seeded, uniform
+from .corruption import DEFAULT_NOISE, LEVELS, corrupt
+from .instruments import INSTRUMENTS, SMALLEST_CROP
+from .sources import Source, random_crop, source_for_tests, specimen, split_source
 
 Batch = tuple[Tensor, Operator, Tensor]
 
@@ -26,7 +28,8 @@ class ImageDataModule(LightningDataModule):
 
     Args:
         sources: Folders of pictures, "phantoms" (our generators), "photographs" (scikit-image's) or torchvision
-            data sets. A folder's train/ and val/ are used if it has both; else a tenth is held out. Default: phantoms.
+            data sets. A folder's train/ and val/ are used if it has both; else a tenth is held out.
+            Trainer.test reads its test/, or else what is held out. Default: phantoms.
         weights: How often each source is drawn. Default: equally.
         crop: The side of the crops. A network trained on crops works at any size.
         batch_size: Crops in a step, on each device.
@@ -34,11 +37,18 @@ class ImageDataModule(LightningDataModule):
         validation_steps: Batches in a validation. They are the same every time.
         num_masks: The numbers of random masks to draw from. Repeat one to favour it.
         operator: Your own fixed operator, in place of random masks. Crops take its signal shape.
-        noise: How often each noise model of simulate.measure is drawn. Default: all, with most weight on shot noise.
+        noise: How often each noise model of simulate.measure is drawn, and "photons": 4 to 1,000 counts a pixel.
+            Default: all but the last, with most weight on shot noise.
         faults: The share of crops that also get spikes, dead pixels or hot pixels.
         phase: The share of crops that are multiplied by a smooth phase. For networks in the complex domain.
         seed: For everything random.
         num_workers: Processes that prepare batches.
+        instruments: How often each kind is drawn, with a random geometry: masks, uneven_masks, holograms, scans and
+            fourier_ptychography. Default: masks.
+        specimens: The share of objects that take their modulus from one picture and their phase from another.
+            For networks in the complex domain.
+        zingers: The share of crops in which up to 5% of the readings are replaced by any value up to the highest.
+        shrink_to: Larger pictures are shrunk at random, down to a shorter side of this many pixels.
     """
 
     def __init__(
@@ -56,32 +66,63 @@ class ImageDataModule(LightningDataModule):
         phase: float = 0.0,
         seed: int = 0,
         num_workers: int = 0,
+        instruments: dict[str, float] | None = None,
+        specimens: float | None = None,
+        zingers: float | None = None,
+        shrink_to: int | None = None,
     ) -> None:
         super().__init__()
         self.sources = ["phantoms"] if sources is None else sources if isinstance(sources, list) else [sources]
         weights = [1.0] * len(self.sources) if weights is None else weights
         noise = DEFAULT_NOISE if noise is None else noise
+        kinds = {"masks": 1.0} if instruments is None else instruments
         if len(weights) != len(self.sources):
             raise ValueError(f"There are {len(self.sources)} sources, but {len(weights)} weights.")
-        for name, shares in (("weights", weights), ("noise", noise.values())):
+        for name, shares in (("weights", weights), ("noise", noise.values()), ("instruments", kinds.values())):
             if min(shares, default=-1) < 0 or not sum(shares) > 0:
                 raise ValueError(f"{name} must hold no negative share, and at least one positive.")
         for model in noise:
             check_choice("noise", model, LEVELS)
-        counts = {"crop": crop, "batch_size": batch_size, "num_masks": min(num_masks, default=0)}
+        for kind in kinds:
+            check_choice("instruments", kind, INSTRUMENTS)
+        if instruments is not None and operator is not None:
+            raise ValueError("Give either an operator or instruments of random geometry, not both.")
+        if crop < SMALLEST_CROP and not kinds.keys() <= {"masks", "uneven_masks"}:
+            raise ValueError(f"These instruments need a crop of at least {SMALLEST_CROP} pixels, not {crop}.")
+        counts = {
+            "shrink_to": 1 if shrink_to is None else shrink_to,
+            "crop": crop,
+            "batch_size": batch_size,
+            "num_masks": min(num_masks, default=0),
+        }
         for name, count in (
             counts | {"steps_per_epoch": steps_per_epoch, "validation_steps": validation_steps}
         ).items():
             check_count(name, count)
         check_nonnegative("seed", seed)
-        if not (0 <= faults <= 1 and 0 <= phase <= 1):
-            raise ValueError(f"faults and phase are shares from 0 to 1, but they are {faults} and {phase}.")
+        for name, share in {"faults": faults, "phase": phase, "specimens": specimens, "zingers": zingers}.items():
+            if not 0 <= (share or 0) <= 1:
+                raise ValueError(f"{name} is a share from 0 to 1, but it is {share}.")
         if operator is None:
             check_memory(100 * batch_size * max(num_masks) * crop**2, f"A batch of {batch_size} crops of {crop} pixels")
         if operator is not None and len(operator.signal_shape) != 2:
             raise ValueError(f"The operator must take images (H, W), but it takes {operator.signal_shape}.")
 
-        self._recipe = _Recipe(weights, crop, batch_size, num_masks, operator, noise, faults, phase, seed)
+        self._recipe = _Recipe(
+            weights,
+            crop,
+            batch_size,
+            num_masks,
+            operator,
+            noise,
+            faults,
+            phase,
+            seed,
+            instruments,
+            specimens,
+            zingers,
+            shrink_to,
+        )
         self._steps = {"training": steps_per_epoch, "validation": validation_steps}
         self._num_workers = num_workers
         self._splits: dict[str, tuple[Source, ...]] = {}
@@ -96,11 +137,18 @@ class ImageDataModule(LightningDataModule):
         batches = self._batches("training", self._steps["training"] * ranks)
         sampler = _NeverRepeating(batches, ranks, rank, shuffle=False)
         if self.trainer:
-            sampler.set_epoch(self.trainer.current_epoch)
-        return DataLoader(batches, batch_size=None, sampler=sampler, num_workers=self._num_workers)
+            sampler.steps_taken = self._steps_taken
+        return _ResumingLoader(batches, batch_size=None, sampler=sampler, num_workers=self._num_workers)
 
     def val_dataloader(self) -> DataLoader[Batch]:
         batches = self._batches("validation", self._steps["validation"])
+        return DataLoader(batches, batch_size=None, num_workers=self._num_workers)
+
+    def test_dataloader(self) -> DataLoader[Batch]:
+        self.setup("test")
+        held_out = zip(self.sources, self._splits["validation"], strict=True)
+        sources = tuple(source_for_tests(source) or validation for source, validation in held_out)
+        batches = _Batches(self._recipe, sources, len(self._steps), self._steps["validation"])
         return DataLoader(batches, batch_size=None, num_workers=self._num_workers)
 
     def state_dict(self) -> dict[str, Any]:
@@ -108,8 +156,13 @@ class ImageDataModule(LightningDataModule):
         names = [
             str(Path(source)) if isinstance(source, str | Path) else type(source).__name__ for source in self.sources
         ]
-        recipe = {name: value for name, value in vars(self._recipe).items() if name not in ("operator", "num_masks")}
-        return {"sources": names, "num_masks": list(self._recipe.num_masks), **recipe}
+        recipe = {name: getattr(self._recipe, name) for name in _Recipe.__dataclass_fields__}
+        operator = None if self._recipe.operator is None else _fingerprint(self._recipe.operator)
+        return recipe | {"sources": names, "num_masks": list(self._recipe.num_masks), "operator": operator}
+
+    def _steps_taken(self) -> int:
+        assert self.trainer is not None
+        return self.trainer.fit_loop.epoch_loop.batch_progress.total.processed  # type: ignore[attr-defined]
 
     def _batches(self, split: str, length: int) -> "_Batches":
         self.setup("fit")
@@ -127,6 +180,11 @@ class _Recipe:
     faults: float
     phase: float
     seed: int
+    # Data modules that were saved without these find them here.
+    instruments: dict[str, float] | None = None
+    specimens: float | None = None
+    zingers: float | None = None
+    shrink_to: int | None = None
 
 
 @dataclass(frozen=True)
@@ -141,31 +199,68 @@ class _Batches(Dataset[Batch]):
 
     def __getitem__(self, index: int) -> Batch:
         recipe = self.recipe
-        # torchvision's transforms take no generator, so the global one is borrowed.
-        with torch.random.fork_rng(devices=[]), torch.device("cpu"), torch.no_grad():
-            seed = np.random.SeedSequence([recipe.seed, self.stream, index]).generate_state(1)[0]
-            torch.default_generator.manual_seed(int(seed))
+        with seeded(recipe.seed, self.stream, index):
             op = self._operator()
             x = torch.stack([self._image(op.signal_shape) for _ in range(recipe.batch_size)])
-            return torch.stack([corrupt(image, op, recipe.noise, recipe.faults) for image in x]), op, x
+            return (
+                torch.stack([corrupt(image, op, recipe.noise, recipe.faults, recipe.zingers or 0) for image in x]),
+                op,
+                x,
+            )
 
     def _operator(self) -> Operator:
         recipe = self.recipe
         if recipe.operator is not None:
             # Lightning moves a batch's operator to the device in place.
             return copy.deepcopy(recipe.operator).cpu()
-        count = recipe.num_masks[weighted_choice([1.0] * len(recipe.num_masks))]
-        return CodedDiffraction.random((recipe.crop, recipe.crop), count)
+        return INSTRUMENTS[by_share(recipe.instruments) if recipe.instruments else "masks"](
+            recipe.crop, recipe.num_masks
+        )
 
     def _image(self, shape: tuple[int, ...]) -> Tensor:
-        image = random_crop(self.sources[weighted_choice(self.recipe.weights)], shape)
+        image = self._crop(shape)
+        if happens(self.recipe.specimens or 0):
+            return _specimen(image, self._crop(shape))
         if not self.recipe.phase:
             return image
         return torch.polar(image, smooth_phase(shape) * (torch.rand(()) < self.recipe.phase))
 
+    def _crop(self, shape: tuple[int, ...]) -> Tensor:
+        return random_crop(choice(self.sources, self.recipe.weights), shape, self.recipe.shrink_to)
+
+
+def _specimen(absorbing: Tensor, delaying: Tensor) -> Tensor:
+    """From clear to opaque in places, and from a weak phase of either sign to one of more than a turn."""
+    contrast = choice([uniform(0, 0.3), uniform(0.3, 0.8), uniform(0.3, 0.8), 1.0])
+    return specimen(absorbing, delaying, contrast, choice([-1, 1, 1]) * log_uniform(0.4, 7))
+
+
+def _fingerprint(op: Operator) -> str:
+    digest = hashlib.sha256(op.extra_repr().encode())
+    for tensor in op._tensors():
+        digest.update(tensor.numpy(force=True).tobytes())
+    return f"{type(op).__name__} {digest.hexdigest()[:12]}"
+
 
 class _NeverRepeating(DistributedSampler[int]):
-    """Numbers the batches on through the epochs and across the ranks, so a resumed run sees what it would have."""
+    """Numbers the batches on through the run and across the ranks, so a resumed run sees what it would have."""
+
+    steps_taken: Callable[[], int] | None = None
 
     def __iter__(self) -> Iterator[int]:
-        return (self.epoch * self.total_size + index for index in super().__iter__())
+        taken = self.epoch * self.num_samples if self.steps_taken is None else self.steps_taken()
+        return (taken * self.num_replicas + index for index in super().__iter__())
+
+
+class _ResumingLoader(DataLoader[Batch]):
+    """Its whole state is the trainer's count of steps, which Lightning restores. The two methods tell Lightning so."""
+
+    def __iter__(self) -> Iterator[Batch]:  # type: ignore[override]
+        # Lightning may ask for the iterator before it restores that count. A generator waits for the first batch.
+        yield from super().__iter__()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass

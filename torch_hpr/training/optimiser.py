@@ -1,10 +1,15 @@
-"""The optimiser."""
+"""The optimiser, and the course of its learning rate."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import LRScheduler
+
+_WARM_UP_STEPS = 100
+_DECAY_SHARE = 0.6
 
 
 class OrthogonalAdam(torch.optim.Adam):
@@ -25,18 +30,20 @@ class OrthogonalAdam(torch.optim.Adam):
             betas=(0.9, 0.99),
         )
 
-    def set_learning_rate(self, rate: float) -> None:
-        for group in self.param_groups:
-            group["lr"] = rate * group["pace"]
-
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
             loss = closure() if closure else None
-        for group in self.param_groups:
-            if group["kind"] == "kernels":
-                for kernel in group["params"]:
+        # Schedulers and Lightning's finder set one rate for all groups, so the paces apply here.
+        rates = [group["lr"] for group in self.param_groups]
+        try:
+            for group in self.param_groups:
+                group["lr"] = group["lr"] * group["pace"]
+                for kernel in group["params"] if group["kind"] == "kernels" else []:
                     self._orthogonal_step(kernel, group["lr"])
-        super().step()
+            super().step()
+        finally:
+            for group, rate in zip(self.param_groups, rates, strict=True):
+                group["lr"] = rate
         return loss
 
     @torch.no_grad()
@@ -53,6 +60,32 @@ class OrthogonalAdam(torch.optim.Adam):
         )
         # Without a gradient, Adam passes it by.
         kernel.grad = None
+
+
+class Schedule(LRScheduler):
+    """Warms up, holds, and falls to zero at the run's last step.
+
+    It keeps no count of its own, and asks `progress` for the peak rate, the steps taken and the steps in all.
+    So a resumed run may be given more epochs or another rate.
+    """
+
+    def __init__(self, optimizer: torch.optim.Optimizer, progress: Callable[[], tuple[float, int, float]]) -> None:
+        self._progress = progress
+        super().__init__(optimizer)
+
+    def get_lr(self) -> list[float | Tensor]:
+        peak, taken, total = self._progress()
+        total = total if total > 0 else math.inf
+        share = min(1, (taken + 1) / min(_WARM_UP_STEPS, total / 10), (1 - taken / total) / _DECAY_SHARE)
+        return [peak * max(0, share)] * len(self.optimizer.param_groups)
+
+    def catch_up(self) -> None:
+        """Replace the rate that came from a checkpoint."""
+        for group, rate in zip(self.optimizer.param_groups, self.get_lr(), strict=True):
+            group["lr"] = rate
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in super().state_dict().items() if name != "_progress"}
 
 
 def _orthogonalised(matrix: Tensor) -> Tensor:

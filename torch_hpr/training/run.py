@@ -3,10 +3,12 @@
 import json
 import os
 import pickle
+import signal
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +17,54 @@ from lightning import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
+from ..operators import Operator
 from .data import ImageDataModule
 from .module import TrainingModule
 from .pictures import ValidationPictures
+from .progress import EpochLines, SaveWhenTerminated
+
+# What "field" is fine-tuned on, where the user does not say: objects with phase, seen by a detector that counts.
+_FIELD_DATA = {
+    "specimens": 0.9,
+    "zingers": 0.5,
+    "noise": {"none": 0.1, "type1": 0.03, "type3": 0.04, "gaussian": 0.06, "photons": 0.77},
+}
+_FIELD_INSTRUMENTS = {"masks": 0.2, "holograms": 0.4, "scans": 0.3, "fourier_ptychography": 0.1}
+_NEEDLESS_WARNINGS = (
+    # Simulating a batch costs far less than a step.
+    "does not have many workers",
+    # The checkpoints in the folder are this run's.
+    "exists and is not empty",
+    # A short epoch is logged at its end.
+    "smaller than the logging interval",
+    # A run may stop before its first validation.
+    "could not find the monitored key",
+    # Lightning's own use of what torch will remove.
+    "LeafSpec",
+)
+
+
+@dataclass(frozen=True)
+class InstrumentFlags:
+    """Flags that describe the user's own instrument.
+
+    Attributes:
+        add: Adds them to a parser.
+        read: Takes the parsed flags, and the shape of a crop in case the instrument leaves that open. Gives the
+            operator if there is one, and whether it is built for objects with phase.
+    """
+
+    add: Callable[[Any], None]
+    read: Callable[[Any, tuple[int, int]], tuple[Operator | None, bool]]
 
 
 class _Command(LightningCLI):
+    def __init__(self, instrument: InstrumentFlags | None, **settings: Any) -> None:
+        self._instrument = instrument
+        super().__init__(TrainingModule, ImageDataModule, **settings)
+
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(
             "-o",
@@ -34,6 +76,25 @@ class _Command(LightningCLI):
         parser.add_argument(
             "--ckpt_path", type=str | None, help="Resume from this, not from the output's last checkpoint."
         )
+        if self._instrument:
+            self._instrument.add(parser)
+
+    def before_instantiate_classes(self) -> None:
+        model, data, flags = self.config.model, self.config.data, self._instrument
+        self._operator, sees_phase = flags.read(self.config, (data.crop, data.crop)) if flags else (None, False)
+        is_open = (model.start_from, model.layers, model.prior, model.domain) == (None,) * 4
+        if is_open and (data.specimens or sees_phase):
+            model.start_from = "field"
+        if model.start_from == "field":
+            has_operator = self._operator is not None or data.operator is not None
+            for name, value in (_FIELD_DATA | ({} if has_operator else {"instruments": _FIELD_INSTRUMENTS})).items():
+                data[name] = value if data[name] is None else data[name]
+
+    def instantiate_classes(self) -> None:
+        super().instantiate_classes()
+        if self._operator is not None:
+            # An operator cannot go through the parser, which saves the configuration as text.
+            self.datamodule = ImageDataModule(**self.config.data.as_dict() | {"operator": self._operator})
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         output, settings = Path(self.config.output), self.config_init.trainer
@@ -43,7 +104,11 @@ class _Command(LightningCLI):
             extra += [
                 ModelCheckpoint(folder, "best", monitor="val_loss", enable_version_counter=False),
                 ModelCheckpoint(folder, "last", save_on_train_epoch_end=True, enable_version_counter=False),
+                SaveWhenTerminated(folder / "last.ckpt"),
             ]
+        if settings.enable_progress_bar is None and not settings.barebones and not sys.stdout.isatty():
+            settings.enable_progress_bar = False
+            extra.append(EpochLines())
         given = settings.callbacks or []
         settings.callbacks = [*extra, *(given if isinstance(given, list) else [given])]
         if settings.logger in (None, True) and not settings.barebones:
@@ -56,21 +121,26 @@ class _Command(LightningCLI):
         return super().instantiate_trainer(**kwargs)
 
 
-def train(flags: Sequence[str]) -> None:
+def train(flags: Sequence[str], instrument: InstrumentFlags | None = None) -> int:
+    """The exit status."""
     try:
         with warnings.catch_warnings():
-            # Simulating a batch costs far less than a step, and the checkpoints in the folder are this run's.
-            warnings.filterwarnings("ignore", ".*does not have many workers|.*exists and is not empty|.*LeafSpec")
-            _train(flags)
+            warnings.filterwarnings("ignore", f".*({'|'.join(_NEEDLESS_WARNINGS)})")
+            # Lightning's calls to jsonargparse, whose next major release is ruled out in our dependencies.
+            warnings.filterwarnings("ignore", category=DeprecationWarning, module="lightning.pytorch.cli")
+            _train(flags, instrument)
     except MisconfigurationException as error:
         raise ValueError(str(error)) from error
+    except SIGTERMException:
+        print("Stopped by SIGTERM. The same command goes on from the last checkpoint.", file=sys.stderr)
+        return 128 + signal.SIGTERM
+    return 0
 
 
-def _train(flags: Sequence[str]) -> None:
+def _train(flags: Sequence[str], instrument: InstrumentFlags | None) -> None:
     with _own_flags_only():
         command = _Command(
-            TrainingModule,
-            ImageDataModule,
+            instrument,
             args=_expand_data_flag(flags),
             run=False,
             seed_everything_default=0,
@@ -84,11 +154,14 @@ def _train(flags: Sequence[str]) -> None:
         )
     trainer, module, data = command.trainer, command.model, command.datamodule
     output = Path(command.config.output)
+    if command.config.data.specimens and module.network.domain in ("real", "nonnegative"):
+        raise ValueError(f"Specimens have a phase, but the network is {module.network.domain}. Start from 'field'.")
     data.setup("fit")
     last = output / "checkpoints" / "last.ckpt"
     resume = command.config.ckpt_path or (last if last.exists() else None)
     if resume is not None:
-        _check_same_run(Path(resume), module, None if command.config.ckpt_path else data)
+        pretrained = command.config.model.layers is None
+        _check_same_run(Path(resume), module, None if command.config.ckpt_path else data, pretrained)
     trainer.fit(module, data, ckpt_path=resume, weights_only=True)
     if trainer.fast_dev_run:  # type: ignore[attr-defined]
         return
@@ -142,7 +215,7 @@ def _read_checkpoint(path: Path) -> dict[str, Any]:
         ) from error
 
 
-def _check_same_run(path: Path, module: TrainingModule, data: ImageDataModule | None) -> None:
+def _check_same_run(path: Path, module: TrainingModule, data: ImageDataModule | None, pretrained: bool) -> None:
     """Resuming another run's checkpoint would overwrite that run."""
     checkpoint = _read_checkpoint(path)
     module.on_load_checkpoint(checkpoint)
@@ -150,6 +223,9 @@ def _check_same_run(path: Path, module: TrainingModule, data: ImageDataModule | 
         data.state_dict() | {"start_from": module._origin} if data else {}
     )
     found = checkpoint | checkpoint["hyper_parameters"] | checkpoint.get(ImageDataModule.__qualname__, {})
+    if checkpoint["torch_hpr_format_version"] == 1:
+        # The networks that were shipped then had other depths, and its operator was not recorded.
+        found = {"operator": wanted.get("operator")} | found | ({"layers": wanted["layers"]} if pretrained else {})
     for name, value in wanted.items():
         if found.get(name) != value:
             raise ValueError(

@@ -12,7 +12,9 @@ from torchvision.transforms import v2
 from torchvision.transforms.v2 import functional
 
 from .. import simulate
+from .._common import ratio
 from ..io import find_pictures, grey_values, read_picture
+from .chance import choice, uniform
 
 # Those that scikit-image ships. Its Hubble field and camera man are left out: the benchmarks and the demo use them.
 _PHOTOGRAPHS = "astronaut brick cat cell clock coffee coins grass gravel immunohistochemistry moon page rocket text"
@@ -27,15 +29,15 @@ class Source(Protocol):
 
 class Phantoms:
     def draw(self) -> Tensor:
-        kind = _choice(["hi", "star", "cell"])
-        side = _choice(range(32, 80) if kind == "star" else range(48, 112))
-        return simulate.phantom(kind, (side, round(side * _choice([0.8, 1.0]))))
+        kind = choice(["hi", "star", "cell"])
+        side = choice(range(32, 80) if kind == "star" else range(48, 112))
+        return simulate.phantom(kind, (side, round(side * choice([0.8, 1.0]))))
 
 
 class Photographs:
     def draw(self) -> Tensor:
-        image = _photograph(_choice(_PHOTOGRAPHS.split()), _choice([1, 2, 3, 4]))
-        return image ** _choice([1.0, 1.0, 2.0])
+        image = _photograph(choice(_PHOTOGRAPHS.split()), choice([1, 2, 3, 4]))
+        return image ** choice([1.0, 1.0, 2.0])
 
 
 class Files:
@@ -59,7 +61,7 @@ class Files:
             raise ValueError("Remove or repair these pictures:\n" + "\n".join(failures[:10]) + more)
 
     def draw(self) -> Tensor:
-        path = _choice(self._paths)
+        path = choice(self._paths)
         return self._cache[path] if path in self._cache else read_picture(path)
 
 
@@ -70,7 +72,7 @@ class Items:
         self._dataset, self._indices = dataset, indices
 
     def draw(self) -> Tensor:
-        item = self._dataset[_choice(self._indices)]
+        item = self._dataset[choice(self._indices)]
         picture = item[0] if isinstance(item, tuple | list) else item
         if isinstance(picture, Image.Image):
             return grey_values(picture)
@@ -95,14 +97,27 @@ def split_source(source: Any) -> tuple[Source, Source]:
     return Files(training_files), Files(validation_files)
 
 
-def random_crop(source: Source, shape: Sequence[int]) -> Tensor:
+def source_for_tests(source: Any) -> Source | None:
+    """The test/ of a folder that is split already."""
+    if isinstance(source, str | Path) and all(Path(source, split).is_dir() for split in ("train", "val", "test")):
+        return Files(find_pictures(Path(source, "test")))
+    return None
+
+
+def specimen(absorbing: Tensor, delaying: Tensor, contrast: float, radians: float) -> Tensor:
+    """An object whose modulus follows one picture, from 1 − contrast to 1, and whose phase follows another."""
+    absorbing, delaying = (ratio(picture, picture.max()) for picture in (absorbing, delaying))
+    return torch.polar(1 - contrast + contrast * absorbing, radians * delaying)
+
+
+def random_crop(source: Source, shape: Sequence[int], shrink_to: int | None = None) -> Tensor:
     """A flipped and turned crop with some light in it. Small images are padded with black."""
     crop = v2.Compose(
         [v2.RandomCrop(tuple(shape), pad_if_needed=True), v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()]
     )
     for _ in range(100):
-        image = source.draw()[None]
-        image = image.mT if _choice([False, True]) else image
+        image = _shrunk(source.draw()[None], shrink_to)
+        image = image.mT if choice([False, True]) else image
         # The brighter of two: in a whole image, noise is set by the bright parts.
         brighter = max(crop(image), crop(image), key=lambda part: float(part.square().sum()))
         if brighter.any():
@@ -110,15 +125,20 @@ def random_crop(source: Source, shape: Sequence[int]) -> Tensor:
     raise ValueError("The images are black: 200 crops in a row held no light.")
 
 
+def _shrunk(image: Tensor, least: int | None) -> Tensor:
+    """At a random size between its own and a shorter side of `least`, most often near the latter."""
+    side = min(image.shape[1:])
+    if least is None or side <= least:
+        return image
+    size = round(least * (side / least) ** (uniform(0, 1) ** 2))
+    return functional.resize(image, [size], v2.InterpolationMode.BICUBIC).clamp(min=0)
+
+
 def _hold_out(items: Sequence[Any]) -> tuple[list[Any], list[Any]]:
     """Every tenth item validates. A lone one must serve for both."""
     if not items:
         raise ValueError("The data set is empty.")
     return [item for index, item in enumerate(items) if index % 10] or list(items), list(items[::10])
-
-
-def _choice(options: Sequence[Any]) -> Any:
-    return options[int(torch.randint(len(options), ()))]
 
 
 @cache
