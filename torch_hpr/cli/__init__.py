@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 
 from .. import __version__
-from . import demo, evaluate, reconstruct, simulate, train
+from . import check_device, demo, evaluate, reconstruct, simulate, train
 from .options import printable
 from .signals import signal_behind, unwinding_on_signals
 from .spelling import spelled_out
@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="torch-hpr", description="Phase retrieval that survives bad data.")
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    for command in (demo, simulate, reconstruct, train, evaluate):
+    for command in (demo, simulate, reconstruct, train, evaluate, check_device):
         command.add_parser(commands)
     argv = spelled_out(sys.argv[1:] if argv is None else argv)
     # Lightning parses the flags of train, and there are hundreds. It also handles that command's signals.

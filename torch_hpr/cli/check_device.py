@@ -1,0 +1,96 @@
+"""``torch-hpr check-device``."""
+
+import argparse
+import time
+from typing import TYPE_CHECKING, Any
+
+from .options import printable, whole_number
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from ..operators import Operator
+    from .methods import Method
+
+# Each method, and the instrument that it is tried on.
+_CASES = (
+    ("solver", "masks"),
+    ("solver", "holograms"),
+    ("solver", "scans"),
+    ("image", "masks"),
+    ("scalar", "masks"),
+    ("field", "masks"),
+    ("field", "holograms"),
+    ("field", "scans"),
+    ("field", "fourier_ptychography"),
+)
+_PHOTONS, _ZINGERS, _CONTRAST, _RADIANS = 200, 0.01, 0.5, 1.5
+# Rounding moves thresholds and stopping points, so results agree to a share of their error and not to the last digit.
+_AGREEMENT = 0.25
+_SMALLEST_SIDE = 32
+
+
+def add_parser(commands: Any) -> None:
+    summary = "run the solver and the networks on your device, compare their results with the CPU's, and time them"
+    parser = commands.add_parser("check-device", help=summary, description=summary)
+    parser.add_argument("--device", help="such as cuda:1 or mps (default: the best present)")
+    parser.add_argument(
+        "--size", type=whole_number(_SMALLEST_SIDE), default=128, help="the side of the images (default: %(default)s)"
+    )
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    import torch
+
+    from .._common import check_memory
+    from ..metrics import relative_error
+    from ..training import well_lit
+    from .methods import device_named, method_named
+
+    device, cpu = device_named(arguments.device), torch.device("cpu")
+    check_memory(2000 * arguments.size**2, f"An image of {arguments.size} pixels a side")
+    print(f"torch {torch.__version__}, {device} against the CPU, {arguments.size} × {arguments.size} pixels.")
+    if device == cpu:
+        print("No other device was chosen or found, so the CPU is compared with itself.")
+    print(f"\n{'method':8}{'instrument':22}{'CPU (s)':>9}{'device (s)':>12}{'CPU error':>11}{'difference':>12}")
+    failures = 0
+    for name, kind in _CASES:
+        b, op, truth = _problem(kind, arguments.size, has_phase=name != "image")
+        lit, row = well_lit(op), f"{name:8}{kind:22}"
+        expected, cpu_time = _timed(method_named(name, None, cpu), b, op)
+        try:
+            found, device_time = _timed(method_named(name, None, device), b.to(device), op.to(device))
+        except (RuntimeError, TypeError) as failure:
+            failures += 1
+            print(f"{row}{cpu_time:9.3f}  FAILED: {printable(failure)[:200]}", flush=True)
+            continue
+        error = float(relative_error(expected * lit, truth * lit, 2))
+        difference = float(relative_error(found * lit, expected * lit, 2))
+        agrees = difference <= _AGREEMENT * error
+        failures += not agrees
+        verdict = "ok" if agrees else "DIFFERS"
+        print(f"{row}{cpu_time:9.3f}{device_time:12.3f}{error:11.1e}{difference:12.1e}  {verdict}", flush=True)
+    print(f"\n{failures} of {len(_CASES)} cases failed. Use --device cpu for those." if failures else "\nAll agree.")
+    return int(failures > 0)
+
+
+def _problem(kind: str, side: int, has_phase: bool) -> tuple["Tensor", "Operator", "Tensor"]:
+    from ..simulate import phantom
+    from ..training import INSTRUMENTS, counted, seeded, specimen, with_zingers
+
+    with seeded(0):
+        op = INSTRUMENTS[kind](side, [4])
+        x = phantom("cell", op.signal_shape)
+        x = specimen(x, phantom("cell", op.signal_shape), _CONTRAST, _RADIANS) if has_phase else x
+        return with_zingers(counted(op.intensity(x), _PHOTONS), _ZINGERS), op, x
+
+
+def _timed(method: "Method", b: "Tensor", op: "Operator") -> tuple["Tensor", float]:
+    """The second call, as the first plans the FFTs and loads the kernels. Fetching the result awaits the device."""
+    from .methods import solve_with
+
+    solve_with(method, b, op).x.cpu()
+    start = time.perf_counter()
+    x = solve_with(method, b, op).x.cpu()
+    return x, time.perf_counter() - start
