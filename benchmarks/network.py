@@ -1,10 +1,10 @@
-"""The shipped "image" network against PRISTA-Net's table and the self-tuning solver."""
-
-import argparse
+"""The shipped "image" network against PRISTA-Net's table, the solver and plain projections, and each network's cost."""
 
 import torch
 from common import IMAGE_SETS, image_sets, print_header, print_row
+from network_common import load_photos, network_arguments, projections
 from torch.nn.functional import pad
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 
 import torch_hpr as hpr
@@ -15,20 +15,46 @@ PRISTA = {"cells": (47.6, 43.8, 37.4, 41.1), "sky": (39.1, 34.4, 31.6, 33.1), "l
 SHOT = ((9, False), (27, False), (81, False), (27, True))
 
 
+def psnr(method, x, b, op):
+    return float((-10 * (method(b, op) - x).square().mean((1, 2)).log10()).mean())
+
+
+def under_shot_noise(x, level, spikes, rng):
+    op = hpr.CodedDiffraction(torch.exp(2j * torch.pi * torch.rand(4, 128, 128, generator=rng)))
+    b = simulate.measure(x, op, "shot", level, generator=rng)
+    if spikes:
+        height, place = torch.rand(2, *b.shape, generator=rng)
+        b = b + (place < 0.05) * height * 10 * x.square().mean((1, 2)).reshape(-1, 1, 1, 1)
+    return b, op
+
+
 def shot_noise(net, sets, rng):
     print_header("PSNR: ours / PRISTA-Net", "a = 9", "a = 27", "a = 81", "a = 27, spikes")
     for name in IMAGE_SETS:
         margin = 128 - sets[name].shape[-1]
-        x, cells = pad(sets[name], (margin // 2, margin - margin // 2) * 2), []
-        for (level, spikes), theirs in zip(SHOT, PRISTA[name], strict=True):
-            op = hpr.CodedDiffraction(torch.exp(2j * torch.pi * torch.rand(4, 128, 128, generator=rng)))
-            b = simulate.measure(x, op, "shot", level, generator=rng)
-            if spikes:
-                height, place = torch.rand(2, *b.shape, generator=rng)
-                b = b + (place < 0.05) * height * 10 * x.square().mean((1, 2)).reshape(-1, 1, 1, 1)
-            psnr = -10 * (net(b, op) - x).square().mean((1, 2)).log10()
-            cells.append(f"{psnr.mean():.1f} / {theirs}")
-        print_row(name, *cells)
+        x = pad(sets[name], (margin // 2, margin - margin // 2) * 2)
+        ours = [psnr(net, x, *under_shot_noise(x, *case, rng)) for case in SHOT]
+        print_row(name, *(f"{mine:.1f} / {theirs}" for mine, theirs in zip(ours, PRISTA[name], strict=True)))
+
+
+def photographs(methods, x, rng):
+    print_header("PSNR on photographs", "a = 9", "a = 27", "a = 81", "a = 27, spikes")
+    problems = [under_shot_noise(x, *case, rng) for case in SHOT]
+    for name, method in methods.items():
+        print_row(name, *(f"{psnr(method, x, *problem):.1f}" for problem in problems))
+
+
+def zeros_and_ones(methods, sets, rng):
+    """One pixel in 16 is behind a zero in all four masks."""
+    print_header("mean error: clean, 4 masks of zeros and ones", *sets)
+    operators = [hpr.CodedDiffraction(torch.rand(4, *x.shape[1:], generator=rng).round()) for x in sets.values()]
+    for name, method in methods.items():
+        cells = []
+        for x, op in zip((x[:8] for x in sets.values()), operators, strict=True):
+            estimate, seen = method(op.intensity(x), op), op.masks.any(0)
+            both = (hpr.relative_error(estimate * where, x * where, 2).mean() for where in (1, seen))
+            cells.append(" / ".join(f"{error:.1e}" for error in both))
+        print_row(f"{name}: all pixels / those seen", *cells)
 
 
 def errors(title, methods, cases, sets, rng):
@@ -42,31 +68,48 @@ def errors(title, methods, cases, sets, rng):
         print_row(label, *cells)
 
 
-def gigaflops(net):
-    """torch counts the convolutions. An FFT of N points is 5 N log2 N, and the rest under 200 a measurement."""
+class Operations(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.count += not function.is_view
+        return function(*args, **(kwargs or {}))
+
+
+def costs():
+    """torch counts the convolutions. An FFT of N points is 5 N log2 N, and the rest under 100 a reading and step."""
+    print_header("128 × 128, 4 masks", "operations", "GFLOP")
     op = hpr.CodedDiffraction.random((128, 128), 4)
-    with FlopCounterMode(display=False) as counter:
-        net(torch.rand(op.measurement_shape), op)
-    return (counter.get_total_flops() + net.layers * 4 * 128**2 * (2 * 5 * 14 + 200)) / 1e9
+    b, products = torch.rand(op.measurement_shape), []
+    op.register_forward_hook(lambda *_: products.append(1))
+    for name in ("image", "field", "scalar"):
+        net = hpr.UnrolledHPR.from_pretrained(name)
+        with Operations() as operations:
+            net(b, op)
+        products.clear()
+        with FlopCounterMode(display=False) as counter:
+            net(b, op)
+        flops = counter.get_total_flops() + len(products) * b.numel() * (2 * 5 * 14 + 100)
+        print_row(name, str(operations.count), f"{flops / 1e9:.1f}")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--network", default="image")
-    parser.add_argument("--split", default="test")
-    arguments = parser.parse_args()
+    arguments = network_arguments(__doc__, "image")
     rng = torch.Generator().manual_seed(arguments.seed)
     torch.set_grad_enabled(False)
     net, sets = hpr.UnrolledHPR.from_pretrained(arguments.network), image_sets(rng, arguments.split)
-
-    def solver(b, op):
-        return hpr.HuberL12PR(domain="nonnegative").solve(b, op).x
-
+    methods = {
+        "image": net,
+        "solver": lambda b, op: hpr.HuberL12PR(domain="nonnegative").solve(b, op).x,
+        "projections": lambda b, op: projections(b, op, nonnegative=True, steps=100),
+    }
     shot_noise(net, sets, rng)
     outliers = [(f"Type III, η = {level}", "type3", level, 4) for level in (0.15, 0.2, 0.25)]
     alone = [("clean", "none", 0, 4), *outliers, ("one mask, Gaussian, η = 0.1", "gaussian", 0.1, 1)]
     errors("mean error", [net], alone, sets, rng)
     noisy = [("Gaussian", "gaussian", 0.1, 4), ("Type I", "type1", 0.1, 4), ("Type II", "type2", 0.1, 4)]
-    errors("η = 0.1: network / solver", [net, solver], noisy, sets, rng)
-    print(f"\n{gigaflops(net):.1f} GFLOP for an image of 128 × 128")
+    errors("η = 0.1: network / solver", [net, methods["solver"]], noisy, sets, rng)
+    photos = load_photos(arguments.split, 128)
+    photographs(methods, photos, rng)
+    zeros_and_ones(methods, sets | {"photos": photos}, rng)
+    costs()
