@@ -1,41 +1,39 @@
-"""The measured Siemens star through the command line, as it is and with zingers. Run it alone."""
+"""The measured sets with default arguments, beside projections. Run it alone."""
 
-import subprocess
-import sys
-import tempfile
 import time
-from pathlib import Path
 
+import measured_sets
 import torch
-from common import DATA, print_header, print_row, seeded
+from common import print_header, print_row, seeded
+from instruments import scene_in_space, zingers
+from measured_sets import misfit
 
 import torch_hpr as hpr
 
-FOLDER = DATA / "measured" / "siemens_star"
-SCAN, PROBE = FOLDER / "siemens-star-small.npz.bz2", FOLDER / "refined_probe.npy"
 
-
-def reconstruct(measurements, output):
+def timed(function, *arguments):
     start = time.perf_counter()
-    flags = [measurements, "--probe", PROBE, "--positions", f"{SCAN}:scan", "-o", output]
-    subprocess.run([sys.executable, "-m", "torch_hpr", "reconstruct", *flags], check=True, capture_output=True)
-    return torch.from_numpy(hpr.io.read_array(output)), time.perf_counter() - start
+    return function(*arguments), time.perf_counter() - start
+
+
+def print_solved(name, b, op, scored):
+    solution, seconds = timed(hpr.HuberL12PR().solve, b, op)
+    print_row(name, f"{misfit(solution.x, *scored):.3f}", f"{seconds:.1f}", hpr.Status(int(solution.status)).name)
 
 
 if __name__ == "__main__":
     rng = seeded(__doc__)
-    b, scan = (torch.from_numpy(hpr.io.read_array(SCAN, name))[0] for name in ("data", "scan"))
-    height, place = torch.rand(2, *b.shape, generator=rng)
-    with tempfile.TemporaryDirectory() as folder:
-        hpr.io.write_array(Path(folder, "zingers.npy"), torch.where(place < 0.01, height * b.max(), b))
-        x, seconds = reconstruct(f"{SCAN}:data", Path(folder, "x.npy"))
-        moved, _ = reconstruct(Path(folder, "zingers.npy"), Path(folder, "moved.npy"))
+    torch.set_grad_enabled(False)
+    print_header("set", "‖\\|Ax\\| − √b‖ / ‖√b‖", "seconds", "status")
 
-    op = hpr.Ptychography(hpr.io.read_array(PROBE), (scan - scan.amin(0)).round(), x.shape)
-    light = op.adjoint(op(torch.ones_like(x))).real
-    lit = light > 0.1 * light.max()
-    print_header(
-        "‖\\|Ax\\| − √b‖ / ‖√b‖", "seconds", "change with 1% zingers, where the light is over a tenth of its peak"
-    )
-    misfit = (op(x).abs() - b.sqrt()).norm() / b.sqrt().norm()
-    print_row(f"{misfit:.4f}", f"{seconds:.0f}", f"{hpr.relative_error(moved[lit], x[lit]):.2%}")
+    (b, op), held_out = measured_sets.cell()
+    print_solved("cell: 10 planes fitted, 11 others scored", b, op, held_out)
+    x, seconds = timed(scene_in_space(op, torch.ones(op.signal_shape, dtype=op.dtype)).projections, b)
+    print_row("the same by 500 projections", f"{misfit(x, *held_out):.3f}", f"{seconds:.1f}", "")
+
+    b, op = measured_sets.star()
+    print_solved("star: 516 patterns of 128 × 128, with a refined probe", b, op, (b, op))
+    print_solved("the same with 1% zingers, scored without them", zingers(b, 0.01, rng), op, (b, op))
+
+    b, op = measured_sets.rings()
+    print_solved("rings: 93 frames of 384 × 384, with the known defocus", b, op, (b, op))

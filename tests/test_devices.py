@@ -1,5 +1,7 @@
 """Where tensors are made, and how often the host waits, as far as that can be seen without a GPU."""
 
+from contextlib import suppress
+
 import pytest
 import torch
 from torch._subclasses import FakeTensorMode
@@ -60,3 +62,73 @@ def test_the_host_waits_less_than_once_an_iteration(rng, monkeypatch, settings):
     with waits:
         solution = hpr.HuberL12PR(**settings, tol=0, max_iter=200).solve(b, op)
     assert 0 < waits.count <= solution.iterations.max()
+
+
+class Tf32(TorchDispatchMode):
+    """Keeps 10 bits of each factor of a matrix product, whenever torch's switch would let CUDA do so."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.overloadpacket.__name__ in {"mm", "bmm", "mv"} and torch.backends.cuda.matmul.fp32_precision == "tf32":
+            args = [(factor.contiguous().view(torch.int32) & -(2**13)).view(torch.float32) for factor in args]
+        return func(*args, **(kwargs or {}))
+
+
+def switches():
+    backends = torch.backends
+    readers = torch.get_float32_matmul_precision, lambda: backends.cuda.matmul.allow_tf32
+    states = [backends.cuda.matmul.fp32_precision, backends.mkldnn.matmul.fp32_precision]
+    for read in readers:
+        with suppress(RuntimeError):
+            states.append(read())
+    return states
+
+
+@pytest.mark.parametrize(
+    "allow",
+    [
+        lambda: torch.set_float32_matmul_precision("high"),
+        lambda: torch.set_float32_matmul_precision("medium"),
+        lambda: setattr(torch.backends.cuda.matmul, "allow_tf32", True),
+        lambda: setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32"),
+    ],
+)
+def test_tf32_costs_the_solver_nothing_and_stays_switched_on(rng, allow):
+    b, op, x = sparse_problem(rng, batch=2)
+    own = hpr.FunctionOperator(lambda v: v @ op.matrix.T, op.signal_shape, dtype=op.dtype)
+    try:
+        allow()
+        before = switches()
+        with Tf32():
+            assert hpr.relative_error(x @ op.matrix.T, op(x)).min() > 1e-5
+            solutions = [hpr.HuberL12PR().solve(b, operator) for operator in (op, own)]
+        assert switches() == before
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert all(found.converged.all() and hpr.relative_error(found.x, x).max() < 1e-6 for found in solutions)
+
+
+class Dispatched(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.names, self.dtypes = set(), set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        self.names.add(func.overloadpacket.__name__)
+        self.dtypes.add(getattr(result, "dtype", None))
+        return result
+
+
+@pytest.mark.parametrize("settings", SETTINGS)
+@pytest.mark.parametrize("make", [sparse_problem, image_problem])
+def test_float32_work_needs_no_float64_and_no_operation_that_cuda_cannot_repeat(rng, settings, make):
+    b, op, _ = make(rng, noise="type1")
+    torch.use_deterministic_algorithms(True)
+    try:
+        with Dispatched() as seen:
+            solution = hpr.HuberL12PR(**settings, max_iter=40).solve(b, op, b > 0)
+            hpr.uncertainty(b, op, solution, b > 0)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert not seen.dtypes & {torch.float64, torch.complex128}
+    assert not seen.names & {"median", "nanmedian", "kthvalue", "histc", "bincount", "put_", "scatter_reduce"}

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .ops import HalfThreshold, HuberLoss, half_threshold, huber_loss
     from .solver import HuberL12PR, cross_validate
     from .unrolled import UnrolledHPR
-    from .verdict import RecoveryWarning, Solution, Status
+    from .verdict import RecoveryWarning, Solution, Status, uncertainty
 
 __version__ = "0.1.0"
 
@@ -49,6 +49,7 @@ __all__ = [
     "io",
     "relative_error",
     "simulate",
+    "uncertainty",
 ]
 
 
@@ -57,7 +58,7 @@ def __getattr__(name: str) -> Any:
     if name in ("baselines", "io", "simulate"):
         return import_module(f".{name}", __name__)
     if name in __all__:
-        for home in (".metrics", ".ops", ".operators", ".solver", ".calibration", ".unrolled"):
+        for home in (".metrics", ".ops", ".operators", ".verdict", ".solver", ".calibration", ".unrolled"):
             if (found := getattr(import_module(home, __name__), name, None)) is not None:
                 globals()[name] = found
                 return found

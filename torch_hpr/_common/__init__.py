@@ -1,9 +1,11 @@
 """Helpers for tensors, checks, files and memory, which know nothing of phase retrieval."""
 
 from .checks import as_shape, check_choice, check_count, check_finite, check_nonnegative, split_batch
+from .conjugate import LinearMap, conjugate_gradients
 from .files import check_output, replacing
 from .memory import available_bytes, check_memory, is_out_of_memory
 from .panels import Panel, check_figure_path, save_figure, save_panels
+from .precision import full_precision
 from .rows import Rows, update_where
 from .tensors import (
     TensorLike,
@@ -11,7 +13,6 @@ from .tensors import (
     as_tensor,
     at_least_single,
     fixed_noise,
-    full_precision,
     holds_values,
     inner,
     is_below,
@@ -25,6 +26,7 @@ from .tensors import (
 )
 
 __all__ = [
+    "LinearMap",
     "Panel",
     "Rows",
     "TensorLike",
@@ -40,6 +42,7 @@ __all__ = [
     "check_memory",
     "check_nonnegative",
     "check_output",
+    "conjugate_gradients",
     "fixed_noise",
     "full_precision",
     "holds_values",

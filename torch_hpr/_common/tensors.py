@@ -1,9 +1,7 @@
 """Small tensor helpers that every layer of the package shares."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
 from functools import cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -47,13 +45,6 @@ def with_precision(tensor: Tensor, precision: torch.dtype) -> Tensor:
     """Cast to the real type `precision`, or to its complex twin if the tensor is complex."""
     twin = torch.complex128 if precision == torch.float64 else torch.complex64
     return tensor.to(twin if tensor.is_complex() else precision)
-
-
-def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """Switch autocast off: intensities span too many decades for half precision."""
-    if device.type != "meta" and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
 
 
 def squared_modulus(z: Tensor) -> Tensor:

@@ -15,6 +15,8 @@ from ..ops import Subsample
 _ADMITS_NONNEGATIVE, _ADMITS_DENSE, _AMPLE, _AMPLE_FOR_A_REAL_FIELD = 0.9, 1.3, 1.9, 2.9
 # The error of a product with A, in units of the precision, and the least that is ever assumed.
 _ROUNDINGS, _FINEST = 8, 1e-11
+# As a share of the most light that any entry gets.
+_WELL_LIT = 0.1
 
 
 class Preconditioner:
@@ -95,6 +97,12 @@ class Problem(Rows):
     def is_ample(self) -> Tensor:
         """Whether the data pin down a noisy dense signal."""
         return self.oversampling >= (_AMPLE if self.complex_field else _AMPLE_FOR_A_REAL_FIELD)
+
+    @property
+    def is_well_lit(self) -> Tensor:
+        """For each entry. The dim rim of a scan is not."""
+        power = self.power * self.seen
+        return power > _WELL_LIT * power.amax(-1, keepdim=True)
 
     @property
     def is_dark(self) -> Tensor:

@@ -64,7 +64,11 @@ def median(values: Tensor) -> Tensor:
 
 def quantile(values: Tensor, share: float) -> Tensor:
     """The entry of the last axis below which `share` of the entries lie."""
-    return values.kthvalue(max(1, math.ceil(share * values.shape[-1])), dim=-1, keepdim=True).values
+    rank = max(1, math.ceil(share * values.shape[-1]))
+    if values.is_cpu and not torch.are_deterministic_algorithms_enabled():
+        return values.kthvalue(rank, dim=-1, keepdim=True).values
+    # Selection is the faster on a CPU, but breaks ties at random on CUDA.
+    return values.sort(-1).values[..., rank - 1 : rank]
 
 
 def speckle_quantile(share: float, complex_field: bool) -> float:

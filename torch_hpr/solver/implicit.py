@@ -5,22 +5,19 @@ its Hessian there. The backward pass solves one system in H and hands the result
 """
 
 import warnings
-from collections.abc import Callable
+from collections import deque
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._common import full_precision, inner, ratio
+from .._common import LinearMap, conjugate_gradients, full_precision, inner, ratio
 from ..core import Objective
 from ..verdict import RecoveryWarning
 
 _TOL = {torch.float32: 1e-5, torch.float64: 1e-10}
 _MAX_ITER = 1000
-_ITERATIONS_A_WAIT = 5
-
-LinearMap = Callable[[Tensor], Tensor]
 
 
 def with_gradient(objective: Objective, x: Tensor, converged: Tensor) -> Tensor:
@@ -45,7 +42,9 @@ def with_gradient(objective: Objective, x: Tensor, converged: Tensor) -> Tensor:
 
     def solve(cotangent: Tensor) -> Tensor:
         natural_step = objective.curvature().reciprocal()
-        result, solved = _conjugate_gradients(hessian, lambda v: project(v * natural_step), project(cotangent))
+        tol = _TOL[natural_step.dtype]
+        steps = conjugate_gradients(hessian, lambda v: project(v * natural_step), project(cotangent), tol, _MAX_ITER)
+        result, solved = deque(steps, maxlen=1).pop()
         _warn_if_approximate(converged, solved)
         return result
 
@@ -79,27 +78,6 @@ def _projection(objective: Objective, x: Tensor) -> LinearMap:
         return lambda v: v * free
     turn = 1j * ratio(x, inner(x, x).sqrt())
     return lambda v: v * free - turn * inner(turn, v)
-
-
-def _conjugate_gradients(multiply: LinearMap, precondition: LinearMap, right: Tensor) -> tuple[Tensor, Tensor]:
-    """Solve each row's system, and say which were solved. A row stops where its curvature is not positive."""
-    solution, residual, direction = torch.zeros_like(right), right, precondition(right)
-    size = inner(residual, direction)
-    enough = _TOL[size.dtype] ** 2 * size
-    running = size > enough
-    for iteration in range(_MAX_ITER):
-        if iteration % _ITERATIONS_A_WAIT == 0 and not bool(running.any()):
-            break
-        product = multiply(direction)
-        curvature = inner(direction, product)
-        running = running & (curvature > torch.finfo(size.dtype).eps * size)
-        length = torch.where(running, size / curvature, 0)
-        solution, residual = solution + length * direction, residual - length * product
-        scaled = precondition(residual)
-        size, last_size = inner(residual, scaled), size
-        running = running & (size > enough)
-        direction = scaled + torch.where(running, size / last_size, 0) * direction
-    return solution, ~(size > enough)
 
 
 def _warn_if_approximate(converged: Tensor, solved: Tensor) -> None:

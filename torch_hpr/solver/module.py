@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from .._common import (
     TensorLike,
-    as_tensor,
     check_choice,
     check_count,
     check_finite,
@@ -215,7 +214,7 @@ class HuberL12PR(nn.Module):
         if not isinstance(self.lam, str):
             check_finite("lam", torch.as_tensor(self.lam, device=getattr(self.lam, "device", "cpu")))
         if not isinstance(self.alpha, str):
-            alpha = as_tensor(self.alpha, "alpha")
+            alpha = torch.as_tensor(self.alpha, device=getattr(self.alpha, "device", "cpu"))
             if holds_values(alpha) and bool((alpha == 0).any()):
                 raise ValueError("alpha must be positive: at 0 the loss ignores the data.")
         check_choice("domain", self.domain, DOMAINS)

@@ -16,8 +16,8 @@ _LIKELY, _FAINT = 5, (10, 40)
 _LIKELY_FOR_EACH = 300
 # Taken off the score that an entry needs. Noise in one real value has the thinner tail.
 _ALLOWANCE = {"complex": 0.5, "real": 2, "nonnegative": 2}
-# A signal may be sparse if this share of the entries with this share of the most light score under this.
-_MANY, _WELL_LIT, _NEAR_NOISE = 0.3, 0.1, 6
+# A signal may be sparse if this share of the well-lit entries score under this.
+_MANY, _NEAR_NOISE = 0.3, 6
 # Leaving out a little signal still beats fitting its noise: up to this mean square, plus so many standard errors.
 _LITTLE_SIGNAL, _STANDARD_ERRORS = 1.2, 3
 
@@ -68,9 +68,7 @@ class Evidence:
 
     def looks_sparse(self) -> Tensor:
         """Whether many entries of a dense fit are near the level of its noise."""
-        power = self.problem.power * self.problem.seen
-        # The dim rim of a scan is near its noise too.
-        lit = (power > _WELL_LIT * power.amax(-1, keepdim=True)).expand_as(self.score)
+        lit = self.problem.is_well_lit.expand_as(self.score)
         return (lit & (self.score < _NEAR_NOISE)).sum(-1, keepdim=True) > _MANY * lit.sum(-1, keepdim=True)
 
     def leaves_signal_out(self) -> Tensor:

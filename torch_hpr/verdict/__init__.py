@@ -2,6 +2,7 @@
 
 from .assessment import assess, looks_recovered
 from .counts import shot_deviation
+from .error_bars import Uncertainty, uncertainty
 from .quality import (
     FAR,
     HOPELESS,
@@ -26,6 +27,7 @@ __all__ = [
     "RecoveryWarning",
     "Solution",
     "Status",
+    "Uncertainty",
     "assess",
     "exact_level",
     "freedom",
@@ -35,5 +37,6 @@ __all__ = [
     "report",
     "residual_unit",
     "shot_deviation",
+    "uncertainty",
     "unexplained",
 ]

@@ -1,0 +1,234 @@
+"""Problems that straddle the limits of the solver, under right set-ups and wrong ones."""
+
+from dataclasses import dataclass, replace
+
+import instruments
+import torch
+from instruments import Scene, between, counts, one_of, scene_in_space, zingers
+from torch.fft import fft2, fftshift, ifft2
+
+import torch_hpr as hpr
+from torch_hpr import simulate
+
+# Measurements and non-zeros, for signals of 128 entries.
+SHAPES = [(64, 12), (96, 12), (128, 12), (128, 24), (256, 12), (256, 48), (256, 128), (384, 128), (768, 12)]
+NOISES = [("type3", 0.1), ("type3", 0.35), ("type2", 0.1), ("gaussian", 0.3)]
+PHOTONS = (2, 10, 100, 1000, 10_000, None)
+
+
+@dataclass
+class Trial:
+    """`op` is what the solver is told, and `b` is `noisy` with outliers. `twins` makes the equivalents of a result."""
+
+    label: str
+    scene: Scene
+    noisy: torch.Tensor
+    b: torch.Tensor
+    op: hpr.Operator
+    domain: str = "auto"
+    twins: object = None
+
+    def error(self, estimate):
+        return min(self.scene.error(x) for x in (self.twins(estimate, self.scene.x) if self.twins else [estimate]))
+
+    def floor(self):
+        """The error of projections that start at the truth, under the right set-up and without the outliers."""
+        return self.scene.error(self.scene.projections(self.noisy, self.scene.x, 150))
+
+
+def detected(scene, rng, photons=PHOTONS, shares=(0, 0.02, 0.1), **settings):
+    photons, share = one_of(photons, rng), one_of(shares, rng)
+    noisy = scene.op.intensity(scene.x)
+    noisy = noisy if photons is None else counts(noisy, photons, rng)
+    label = f"{photons} photons, {share:.0%} zingers"
+    if photons and between(0, 1, rng) < 0.4:
+        # A camera's read noise hides the steps between counts.
+        noisy = noisy + 0.4 * noisy.mean() / photons * torch.randn(noisy.shape, generator=rng)
+        label += ", read noise"
+    return Trial(label, scene, noisy, zingers(noisy, share, rng), scene.op, **settings)
+
+
+def corrupted(scene, noise, level, rng):
+    b = simulate.measure(scene.x, scene.op, noise, level, generator=rng)
+    return Trial(f"{noise} {level}", scene, scene.op.intensity(scene.x) if noise == "type3" else b, b, scene.op)
+
+
+def matrix_scene(matrix, x):
+    """Its floor is that of the true support."""
+    columns = matrix.to(x.dtype) * (x != 0)
+    inverse = torch.linalg.inv(columns.mH @ columns + (x == 0).diag()) * (x != 0)
+    return Scene(hpr.DenseOperator(matrix), x, lambda v: inverse @ v.to(x.dtype), lambda v: v[None])
+
+
+def mask_scene(count, rng, phase=False):
+    x = simulate.phantom(one_of(("hi", "star", "cell"), rng), (32, 32), generator=rng).cfloat()
+    x = x * torch.exp(2j * simulate.smooth_phase((32, 32), generator=rng)) if phase else x
+    return scene_in_space(hpr.CodedDiffraction.random((32, 32), count, rng), x)
+
+
+def matrices(rng):
+    dtype, (count, sparsity) = one_of((torch.float32, torch.complex64), rng), one_of(SHAPES, rng)
+    x = simulate.sparse_signal(128, sparsity, dtype=dtype, generator=rng)
+    scene = matrix_scene(torch.randn(count, 128, dtype=dtype, generator=rng), x)
+    return corrupted(scene, *one_of(NOISES, rng), rng)
+
+
+def masks(rng):
+    scene = mask_scene(one_of((2, 3, 4, 6), rng), rng, phase=one_of((False, True), rng))
+    return corrupted(scene, *one_of(NOISES, rng), rng) if between(0, 1, rng) < 0.7 else detected(scene, rng)
+
+
+def holograms(rng):
+    return detected(instruments.holograms(rng, between(1, 14, rng), 48, one_of((2, 3, 3, 4, 5), rng)), rng)
+
+
+def scans(rng):
+    return detected(instruments.scan(rng, between(2, 12, rng), one_of((5, 6), rng), one_of((5, 7, 9, 12), rng)), rng)
+
+
+def near_fields(rng):
+    return detected(instruments.near_field(rng, between(1, 9, rng)), rng)
+
+
+def microscopes(rng):
+    return detected(instruments.microscope(rng, between(1, 8, rng)), rng)
+
+
+def islands(rng):
+    """Two scans that share no light, so that their relative phase is free."""
+    corners, (side, _) = instruments.raster(4, 6, 32, rng)
+    gap = one_of((side, side - 12, 26), rng)
+    op = hpr.Ptychography(
+        instruments.spot(32, rng), torch.cat([corners, corners + torch.tensor([0, gap])]), (side, side + gap)
+    )
+    return detected(scene_in_space(op, instruments.specimen(op.signal_shape, 3, rng)), rng, PHOTONS[2:])
+
+
+def shifts_and_twins(estimate, truth):
+    for x in (estimate, estimate.flip(0, 1).conj()):
+        peak = ifft2(fft2(truth) * fft2(x).conj()).abs().argmax()
+        yield x.roll([int(place) for place in torch.unravel_index(peak, x.shape)], (0, 1))
+
+
+def single_patterns(rng, margin=None):
+    side, margin = one_of((16, 20, 24), rng), one_of((0, 0, 2, 5), rng) if margin is None else margin
+    x, support = torch.zeros(64, 64, dtype=torch.complex64), torch.zeros(64, 64, dtype=torch.bool)
+    radians = one_of((0, 0, 1, 3), rng)
+    x[8 : 8 + side, 8 : 8 + side] = instruments.specimen((side, side), radians, rng)
+    support[8 : 8 + side + margin, 8 : 8 + side + margin] = True
+    scene = scene_in_space(hpr.FarField((64, 64), x != 0), x)
+    scene.visible = lambda v: v
+    domain = "complex" if radians else one_of(("complex", "nonnegative"), rng)
+    trial = detected(scene, rng, PHOTONS[2:], (0, 0.01), domain=domain, twins=shifts_and_twins)
+    return replace(trial, op=hpr.FarField((64, 64), support), label=f"{trial.label}, margin {margin}")
+
+
+def real_patterns(rng):
+    """A row of a transmission matrix, behind patterns of ±1 or of 0 and 1."""
+    patterns = torch.randn(one_of((192, 320, 512, 1024), rng), 64, generator=rng).sign().clamp(min=one_of((-1, 0), rng))
+    dtype = one_of((torch.float32, torch.complex64), rng)
+    scene = matrix_scene(patterns.to(dtype), torch.randn(64, dtype=dtype, generator=rng))
+    trial = detected(scene, rng, PHOTONS[1:], (0, 0.05), domain=one_of(("auto", "complex"), rng))
+    return replace(trial, op=hpr.DenseOperator(patterns), label=f"{trial.label}, {dtype}, {trial.domain}")
+
+
+def mistaken(scene, mistakes, rng):
+    """One of `mistakes`, which give what the solver is told, or one that any set-up allows."""
+    trial = detected(scene, rng, PHOTONS[2:], (0, 0.02))
+    mistakes = mistakes | {
+        "amplitudes as intensities": lambda b: {"b": b.clamp(min=0).sqrt()},
+        "real domain": lambda b: {"domain": "real"},
+    }
+    name = one_of(list(mistakes), rng)
+    return replace(trial, label=name, **mistakes[name](trial.b))
+
+
+def wrong_matrices(rng):
+    matrix, other = torch.randn(2, one_of((384, 768), rng), 64, dtype=torch.complex64, generator=rng)
+    scene = matrix_scene(matrix, simulate.sparse_signal(64, one_of((8, 64), rng), dtype=torch.complex64, generator=rng))
+    mistakes = {
+        "drifted matrix": lambda b: {"op": hpr.DenseOperator(matrix + between(0.2, 1, rng) * other)},
+        "readings off by one": lambda b: {"b": b.roll(1)},
+    }
+    return mistaken(scene, mistakes, rng)
+
+
+def wrong_masks(rng):
+    scene = mask_scene(one_of((4, 6), rng), rng, phase=True)
+    patterns = scene.op.masks
+    mistakes = {
+        "centred": lambda b: {"b": fftshift(b, (-2, -1)).transpose(-2, -1)},
+        "two masks swapped": lambda b: {"op": hpr.CodedDiffraction(patterns[[1, 0, *range(2, len(patterns))]])},
+        "weak modulation": lambda b: {"op": hpr.CodedDiffraction(torch.exp(between(0.5, 0.8, rng) * patterns.log()))},
+    }
+    return mistaken(scene, mistakes, rng)
+
+
+def wrong_holograms(rng):
+    scene = instruments.holograms(rng, between(1, 6, rng), 48)
+    op = scene.op
+
+    def told(distances):
+        return {"op": hpr.Propagation(op.signal_shape, distances, op.wavelength, op.pixel_size)}
+
+    mistakes = {
+        "distances 30% too long": lambda b: told(1.3 * op.distances),
+        "distances reversed": lambda b: told(op.distances.flip(0)),
+        "one frame shifted": lambda b: {"b": torch.cat([b[:1].roll(3, -1), b[1:]])},
+    }
+    return mistaken(scene, mistakes, rng)
+
+
+def wrong_scans(rng):
+    scene = instruments.scan(rng, between(2, 6, rng), 6)
+    op, corners = scene.op, scene.op.positions
+    other = op.probe * (torch.arange(32) - 16)
+    second = hpr.Ptychography(other * op.probe.norm() / other.norm(), corners, op.signal_shape).intensity(scene.x)
+
+    def told(positions, probe=op.probe):
+        return {"op": hpr.Ptychography(probe, positions, op.signal_shape)}
+
+    mistakes = {
+        "axes swapped": lambda b: told(corners.flip(1)),
+        "one axis mirrored": lambda b: told(torch.stack([corners[:, 0], corners[:, 1].max() - corners[:, 1]], 1)),
+        "step 25% too short": lambda b: told((0.75 * corners).round()),
+        "probe out of focus": lambda b: told(corners, op.probe * op.probe.sgn() ** 0.5),
+        "second mode": lambda b: {"b": b.lerp(second, between(0.15, 0.4, rng))},
+        "centred": lambda b: {"b": fftshift(b, (-2, -1))},
+    }
+    return mistaken(scene, mistakes, rng)
+
+
+def wrong_microscopes(rng):
+    scene = instruments.microscope(rng, between(1, 4, rng))
+    op, angles = scene.op, scene.op.illumination
+    radius2 = (torch.arange(32) - 16)[:, None] ** 2 + (torch.arange(32) - 16) ** 2
+
+    def told(angles, pupil=None):
+        return {"op": hpr.FourierPtychography((32, 32), angles, op.na, op.wavelength, op.pixel_size, 3, pupil)}
+
+    mistakes = {
+        "axes swapped": lambda b: told(angles.flip(1)),
+        "one axis mirrored": lambda b: told(angles * torch.tensor([1, -1])),
+        "angles 20% too small": lambda b: told(0.8 * angles),
+        "out of focus": lambda b: told(angles, torch.exp(1j * between(0.02, 0.05, rng) * radius2)),
+    }
+    return mistaken(scene, mistakes, rng)
+
+
+def wrong_single_patterns(rng):
+    trial = single_patterns(rng, margin=0)
+    tight = trial.op.support & trial.op.support.roll((4, 4), (0, 1))
+    mistakes = {
+        "support too tight": {"op": hpr.FarField((64, 64), tight)},
+        "centred": {"b": fftshift(trial.b)},
+        "amplitudes as intensities": {"b": trial.b.clamp(min=0).sqrt()},
+    }
+    name = one_of(list(mistakes), rng)
+    return replace(trial, label=name, **mistakes[name])
+
+
+# The thresholds of the verdict were set on the first, and the second had no part in that.
+SEEN = matrices, masks, holograms, scans, microscopes, single_patterns, real_patterns
+SEEN += wrong_matrices, wrong_holograms, wrong_scans
+UNSEEN = near_fields, islands, wrong_masks, wrong_microscopes, wrong_single_patterns
