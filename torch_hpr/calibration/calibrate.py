@@ -147,7 +147,7 @@ def _with_support(data: Data, on_pass: Callable[[], object]) -> tuple[Operator, 
         iterations=solution.iterations + len(losses),
         history=data.history(losses),
         trusted=solution.trusted & ~doubted,
-        status=solution.status.masked_fill(doubted, Status.UNDERDETERMINED),
+        status=solution.status.masked_fill(doubted, Status.AMBIGUOUS),
     )
 
 

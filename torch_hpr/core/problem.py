@@ -147,5 +147,9 @@ class Problem(Rows):
     def full(self, value: float) -> Tensor:
         return self.b.new_full((len(self.b), 1), value)
 
+    def one_for_all(self) -> Self:
+        """One sample speaks for all that share its operator."""
+        return self if self.op._batch_size or len(self.b) <= 1 else self.take(self.ids.new_zeros(1))
+
     def take(self, rows: Tensor) -> Self:
         return super().take(rows).but(op=self.op._select(rows))

@@ -65,7 +65,7 @@ def resembles_flat(problem: Problem) -> Tensor:
     """Whether a flat start is a good one: if the signal is nonnegative, or its readings are like a flat one's."""
     if problem.domain == "nonnegative":
         return problem.full(1) > 0
-    some, pick = _one_for_all(problem), problem.subsample.pick
+    some, pick = problem.one_for_all(), problem.subsample.pick
     flat = modulus(pick(some.forward(flat_start(some)).expand(len(problem.b), -1)))
     u, v = (ratio(t, t.mean(-1, keepdim=True)) for t in (flat, amplitudes(pick(problem.b).clamp(max=_BRIGHT))))
     return inner(u - v, u - v) < _RESEMBLING * inner(v - 1, v - 1)
@@ -94,7 +94,7 @@ def squared_norm(problem: Problem) -> Tensor:
     """‖A‖² after each column is scaled to length 1."""
     if problem.op._orthogonal_columns:
         return problem.full(1)
-    some = _one_for_all(problem)
+    some = problem.one_for_all()
     scale = (some.power * some.b.shape[1]).rsqrt()
     top = top_eigenpair(lambda v: some.adjoint(some.forward(v * scale)) * scale, noise(some), _NORM_STEPS)[0]
     return top.clamp(min=1).expand(len(problem.b), 1)
@@ -123,11 +123,6 @@ def top_eigenpair(multiply: Callable[[Tensor], Tensor], guess: Tensor, steps: in
 
 def noise(problem: Problem, seed: int = 0) -> Tensor:
     return fixed_noise((1, problem.size), problem.dtype, problem.b.device, seed).expand(len(problem.b), -1)
-
-
-def _one_for_all(problem: Problem) -> Problem:
-    """One sample speaks for all that share its operator."""
-    return problem if problem.op._batch_size or len(problem.b) <= 1 else problem.take(problem.ids.new_zeros(1))
 
 
 def _centred_intensities(problem: Problem) -> Tensor:

@@ -162,6 +162,16 @@ class Operator(nn.Module):
             return None
         return self(torch.eye(size, dtype=self.dtype, device=self.device).reshape(size, *self.signal_shape)).flatten(1)
 
+    # What follows is for the verdict.
+
+    def _neighbouring_frames(self, most: int) -> Tensor | None:
+        """So many frames that overlap one another, if each frame has a place: a position or an angle."""
+        return None
+
+    def _rearranged(self, matrix: Tensor, frames: Tensor | None = None) -> "Operator | None":
+        """The operator of these frames with their places times a 2 × 2 matrix, if there is one."""
+        return None
+
     # What follows is for calibration.
 
     # The name of the boolean tensor s, if z = fft2(s * x).

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._common import TensorLike, as_tensor, at_least_single, check_count, check_finite, holds_values, squared_modulus
 from ..ops import register_setting
 from .fourier import FourierOperator, image_shape, times_, unitary_fft
-from .geometry import ONE_UNIT, geometry_tensor, positive_number, refuse_gradient
+from .geometry import ONE_UNIT, central_frames, geometry_tensor, positive_number, refuse_gradient
 from .gram import InverseGram
 from .patches import cut_patches, overlay, patch_pixels
 from .windows import Windows
@@ -109,6 +109,20 @@ class FourierPtychography(FourierOperator):
         pixels, pupil = self._tables(self.pupil)
         spectrum = overlay(squared_modulus(pupil).expand(self.measurement_shape), pixels, self.signal_shape)
         return InverseGram.in_frequency(self.signal_shape, spectrum, real)
+
+    def _neighbouring_frames(self, most: int) -> Tensor | None:
+        return central_frames(self.illumination, most) if type(self).forward is FourierPtychography.forward else None
+
+    def _rearranged(self, matrix: Tensor, frames: Tensor | None = None) -> "FourierPtychography | None":
+        if type(self).forward is not FourierPtychography.forward:
+            return None
+        angles = (self.illumination if frames is None else self.illumination[frames]).to(matrix.dtype) @ matrix.T
+        if float(angles.norm(dim=1).max()) > _HIGHEST_NA:
+            return None
+        # The least that holds every window, with a pixel to spare for rounding.
+        reach = float(angles.abs().max()) * self.pixel_size / self.wavelength + 1 / min(self.pupil.shape)
+        optics = self.na, self.wavelength, self.pixel_size
+        return FourierPtychography(self.pupil.shape, angles, *optics, math.ceil(1 + 2 * reach), self.pupil.detach())
 
     def _refinable(self) -> dict[str, tuple[nn.Module, str]]:
         # The illumination is rounded to pixels, so it has no gradient.

@@ -46,3 +46,9 @@ def free_space(sine_squared: Tensor, wavelengths: Tensor) -> Tensor:
     # 1 − cos, in the form that loses no digits at small angles.
     phase = -2 * math.pi * wavelengths * (sine_squared / (1 + cosine))
     return torch.complex(phase.cos() * travels, phase.sin() * travels)
+
+
+def central_frames(places: Tensor, most: int) -> Tensor:
+    """The frames whose (J, 2) places are nearest to the middle of all."""
+    places = places.detach().float()
+    return (places - places.mean(0)).norm(dim=1).argsort(stable=True)[:most]

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .._common import TensorLike, as_tensor, at_least_single, check_finite, holds_values, squared_modulus
 from ..ops import register_setting
 from .fourier import FourierOperator, frequencies, image_shape, times_, unitary_fft
+from .geometry import central_frames
 from .gram import InverseGram
 from .patches import cut_patches, overlay, patch_pixels
 from .windows import OVERHANG, Windows
@@ -120,6 +121,17 @@ class Ptychography(FourierOperator):
 
     def _inverse_gram(self, real: bool, readable: bool) -> InverseGram:
         return InverseGram.in_space(self.signal_shape, self._light())
+
+    def _neighbouring_frames(self, most: int) -> Tensor | None:
+        return central_frames(self.positions, most) if type(self).forward is Ptychography.forward else None
+
+    def _rearranged(self, matrix: Tensor, frames: Tensor | None = None) -> "Ptychography | None":
+        if type(self).forward is not Ptychography.forward:
+            return None
+        corners = (self.positions if frames is None else self.positions[frames]).detach().to(matrix.dtype) @ matrix.T
+        corners = (corners - corners.amin(0)).round().long()
+        shape = [last + size for last, size in zip(corners.amax(0).tolist(), self.probe.shape, strict=True)]
+        return Ptychography(self.probe.detach(), corners, shape, self.transfer)
 
     def _refinable(self) -> dict[str, tuple[nn.Module, str]]:
         return super()._refinable() | {"positions": (self, "positions")}

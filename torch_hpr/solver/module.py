@@ -150,20 +150,20 @@ class HuberL12PR(nn.Module):
             return self._descend(objective, self._start(inputs), problem.full(0), tol, monitor)
 
         if all(tuned) and self.method == "accelerated":
-            fit = Tuner(self.residual, self.sparsity, tol, self.tol is None, monitor)(problem, inputs.x0)
+            fit, agreed = Tuner(self.residual, self.sparsity, tol, self.tol is None, monitor)(problem, inputs.x0)
             objective = fit.objective(problem)
-            return Outcome(objective, fit.x, fit.converged, matching_lam(objective, fit), fit.background)
+            return Outcome(objective, fit.x, fit.converged, matching_lam(objective, fit), fit.background, agreed)
 
         # What is given holds for a known residual. The rest, and the start, come from self-tuning.
         tuner = Tuner("amplitude" if amplitude else "intensity", self.sparsity, tol, True, Monitor(problem, _MAX_ITER))
-        fit = tuner(problem, inputs.x0)
+        fit, agreed = tuner(problem, inputs.x0)
         objective = self._with_settings(inputs, fit.objective(problem).but(support=None))
         if objective.lam is None:
             objective = objective.but(lam=matching_lam(objective, fit))
         else:
             # A width at the level of clean data would leave them no weight against the given penalty.
             objective = objective.but(alpha=objective.alpha.clamp(min=_LEAST_ALPHA))
-        return self._descend(objective, fit.x, fit.background, tol, monitor)
+        return self._descend(objective, fit.x, fit.background, tol, monitor).but(agreed=agreed)
 
     def _differentiable(self, inputs: Inputs, outcome: Outcome) -> Tensor:
         """The minimiser, tied to b, the operator and the given settings. What was tuned is held fixed."""

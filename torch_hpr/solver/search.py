@@ -27,6 +27,8 @@ from .background import dark_level
 _CONVINCING = 0.22
 # Fewer readings than these can fit a wrong signal by chance.
 _FEW_READINGS = 64
+# Medians hide a few vortices, so behind lenses a later result must score this share to replace an earlier one.
+_CLEARLY = 0.9
 # Two results within this distance are in one basin.
 _AGREEMENT = 0.25
 # With a free sign for each of few readings, a wrong dense signal fits this much better than its unknowns suggest.
@@ -157,8 +159,8 @@ def _better_of(run: Callable[[Task], Candidate], task: Task, best: Candidate) ->
     # Noise keeps the score high. With ample data, two starts that agree have found all there is.
     agree = (relative_error(new.x, best.x)[:, None] < _AGREEMENT) & problem.is_ample & (problem.unknowns(best.x) > 0)
     convincing = (score < _CONVINCING * sure) & ~new.focused
-    better = score < best.score
-    final = (better & (convincing | new.final | new.exact)) | (agree & (sure == 1))
+    better = score < best.score * torch.where(new.focused & best.focused, _CLEARLY, 1)
+    final = ((score * _CLEARLY < best.score) & new.final) | (better & (convincing | new.exact)) | (agree & (sure == 1))
     return best.unless(better, new.but(score=score)).but(final=final)
 
 

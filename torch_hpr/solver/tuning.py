@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common import squared_modulus, update_where
-from ..core import Monitor, Objective, Problem, amplitude_residual, amplitudes
+from ..core import Monitor, Objective, Problem, amplitude_residual, amplitudes, noise
 from ..ops import mu_for_cutoff
 from ..verdict import FAR, LOOSEST_EXACT_TOL, Neighbours, freedom, shot_deviation
 from .basin import Basin, find_basin
@@ -41,8 +41,11 @@ class Tuner:
     tol_is_default: bool
     monitor: Monitor
 
-    def __call__(self, problem: Problem, x0: Tensor | None) -> Fit:
-        """Start, find the basin and settle, until a result convinces. Then choose its model, and refit under that."""
+    def __call__(self, problem: Problem, x0: Tensor | None) -> tuple[Fit, Tensor | None]:
+        """Start, find the basin and settle, until a result convinces. Then choose its model, and refit under that.
+
+        Also says whether independent searches agreed, where only that can tell a recovery.
+        """
         found = self.search(problem, x0, min(self.tol, LOOSEST_EXACT_TOL))
         fit = first_fit(problem, found.x, found.sparse, found.structured, found.background)
         fit = update_where(found.exact, accept_exact, problem, fit)
@@ -51,7 +54,8 @@ class Tuner:
         fit = update_where(~found.exact, choose.support, problem, fit)
         if self.residual != "auto":
             fit = update_where(fit.amplitude != (self.residual == "amplitude"), choose.other_residual, problem, fit)
-        return update_where(~fit.converged, choose.last_fit, problem, fit)
+        fit = update_where(~fit.converged, choose.last_fit, problem, fit)
+        return fit, found.final if x0 is None and is_single_pattern(problem) else None
 
     def search(self, problem: Problem, x0: Tensor | None, tol: float) -> Candidate:
         if x0 is None and is_single_pattern(problem):
@@ -60,7 +64,7 @@ class Tuner:
 
     def _follow(self, tol: float, attempt: Attempt, task: Task) -> Candidate:
         problem, zero = task.problem, task.problem.full(0)
-        no, x = zero > 0, attempt.start(task)
+        no, x = zero > 0, _off_the_real_axis(problem, attempt.start(task))
         # Where a wrong signal leaves structure, as behind a lens, descents end in wrong basins. Masks leave none.
         focused = no if attempt.sparse else _residual(problem, x).are_correlated()
         explore = focused if attempt.explore is None else no | attempt.explore
@@ -81,6 +85,14 @@ class Tuner:
         return find_basin(problem, start.x, attempt.smoothed, self.monitor)
 
 
+def _off_the_real_axis(problem: Problem, x: Tensor) -> Tensor:
+    """Behind real patterns, a real start would stay real."""
+    if problem.domain != "complex" or bool(x.imag.any(-1).all()):
+        return x
+    stuck = ~problem.forward(x).imag.any(-1, keepdim=True)
+    return torch.where(stuck, x * torch.exp(1j * noise(problem).real), x)
+
+
 def _residual(problem: Problem, x: Tensor) -> Neighbours:
     return Neighbours.of(problem, amplitude_residual(problem.forward(x), amplitudes(problem.b))[1])
 
@@ -93,5 +105,5 @@ def matching_lam(objective: Objective, fit: Fit) -> Tensor:
     force = objective.misfit(problem.forward(fit.x))[1]
     power = problem.power.mean(-1, keepdim=True)
     curvature = objective.curvature().mean(-1, keepdim=True)
-    noise = (power * problem.mean(squared_modulus(force)) / problem.count).sqrt()
-    return torch.where(fit.sparse, mu_for_cutoff(_REPORTED_CUTOFF * noise / curvature) * curvature / 2, 0)
+    spread = (power * problem.mean(squared_modulus(force)) / problem.count).sqrt()
+    return torch.where(fit.sparse, mu_for_cutoff(_REPORTED_CUTOFF * spread / curvature) * curvature / 2, 0)

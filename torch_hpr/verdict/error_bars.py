@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import torch
@@ -24,6 +25,7 @@ from ..ops import huber_slope
 from .quality import freedom
 from .report import residual_unit
 from .solution import Solution
+from .trial import natural_step
 
 # Enough to know the error within a fifth, even where a few slow modes hold most of it.
 _DRAWS = 6
@@ -77,13 +79,24 @@ def uncertainty(b: TensorLike, op: OperatorLike, solution: Solution, valid: Tens
         scored = problem.is_well_lit * (fit.x != 0)
         error = ratio((scored * squares).sum(-1), (scored * squared_modulus(fit.x)).sum(-1)).sqrt()
         # A few draws know one entry badly, so none is taken for surer than its light suggests.
-        by_light = ratio((scored * squares * problem.power).sum(-1), scored.sum(-1))[:, None] / problem.power
+        light = _light(problem)
+        by_light = ratio((scored * squares * light).sum(-1), scored.sum(-1))[:, None] / light
         deviation = (by_light.maximum((by_light + squares) / 2) * problem.unit).sqrt()
         unknown = problem.is_dark & ~problem.measured_darkness
         return Uncertainty(
             error.masked_fill(unknown[:, 0], torch.inf).reshape(inputs.batch_shape),
             deviation.masked_fill(unknown | ~problem.seen, torch.inf).reshape(solution.x.shape),
         )
+
+
+def _light(problem: Problem) -> Tensor:
+    """The power of each column, without the floor that an operator may add for the sake of its steps."""
+    if bool(problem.is_well_lit.all()):
+        return problem.power
+    probes = (fixed_noise((1, problem.b.shape[1]), problem.dtype, problem.b.device, seed) for seed in range(_DRAWS))
+    echoes = sum(squared_modulus(problem.adjoint(problem.masked(probe.expand_as(problem.b)))) for probe in probes)
+    rim = problem.power.minimum(echoes / (_DRAWS * problem.count)).clamp(min=problem.eps**2 * problem.power.amax())
+    return torch.where(problem.is_well_lit, problem.power, rim)
 
 
 @dataclass(frozen=True)
@@ -135,8 +148,6 @@ class _Linearised(Rows):
 
     def _change(self, pull: Tensor, most: int) -> Tensor:
         problem, support = self.problem, self.x != 0
-        sparse = problem.unknowns(self.x) < problem.unknowns_per_entry * problem.entries / 2
-        all_sparse = bool(sparse.all())
 
         def spread(values: Tensor) -> Tensor:
             return problem.adjoint(self.slope * values) * support
@@ -144,12 +155,9 @@ class _Linearised(Rows):
         def multiply(v: Tensor) -> Tensor:
             return spread(self.kept * (self.slope.conj() * problem.forward(v)).real)
 
-        def precondition(v: Tensor) -> Tensor:
-            diagonal = v / (problem.power * problem.count)
-            return diagonal if all_sparse else torch.where(sparse, diagonal, problem.inverse_gram(v) * support)
-
         # The system is linear, and at this scale its squares stay in range.
         peak, size = pull.abs().amax(-1, keepdim=True), problem.full(0)
+        precondition = partial(natural_step, problem, support=support)
         for change, _ in conjugate_gradients(multiply, precondition, spread(ratio(pull, peak)), problem.eps**0.5, most):
             change = self._without_turn(change)
             size, before = inner(change * problem.is_well_lit, change), size

@@ -15,11 +15,21 @@ FAR = 0.1
 HOPELESS = 0.9
 # A looser tolerance ends descents sooner, but must not let noise pass for an exact fit.
 LOOSEST_EXACT_TOL = 3e-6
+# A wrong signal seldom leaves less than this unexplained, unless there are fewer readings than these.
+_CREDIBLE, _FEW_READINGS = 0.62, 48
+# How much closer it can fit, in readings: for each of its values, and for each nat in the choice of its support.
+_BY_A_VALUE, _BY_A_CHOICE = 2, 6
+# A fit with more unknowns than readings counts as leaving this share of them free.
+_LEAST_FREEDOM = 0.02
+# Readings within this share of one another are alike. Their spread counts as at least the second share of them.
+_ALIKE, _LEAST_SPREAD = 1e-4, 1e-2
+# Any fit that is not finite is worse than one that leaves this much unexplained.
+_WORST = 1e6
 
 
 def freedom(problem: Problem, x: Tensor) -> Tensor:
     """The share of the measurements that fitting x has not used up."""
-    return (1 - problem.unknowns(x) / problem.count).clamp(min=0.02)
+    return (1 - problem.unknowns(x) / problem.count).clamp(min=_LEAST_FREEDOM)
 
 
 def exact_level(problem: Problem, tol: float) -> float:
@@ -35,32 +45,27 @@ def noise_deviation(problem: Problem, residual: Tensor, x: Tensor) -> Tensor:
 def unexplained(problem: Problem, x: Tensor, background: Tensor | float = 0, z: Tensor | None = None) -> Tensor:
     """The error that x would make on new amplitudes, relative to their spread: 0 is exact, and 1 is useless.
 
-    `z` is the field of x, if it is at hand.
+    `z` is the field of x, or its modulus, if it is at hand.
     """
     pick = problem.subsample.pick
     target = amplitudes(pick(problem.b) - background)
     typical = median(target)
-    spread = robust_deviation(target - typical).maximum(1e-2 * typical)
+    spread = robust_deviation(target - typical).maximum(_LEAST_SPREAD * typical)
     error = robust_deviation(modulus(pick(problem.forward(x) if z is None else z)) - target) / freedom(problem, x)
     # With almost as many unknowns as measurements, a close fit proves nothing.
     floor = (problem.unknowns(x) > MOST_UNKNOWNS_PER_MEASUREMENT * problem.count) * HOPELESS
-    return (error / spread).nan_to_num(1e6).clamp(max=1e6).maximum(floor)
+    return (error / spread).nan_to_num(_WORST).clamp(max=_WORST).maximum(floor)
 
 
-def is_credible(problem: Problem, x: Tensor, background: Tensor, z: Tensor | None = None) -> Tensor:
-    """Whether x fits better than a wrong signal could, with as many values and as free a choice of support.
-
-    benchmarks/trust.py measures how often this is right.
-    """
+def is_credible(problem: Problem, x: Tensor, left: Tensor) -> Tensor:
+    """Whether x, which leaves `left` unexplained, fits better than a wrong signal with as free a support could."""
     entries = problem.unknowns(x) / problem.unknowns_per_entry
     choice = -torch.xlogy(entries, entries / problem.size)
-    flexibility = 1 + (2 * problem.unknowns(x) + 6 * choice) / problem.count
-    left = unexplained(problem, x, background, z)
-    # A handful of readings can fit a wrong signal by chance.
-    return (left < 0.62 * (problem.count / 48).clamp(max=1)) & (left * flexibility < 0.9)
+    flexibility = 1 + (_BY_A_VALUE * problem.unknowns(x) + _BY_A_CHOICE * choice) / problem.count
+    return (left < _CREDIBLE * (problem.count / _FEW_READINGS).clamp(max=1)) & (left * flexibility < HOPELESS)
 
 
 def is_featureless(problem: Problem) -> Tensor:
     """Whether the readings are all alike, as from one bright point under phase masks, wherever it lies."""
     picked = problem.subsample.pick(problem.b)
-    return (picked.amax(-1, keepdim=True) < (1 + 1e-4) * picked.amin(-1, keepdim=True)) & (problem.size > 1)
+    return (picked.amax(-1, keepdim=True) < (1 + _ALIKE) * picked.amin(-1, keepdim=True)) & (problem.size > 1)

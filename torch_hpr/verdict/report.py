@@ -7,20 +7,23 @@ from torch import Tensor
 
 from .._common import Rows, is_below, ratio
 from ..core import Inputs, Monitor, Objective, amplitudes, modulus
-from .quality import MOST_UNKNOWNS_PER_MEASUREMENT, OUTLIER_DEVIATIONS, is_credible, is_featureless, noise_deviation
+from .judgement import judge
+from .quality import OUTLIER_DEVIATIONS, noise_deviation
+from .signs import Estimate
 from .solution import Solution, Status
 from .structure import Neighbours, misfit_width
 
 
 @dataclass(frozen=True)
 class Outcome(Rows):
-    """A minimiser and what it minimises, in the problem's units."""
+    """A minimiser and what it minimises, in the problem's units. For `agreed`, see `Estimate`."""
 
     objective: Objective
     x: Tensor
     converged: Tensor
     lam: Tensor
     background: Tensor
+    agreed: Tensor | None = None
 
 
 def residual_unit(objective: Objective) -> Tensor:
@@ -47,21 +50,18 @@ def report(inputs: Inputs, outcome: Outcome, signals: Tensor, monitor: Monitor) 
         background = background + (residual - objective.but(centred=None).residual(z)[0]).mean(-1, keepdim=True)
 
     reading = modulus(z)
+    del z
     deviation = noise_deviation(problem, residual, x)
     width = torch.where(Neighbours.of(problem, residual).are_correlated(), misfit_width(deviation), OUTLIER_DEVIATIONS)
     outlying = 1 - is_below(residual.abs(), width * deviation)
-    credible = is_credible(problem, x, background, z)
-    del z
+    del residual
     inliers = problem.masked(1 - outlying)
     target = amplitudes(problem.b - background)
     misfit = ratio(problem.mean(inliers * (reading - target).square()), problem.mean(inliers * target.square()))
 
-    status = torch.where(outcome.converged, Status.SUCCESS, Status.NOT_CONVERGED)
-    loose = problem.unknowns(x) > MOST_UNKNOWNS_PER_MEASUREMENT * (inliers * (problem.b != 0)).sum(-1, keepdim=True)
-    status = torch.where(credible & (misfit < 0.5), status, Status.POOR_FIT)
-    status = torch.where(loose | is_featureless(problem), Status.UNDERDETERMINED, status)
-    status = torch.where(problem.is_dark, Status.NO_DATA, status)
-    status = torch.where(problem.measured_darkness, Status.SUCCESS, status)
+    del target
+    status = judge(Estimate(problem, x, background, reading, inliers, outcome.agreed))
+    status = status.masked_fill((status == Status.SUCCESS) & ~outcome.converged, Status.NOT_CONVERGED)
 
     def figure(values: Tensor) -> Tensor:
         return values.reshape(inputs.batch_shape)

@@ -18,22 +18,62 @@ class Status(IntEnum):
     POOR_FIT = 2
     UNDERDETERMINED = 3
     NO_DATA = 4
+    AMBIGUOUS = 5
+    CONJUGATE_FITS = 6
+    UNLINKED_PARTS = 7
+    AMPLITUDES_GIVEN = 8
+    COMPLEX_SIGNAL = 9
+    WRONG_CENTRING = 10
+    WRONG_ORDER = 11
+    AXES_SWAPPED = 12
+    ROWS_MIRRORED = 13
+    COLUMNS_MIRRORED = 14
+    WRONG_SCALE = 15
+    LOW_CONTRAST = 16
 
     @property
     def advice(self) -> str:
-        return {
-            Status.SUCCESS: "the solver converged, and the fit looks like a true recovery",
-            Status.NOT_CONVERGED: "the fit looks right, but has not reached the tolerance: raise max_iter or tol",
-            Status.POOR_FIT: (
-                "the result does not explain the data: check the operator and the domain, "
-                "add measurements, or pass a start as x0"
-            ),
-            Status.UNDERDETERMINED: (
-                "there are too few usable measurements to single out this result: "
-                "add measurements, or narrow the domain"
-            ),
-            Status.NO_DATA: "no measurement is both valid and positive, so the result is zero",
-        }[self]
+        return _ADVICE[self]
+
+
+_FITS_BETTER = "the data fit far better with"
+_COORDINATES = "the positions or the illumination"
+_ADVICE = {
+    Status.SUCCESS: "the solver converged, and the fit looks like a true recovery",
+    Status.NOT_CONVERGED: "the fit looks right, but has not reached the tolerance: raise max_iter or tol",
+    Status.POOR_FIT: (
+        "the result does not explain the data: check the operator and the domain, "
+        "refine the set-up with calibrate, or add measurements"
+    ),
+    Status.UNDERDETERMINED: (
+        "there are too few usable measurements to single out this result: add measurements, or narrow the domain"
+    ),
+    Status.NO_DATA: "no measurement is both valid and positive, so the result is zero",
+    Status.AMBIGUOUS: (
+        "another start gives another result that fits as well: add measurements, or narrow the domain or the support"
+    ),
+    Status.CONJUGATE_FITS: (
+        "the conjugate of the result fits as well, as it does behind real patterns: add patterns that shift the phase"
+    ),
+    Status.UNLINKED_PARTS: (
+        "no measurement ties the parts of the result together, so each has a phase or sign of its own: "
+        "add measurements that overlap them"
+    ),
+    Status.AMPLITUDES_GIVEN: "the readings look like amplitudes, and not intensities: pass their squares",
+    Status.COMPLEX_SIGNAL: f"{_FITS_BETTER} a complex signal: choose the complex domain",
+    Status.WRONG_CENTRING: (
+        "the patterns look centred, but the zero frequency belongs in the corner: apply ifftshift, or pass --centred"
+    ),
+    Status.WRONG_ORDER: f"{_FITS_BETTER} the frames in reverse order: reverse them, or the distances",
+    Status.AXES_SWAPPED: f"{_FITS_BETTER} the axes of {_COORDINATES} swapped: give (row, column), not (x, y)",
+    Status.ROWS_MIRRORED: f"{_FITS_BETTER} the rows of {_COORDINATES} mirrored: negate the first coordinate",
+    Status.COLUMNS_MIRRORED: f"{_FITS_BETTER} the columns of {_COORDINATES} mirrored: negate the second coordinate",
+    Status.WRONG_SCALE: f"{_FITS_BETTER} {_COORDINATES} stretched or shrunk: check the pixel size and the units",
+    Status.LOW_CONTRAST: (
+        "the readings have less contrast than any signal gives them: "
+        "look for a second mode of the light, vibration, a blurring detector or a background"
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -43,7 +83,7 @@ class Solution:
     Attributes:
         x: The signals, rotated so that the sum of each is real and positive.
         converged: Whether x came to rest within the tolerance, or at rounding level.
-        trusted: Whether the fit looks like a true recovery.
+        trusted: Whether nothing in the data speaks against x being as close to the truth as their noise allows.
         status: A :class:`Status` code.
         iterations: The steps taken. Each costs about one product with A and one with Aᴴ.
         objective: The value at `x` of what was minimised last.

@@ -27,17 +27,17 @@ _LEAST_MISFIT_WIDTH = 6.0
 
 @dataclass(frozen=True)
 class Neighbours:
-    """The residual at lit readings, and at the next ones along each of the last two axes. Zero where not valid."""
+    """The residual at lit readings, and at others so far `apart` along each of the last two axes. Zero if not valid."""
 
     here: Tensor
     beside: Tensor
     below: Tensor
 
     @classmethod
-    def of(cls, problem: Problem, residual: Tensor) -> Self:
+    def of(cls, problem: Problem, residual: Tensor, apart: int = 1) -> Self:
         shape, size, index = problem.op.measurement_shape, residual.shape[1], problem.subsample.index
         index = torch.arange(size, device=residual.device)[None] if index is None else index
-        picks = (Subsample((index + offset) % size) for offset in (0, 1, shape[-1] if len(shape) > 1 else 2))
+        picks = (Subsample((index + apart * offset) % size) for offset in (0, 1, shape[-1] if len(shape) > 1 else 2))
         valid = problem.valid
         return cls(*(at.pick(residual) if valid is None else at.pick(residual) * at.pick(valid) for at in picks))
 

@@ -1,0 +1,70 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torch_hpr as hpr
+from tests.helpers import image_problem, sparse_problem
+from torch_hpr import simulate
+
+
+def test_deviations_are_those_of_repeated_experiments(rng):
+    matrix = torch.randn(400, 8, generator=rng) * torch.linspace(0.6, 1.4, 8)
+    op, x = hpr.DenseOperator(matrix), 10 + torch.rand(8, generator=rng)
+    b = (op(x).abs() + 0.2 * torch.randn(150, 400, generator=rng)).square()
+    solution = hpr.HuberL12PR().solve(b, op, x0=x)
+    found = hpr.uncertainty(b, op, solution)
+    assert_close(found.deviation.mean(0), solution.x.std(0), rtol=0.25, atol=0)
+    assert_close(found.error.mean(), hpr.relative_error(solution.x, x).mean(), rtol=0.2, atol=0)
+
+
+@pytest.mark.parametrize("instrument", ["scan", "holograms"])
+def test_the_expected_error_is_about_the_true_one_despite_zingers(request, rng, specimen, counts, instrument):
+    op = request.getfixturevalue(instrument)
+    x = specimen(op.signal_shape, 2)
+    b = counts(op.intensity(x), 1000)
+    b = torch.where(torch.rand(b.shape, generator=rng) < 0.02, b.max(), b)
+    solution = hpr.HuberL12PR().solve(b, op)
+    found = hpr.uncertainty(b, op, solution)
+
+    light = op.adjoint(op(torch.ones_like(x))).real
+    lit = light > 0.1 * light.max()
+    assert 0.6 < found.error / hpr.relative_error(solution.x[lit], x[lit]) < 1.6
+    turned = solution.x * (solution.x[lit].conj() @ x[lit]).sgn()
+    assert ((turned - x).abs() <= 2 * found.deviation).float().mean() > 0.9
+    assert found.deviation[light == 0].isinf().all()
+    assert found.deviation[lit].isfinite().all()
+
+
+def test_sparse_signals_in_a_batch_with_gaps(rng):
+    b, op, x = sparse_problem(rng, torch.complex64, batch=6, noise="gaussian", level=0.05)
+    valid = torch.rand(b.shape, generator=rng) > 0.1
+    b = b.masked_fill(~valid, torch.nan).reshape(2, 3, -1)
+    solution = hpr.HuberL12PR().solve(b, op, valid.view_as(b))
+    found = hpr.uncertainty(b, op, solution, valid.view_as(b))
+    assert found.deviation.shape == (2, 3, 64)
+    assert 0.6 < (found.error.flatten() / hpr.relative_error(solution.x.flatten(0, 1), x)).median() < 1.6
+
+
+def test_units_scale_the_deviation_alone(rng):
+    b, op, _ = image_problem(rng, noise="gaussian", level=0.02)
+    small, large = (hpr.uncertainty(b * gain, op, hpr.HuberL12PR().solve(b * gain, op)) for gain in (1, 2.0**40))
+    assert_close(large.error, small.error)
+    assert_close(large.deviation, small.deviation * 2**20)
+
+
+def test_no_data_and_no_samples(rng):
+    op = simulate.gaussian_operator(32, 4, generator=rng)
+    b, valid = torch.ones(2, 32), torch.zeros(32, dtype=torch.bool)
+    found = hpr.uncertainty(b, op, hpr.HuberL12PR().solve(b, op, valid), valid)
+    assert found.error.isinf().all()
+    assert found.deviation.isinf().all()
+    assert hpr.uncertainty(b[:0], op, hpr.HuberL12PR().solve(b[:0], op)).deviation.shape == (0, 4)
+
+
+def test_a_solution_of_something_else_is_refused(rng):
+    b, op, _ = sparse_problem(rng, batch=2)
+    solution = hpr.HuberL12PR().solve(b, op)
+    with pytest.raises(ValueError, match="does not come from this b"):
+        hpr.uncertainty(b[0], op, solution)
+    with pytest.raises(TypeError, match="what solve"):
+        hpr.uncertainty(b, op, solution.x)

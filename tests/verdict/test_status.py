@@ -1,0 +1,106 @@
+"""Each way to be wrong gets its own status, and its cure a trusted result."""
+
+import pytest
+import torch
+
+import torch_hpr as hpr
+from torch_hpr import Status
+
+
+def status(b, op, **settings):
+    return Status(int(hpr.HuberL12PR(**settings).solve(b, op).status))
+
+
+def mirrored(positions, axis):
+    return torch.where(torch.arange(2) == axis, positions.max() - positions, positions)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "expected"),
+    [
+        (lambda places: places, Status.SUCCESS),
+        (lambda places: places.flip(1), Status.AXES_SWAPPED),
+        (lambda places: mirrored(places, 0), Status.ROWS_MIRRORED),
+        (lambda places: mirrored(places, 1), Status.COLUMNS_MIRRORED),
+        (lambda places: (0.75 * places).round(), Status.WRONG_SCALE),
+    ],
+)
+def test_a_mistake_in_the_positions_is_named(scan, specimen, counts, mistake, expected):
+    b = counts(scan.intensity(specimen(scan.signal_shape)), 1000)
+    assert status(b, hpr.Ptychography(scan.probe, mistake(scan.positions), scan.signal_shape)) == expected
+
+
+def test_swapped_illumination_is_named(specimen, counts):
+    angles = torch.cartesian_prod(*[torch.arange(-1, 2) * 0.06] * 2)
+    right, wrong = (hpr.FourierPtychography((24, 24), a, 0.1, 0.5, 1.6, upsampling=2) for a in (angles, angles.flip(1)))
+    assert status(counts(right.intensity(specimen(right.signal_shape, 2)), 1000), wrong) == Status.AXES_SWAPPED
+
+
+def test_centred_patterns_are_named_in_the_warning(scan, specimen, counts):
+    b = torch.fft.fftshift(counts(scan.intensity(specimen(scan.signal_shape, 1)), 1000), (1, 2))
+    with pytest.warns(hpr.RecoveryWarning, match="look centred.*ifftshift"):
+        hpr.HuberL12PR()(b, scan)
+
+
+def test_centred_patterns_behind_masks_fit_exactly_and_are_named_all_the_same(rng, specimen):
+    op = hpr.CodedDiffraction.random((16, 16), 4, rng)
+    assert status(torch.fft.fftshift(op.intensity(specimen((16, 16), 1)), (1, 2)), op) == Status.WRONG_CENTRING
+
+
+def test_mistakes_in_a_batch_are_told_apart(holograms, specimen, counts):
+    b = counts(holograms.intensity(specimen((32, 32), 3)), 100_000)
+    solution = hpr.HuberL12PR().solve(torch.stack([b.sqrt(), b, b.flip(0), 0 * b]), holograms)
+    assert solution.status.tolist() == [Status.AMPLITUDES_GIVEN, Status.SUCCESS, Status.WRONG_ORDER, Status.SUCCESS]
+    assert solution.trusted.tolist() == [False, True, False, True]
+
+
+def test_a_second_mode_of_the_probe_is_noticed(scan, specimen, counts):
+    x, odd = specimen(scan.signal_shape), scan.probe * (torch.arange(24) - 12)
+    second = hpr.Ptychography(odd * scan.probe.norm() / odd.norm(), scan.positions, scan.signal_shape)
+    assert status(counts(scan.intensity(x).lerp(second.intensity(x), 0.25), 1000), scan) == Status.LOW_CONTRAST
+
+
+def test_a_complex_row_needs_the_complex_domain_and_then_complex_patterns(rng):
+    patterns, row = torch.randn(384, 32, generator=rng).sign(), torch.randn(32, dtype=torch.complex64, generator=rng)
+    real = hpr.DenseOperator(patterns)
+    assert status(real.intensity(row), real) == Status.COMPLEX_SIGNAL
+
+    solution = hpr.HuberL12PR(domain="complex").solve(real.intensity(row), real)
+    assert solution.status == Status.CONJUGATE_FITS
+    assert min(hpr.relative_error(solution.x, truth) for truth in (row, row.conj())) < 1e-4
+
+    shifted = hpr.DenseOperator(patterns * 1j ** torch.randint(2, patterns.shape, generator=rng))
+    assert status(shifted.intensity(row), shifted) == Status.SUCCESS
+    # A real row is its own conjugate.
+    assert status(real.intensity(row.real), real, domain="complex") <= Status.NOT_CONVERGED
+
+
+@pytest.mark.parametrize(("ties", "expected"), [(0, Status.UNLINKED_PARTS), (64, Status.SUCCESS)])
+def test_blocks_that_no_reading_ties_together_have_free_signs(rng, ties, expected):
+    blocks = torch.block_diag(*torch.randn(2, 96, 8, generator=rng))
+    op, x = hpr.DenseOperator(torch.cat([blocks, torch.randn(ties, 16, generator=rng)])), torch.randn(16, generator=rng)
+    assert hpr.HuberL12PR().solve(op.intensity(x), op, x0=x).status == expected
+
+
+def test_two_scans_that_do_not_overlap_have_a_free_phase(scan, specimen):
+    op = hpr.Ptychography(scan.probe, torch.cat([scan.positions, scan.positions + torch.tensor([0, 43])]), (43, 86))
+    assert status(op.intensity(specimen((43, 86), 1)), op) == Status.UNLINKED_PARTS
+
+
+def test_a_stagnated_single_pattern_is_not_trusted(specimen):
+    op = hpr.FunctionOperator(lambda v: torch.fft.fft2(v, s=(32, 32), norm="ortho"), (14, 14))
+    x = specimen((14, 14), 5)
+    solution = hpr.HuberL12PR().solve(op.intensity(x), op)
+    assert min(hpr.relative_error(solution.x, twin, 2) for twin in (x, x.flip(0, 1).conj())) > 0.2
+    assert not solution.trusted
+
+
+def test_noise_is_no_reason_for_distrust(rng, scan, specimen, counts):
+    for op in (scan, hpr.CodedDiffraction.random((24, 24), 8, rng)):
+        solution = hpr.HuberL12PR().solve(counts(op.intensity(specimen(op.signal_shape, 1)), 2), op)
+        assert solution.trusted
+        assert solution.iterations <= 500
+
+
+def test_every_status_has_advice():
+    assert len({member.advice for member in Status}) == len(Status)

@@ -1,0 +1,106 @@
+"""Common mistakes in a set-up, each found by fitting the data under its cure."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._common import inner, ratio, squared_length
+from ..core import Problem, amplitudes, flat_start, modulus, noise, read_inputs, top_eigenpair
+from ..operators import Operator
+from .quality import unexplained
+from .solution import Status
+from .trial import trial_fit
+
+# A cure must leave no more than this share of what the given set-up leaves unexplained.
+_CLEARLY = 0.7
+# A correlation higher by this much is a resemblance. Among few readings it must be higher, by so many errors.
+_RESEMBLING, _STANDARD_ERRORS = 0.25, 4
+# A real signal is a saddle of a complex fit, which a disturbance of this share leaves within so many steps.
+_OFF_THE_AXIS, _SADDLE_STEPS = 0.5, 80
+# A rough direction is enough to leave it by.
+_POWER_STEPS = 8
+# So many neighbouring frames of a scan show its geometry as well as all do.
+_FRAMES = 25
+# The mistakes that a change of the (row, column) coordinates cures. A quarter turn is a swap, and then a mirror.
+_REARRANGEMENTS: dict[Status, list[tuple[tuple[float, float], ...]]] = {
+    Status.AXES_SWAPPED: [((0, rows), (columns, 0)) for rows in (1, -1) for columns in (1, -1)],
+    Status.ROWS_MIRRORED: [((-1, 0), (0, 1)), ((-1, 0), (0, -1))],
+    Status.COLUMNS_MIRRORED: [((1, 0), (0, -1))],
+    Status.WRONG_SCALE: [((scale, 0), (0, scale)) for scale in (0.8, 1.25)],
+}
+
+
+def looks_centred(problem: Problem) -> Tensor:
+    """Whether the readings resemble a flat signal's with the quadrants swapped. A fit may hide that in a chessboard."""
+    shape, one = problem.op.measurement_shape, problem.one_for_all()
+    flat = modulus(one.forward(flat_start(one)))
+    centred = torch.fft.fftshift(flat.unflatten(1, shape), (-2, -1)).flatten(1)
+    measured = amplitudes(problem.b)
+    measured = problem.masked(measured.sub_(problem.mean(measured)))
+    spread = (squared_length(measured) * squared_length(flat - flat.mean(-1, keepdim=True))).sqrt()
+    as_given, as_centred = (ratio(inner(measured, light), spread) for light in (flat, centred))
+    return as_centred > as_given.clamp(min=0) + _RESEMBLING + _STANDARD_ERRORS * problem.count.rsqrt()
+
+
+def fits_as_amplitudes(problem: Problem, x: Tensor, left: Tensor) -> Tensor:
+    """Whether b² leaves clearly less unexplained than `left`."""
+    squares = problem.b.clamp(min=0).square()
+    level = problem.subsample.median(squares) / problem.subsample.median(problem.b).clamp(min=problem.eps)
+    cured = problem.but(b=ratio(squares, level))
+    return unexplained(cured, trial_fit(cured, x, x != 0)) < _CLEARLY * left
+
+
+def fits_as_complex(problem: Problem, x: Tensor, left: Tensor) -> Tensor:
+    cured = read_inputs(*_as_given(problem), None, "complex", where_lit=True).problem
+    x = x.to(cured.dtype) / cured.unit.sqrt()
+    # The missing part adds light, so it is brightest where the readings exceed the fit most.
+    excess = cured.masked((amplitudes(cured.b) - modulus(cured.forward(x))).clamp(-1, 1))
+    guess = noise(cured).real.to(x.dtype)
+    part = top_eigenpair(lambda v: cured.adjoint(excess * cured.forward(v)), guess, _POWER_STEPS)[1]
+    start = x + 1j * _OFF_THE_AXIS * part * inner(x, x).sqrt()
+    return cured.admits_dense & (unexplained(cured, trial_fit(cured, start, steps=_SADDLE_STEPS)) < _CLEARLY * left)
+
+
+def wrong_geometry(problem: Problem, left: Tensor) -> Tensor:
+    """For each sample, the `Status` of the best cure, or `SUCCESS` where none is clearly better than what was given."""
+    b, op, valid = _as_given(problem)
+    if next(_cures(b, op, valid), None) is None:
+        return torch.zeros_like(left, dtype=torch.int64)
+    frames = op._neighbouring_frames(_FRAMES)
+    if frames is not None:
+        b, valid, op = b[:, frames], valid[:, frames], op._rearranged(torch.eye(2, device=b.device), frames) or op
+    # A cure must beat the result, and clearly beat a fit as short as its own.
+    least = left.minimum(_CLEARLY * _left_by(b, op, valid, problem.domain))
+    status = torch.full_like(left, Status.SUCCESS, dtype=torch.int64)
+    for mistake, cured in _cures(b, op, valid):
+        found = _left_by(*cured, problem.domain)
+        status, least = status.masked_fill(found < least, mistake), least.minimum(found)
+    return status
+
+
+def trial_size(problem: Problem) -> int:
+    """The readings of one sample that `wrong_geometry` fits."""
+    shape, frames = problem.op.measurement_shape, problem.op._neighbouring_frames(_FRAMES)
+    return math.prod(shape) if frames is None else len(frames) * math.prod(shape[1:])
+
+
+def _cures(b: Tensor, op: Operator, valid: Tensor) -> Iterator[tuple[Status, tuple[Tensor, Operator, Tensor]]]:
+    if b.ndim > 3 and op._neighbouring_frames(1) is None:
+        yield Status.WRONG_ORDER, (b.flip(1), op, valid.flip(1))
+    for mistake, matrices in _REARRANGEMENTS.items():
+        for matrix in matrices:
+            if (cured := op._rearranged(b.new_tensor(matrix))) is not None:
+                yield mistake, (b, cured, valid)
+
+
+def _left_by(b: Tensor, op: Operator, valid: Tensor, domain: str) -> Tensor:
+    problem = read_inputs(b, op, valid, None, domain, where_lit=True).problem
+    return unexplained(problem, trial_fit(problem, flat_start(problem) * problem.seen))
+
+
+def _as_given(problem: Problem) -> tuple[Tensor, Operator, Tensor]:
+    valid = torch.ones_like(problem.b) if problem.valid is None else problem.valid.expand_as(problem.b)
+    shape = problem.op.measurement_shape
+    return problem.b.unflatten(1, shape), problem.op, valid.unflatten(1, shape) > 0

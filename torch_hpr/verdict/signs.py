@@ -1,0 +1,121 @@
+"""What the residual of an estimate shows, at no cost in products with A."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+from torch import Tensor
+
+from .._common import Rows, inner, is_below, ratio
+from ..core import Problem, amplitudes
+from ..ops import median, robust_deviation
+from .quality import MOST_UNKNOWNS_PER_MEASUREMENT, OUTLIER_DEVIATIONS, freedom, is_credible, unexplained
+from .structure import Neighbours
+from .trial import is_sparse
+
+# Under this deviation of the amplitudes, structure is rounding error or unfinished convergence.
+_EXACT = 1e-3
+# The most that fine structure in the residual may amount to for each unknown, as a share of the amplitudes.
+# Good fits to measured data have 0.008 to 0.018, and fits under a wrong geometry seldom less than this.
+_TOLERABLE_FLAW = 0.02
+# Light that the model lacks is the same in all frames and does not average out, so less of it is tolerable.
+_TOLERABLE_BLUR = 0.006
+# Structure that spans more readings than these is uneven light, which averages out between frames.
+_COARSE = 3
+# Readings that lack contrast leave a residual with a slope near 1 on m·log m, for amplitudes m. Noise has none.
+_BENT = 0.6
+# Noise and a wrong basin look alike from this deviation for each free reading, and this much left unexplained.
+_ROUGH, DOUBTFUL = 0.2, 0.38
+
+
+@dataclass(frozen=True)
+class Estimate(Rows):
+    """An x with what it leaves of the data.
+
+    Attributes:
+        reading: |Ax|.
+        inliers: 1.0 for the valid readings that x does not contradict.
+        agreed: Whether independent searches found the same x, or None if there was only one.
+    """
+
+    problem: Problem
+    x: Tensor
+    background: Tensor
+    reading: Tensor
+    inliers: Tensor
+    agreed: Tensor | None
+
+
+@dataclass(frozen=True)
+class Signs:
+    """For each sample.
+
+    Attributes:
+        deviation: That of the residual of the amplitudes.
+        left: The share of the data that x leaves unexplained.
+        is_smooth: Whether neighbouring readings are alike, as behind lenses and unlike behind random masks.
+        lacks_contrast: Whether the readings have less than x gives them.
+        is_blurred: Whether that is a flaw of some size, and no noise.
+        is_loose: Whether too few readings stand out from the noise to test so many unknowns.
+        is_poor: Whether a wrong signal could fit as well.
+        is_in_doubt: Whether only another start can tell noise from a wrong basin.
+    """
+
+    deviation: Tensor
+    left: Tensor
+    is_exact: Tensor
+    is_smooth: Tensor
+    has_structure: Tensor
+    lacks_contrast: Tensor
+    is_blurred: Tensor
+    is_loose: Tensor
+    is_poor: Tensor
+    is_in_doubt: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, estimate: Estimate) -> Self:
+        """The problem's readings are without the background."""
+        x, pick, shape = estimate.x, problem.subsample.pick, problem.op.measurement_shape
+        target, one_search = amplitudes(problem.b), estimate.agreed is None
+        residual = estimate.reading - target
+        near, left = Neighbours.of(problem, residual), unexplained(problem, x, z=estimate.reading)
+        deviation, smooth = robust_deviation(near.here), Neighbours.of(problem, target).are_correlated()
+        patchy = smooth & near.are_patchy() & (near.patch_size() > _EXACT) & one_search
+        exact = (deviation < _EXACT) & ~patchy
+        correlated = near.are_correlated() & ~exact
+        flaw = correlated * _flaw(problem, estimate, residual, target) if bool(correlated.any()) else problem.full(0)
+        dull = _lacks_contrast(problem, pick(estimate.reading), near.here) & ~exact
+
+        sparse = is_sparse(problem, x)
+        poor = patchy | (flaw > _TOLERABLE_FLAW) | ((sparse | ~smooth) & ~is_credible(problem, x, left))
+        rough = (deviation > _ROUGH * freedom(problem, x) * median(pick(target))) & (left > DOUBTFUL)
+        # One pattern has no other to contradict it, so a wrong signal fits it closely too.
+        alone = smooth & ~exact & (one_search and len(shape) > 1 and math.prod(shape[:-2]) == 1)
+        usable = inner(estimate.inliers, is_below(deviation.clamp(min=problem.resolution), estimate.reading))
+        return cls(
+            deviation=deviation,
+            left=left,
+            is_exact=exact,
+            is_smooth=smooth,
+            has_structure=correlated | patchy,
+            lacks_contrast=dull,
+            is_blurred=dull & (flaw > _TOLERABLE_BLUR),
+            is_loose=problem.unknowns(x * problem.is_well_lit) > MOST_UNKNOWNS_PER_MEASUREMENT * usable,
+            is_poor=poor,
+            is_in_doubt=(rough | alone) & ~poor & ~sparse,
+        )
+
+
+def _flaw(problem: Problem, estimate: Estimate, residual: Tensor, target: Tensor) -> Tensor:
+    """The part of the misfit that is neither white nor coarse, as each unknown feels it."""
+    inliers, free = estimate.inliers, freedom(problem, estimate.x)
+    squared_misfit = ratio(inner(inliers * residual, residual), inner(inliers * target, target))
+    close, far = (Neighbours.of(problem, residual, apart).correlation().clamp(min=0) for apart in (1, _COARSE))
+    return (squared_misfit * close * (1 - free) / free).sqrt() * (1 - ratio(far, close)).clamp(min=0)
+
+
+def _lacks_contrast(problem: Problem, reading: Tensor, residual: Tensor) -> Tensor:
+    kept = is_below(residual.abs(), OUTLIER_DEVIATIONS * robust_deviation(residual))
+    bend = reading * ratio(reading, median(reading)).clamp(min=problem.eps).log()
+    bend = bend - reading * ratio(inner(kept * bend, reading), inner(kept * reading, reading))
+    return inner(kept * residual, bend) > _BENT * inner(kept * residual, residual)
