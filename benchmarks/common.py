@@ -36,6 +36,11 @@ def image_sets(rng, split="test"):
     return phantoms | {name: load_images(name, split) for name in IMAGE_SETS}
 
 
+def timed(function, *arguments):
+    start = time.perf_counter()
+    return function(*arguments), time.perf_counter() - start
+
+
 def fastest(*functions, repeats=5):
     """The best time of each function. They take turns, so that a slow spell of the machine hits them all."""
     best = [float("inf")] * len(functions)

@@ -49,6 +49,7 @@ class Scene:
     x: torch.Tensor
     inverse: object
     visible: object
+    band_limited: bool = False
 
     def error(self, estimate):
         return float(hpr.relative_error(self.visible(estimate), self.visible(self.x), 2))
@@ -123,7 +124,8 @@ def microscope(rng, radians=None):
     point = ifft2(torch.ones(op.signal_shape, dtype=torch.complex64))
     cover = fft2(op.adjoint(op(point))).real.round()
     x = specimen(op.signal_shape, radians or between(1, 4, rng), rng)
-    return Scene(op, x, lambda v: ifft2(fft2(v) * (cover > 0) / cover.clamp(min=1)), lambda v: fft2(v) * (cover > 0))
+    band = cover > 0
+    return Scene(op, x, lambda v: ifft2(fft2(v) * band / cover.clamp(min=1)), lambda v: fft2(v) * band, True)
 
 
 def counts(clean, photons, rng):

@@ -1,19 +1,13 @@
 """The measured sets with default arguments, beside projections. Run it alone."""
 
-import time
 
 import measured_sets
 import torch
-from common import print_header, print_row, seeded
+from common import print_header, print_row, seeded, timed
 from instruments import scene_in_space, zingers
 from measured_sets import misfit
 
 import torch_hpr as hpr
-
-
-def timed(function, *arguments):
-    start = time.perf_counter()
-    return function(*arguments), time.perf_counter() - start
 
 
 def print_solved(name, b, op, scored):

@@ -1,48 +1,76 @@
-"""How often `trusted` tells failures from recoveries, on problems that straddle the limits of the solver."""
+"""How often `trusted` tells wrong results from right ones, and how good the error bars are."""
 
-from itertools import product
+from collections import Counter
+from statistics import median
 
 import torch
-from common import print_header, print_row, seeded
-from study.problems import FIELDS
+import trials
+from common import print_header, print_row, seeded, timed
 
 import torch_hpr as hpr
-from torch_hpr import simulate
+from torch_hpr.verdict import assess
 
-# Measurements and non-zeros, for signals of 128 entries.
-SHAPES = [(64, 12), (96, 12), (128, 12), (128, 24), (256, 12), (256, 48), (256, 128), (384, 128), (768, 12)]
-NOISES = [("type3", 0.1), ("type3", 0.35), ("type2", 0.1), ("gaussian", 0.3)]
-
-
-def signals(rng):
-    for dtype, (count, sparsity), (noise, level) in product(FIELDS.values(), SHAPES, NOISES):
-        op = simulate.gaussian_operator(count, 128, dtype=dtype, generator=rng)
-        x = simulate.sparse_signal(128, sparsity, 16, dtype=dtype, generator=rng)
-        yield simulate.measure(x, op, noise, level, generator=rng), op, x
+TRIALS = 50
+# A result is wrong over this error and twice the floor. It is right under the second, or within 1.5 times the floor.
+WRONG, EXACT = 0.2, 0.01
+# Under this floor there is no noise for the error bars to see.
+NOISELESS = 1e-3
+# With this floor, even a fit that starts at the truth is no picture of it.
+USELESS = 0.5
 
 
-def images(rng):
-    for masks, (noise, level) in product((1, 2, 3, 4), NOISES):
-        op = hpr.CodedDiffraction.random((32, 32), masks, rng)
-        x = torch.stack([simulate.phantom(kind, (32, 32), generator=rng) for kind in ("hi", "star", "cell") * 2])
-        yield simulate.measure(x, op, noise, level, generator=rng), op, x
+def share_covered(trial, x, deviation):
+    """Of the part of the truth that the operator sees."""
+    scene = trial.scene
+    truth = scene.inverse(scene.op.adjoint(scene.op(scene.x))) if scene.band_limited else scene.x
+    turn = (scene.visible(x).conj() * scene.visible(truth)).sum().sgn()
+    return float(((turn * x - truth).abs() <= 2 * deviation).float().mean())
+
+
+def run(family, rng, bars):
+    """Counts of the verdicts. The figures of the error bars go into `bars`."""
+    tally = Counter()
+    for _ in range(TRIALS):
+        trial = family(rng)
+        solution, seconds = timed(hpr.HuberL12PR(domain=trial.domain).solve, trial.b, trial.op)
+        error, floor, trusted = trial.error(solution.x), trial.floor(), bool(solution.trusted)
+        if error > max(WRONG, 2 * floor):
+            tally.update(wrong=1, wrong_trusted=trusted, named=int(solution.status) > hpr.Status.UNLINKED_PARTS)
+        elif error < max(EXACT, 1.5 * floor):
+            tally.update(right=1, right_doubted=not trusted, useless=not trusted and floor > USELESS)
+            tally.update(by_luck=int(solution.status) in (hpr.Status.CONJUGATE_FITS, hpr.Status.UNLINKED_PARTS))
+            if floor > NOISELESS and trial.op is trial.scene.op:
+                found, cost = timed(hpr.uncertainty, trial.b, trial.op, solution)
+                covered = share_covered(trial, solution.x, found.deviation)
+                bars.append((trusted, float(found.error) / error, covered, cost / seconds))
+            if trusted:
+                tally.update(solving=seconds, judging=timed(assess, solution.x, trial.b, trial.op, None)[1])
+    return Counter({name: float(value) for name, value in tally.items()})
+
+
+def print_tally(name, tally):
+    def share(part, whole):
+        return f"{tally[part]:.0f} of {tally[whole]:.0f}" if tally[whole] else ""
+
+    cost = f"{tally['judging'] / tally['solving']:.0%}" if tally["solving"] else ""
+    print_row(name, share("wrong_trusted", "wrong"), share("named", "wrong"), share("right_doubted", "right"), cost)
 
 
 if __name__ == "__main__":
     rng = seeded(__doc__)
-    print_header("problems", "error > 0.5", "not trusted", "error < 0.1", "trusted")
-    for family in (signals, images):
-        errors, trusted = [], []
-        for b, op, x in family(rng):
-            solution = hpr.HuberL12PR().solve(b, op)
-            errors.append(hpr.relative_error(solution.x, x, len(op.signal_shape)))
-            trusted.append(solution.trusted.float())
-        errors, trusted = torch.cat(errors), torch.cat(trusted)
-        bad, good = trusted[errors > 0.5], trusted[errors < 0.1]
-        print_row(
-            family.__name__,
-            f"{len(bad)} runs",
-            f"{1 - bad.mean():.1%}",
-            f"{len(good)} runs",
-            f"{good.mean():.1%}",
-        )
+    torch.set_grad_enabled(False)
+    print_header("family", "wrong, but trusted", "wrong, with a cure named", "right, but not trusted", "cost")
+    bars, total = [], Counter()
+    for family in trials.SEEN + trials.UNSEEN:
+        tally = run(family, rng, bars)
+        print_tally(family.__name__.replace("_", " ") + "*" * (family in trials.UNSEEN), tally)
+        total += tally
+    print_tally("all", total)
+    print(f"\nOf the right results not trusted, {total['useless']:.0f} have a floor over {USELESS}, ", end="")
+    print(f"and {total['by_luck']:.0f} a conjugate or a free phase that fits as well.")
+
+    print_header("right results with noise", "expected over true error: 0.5 to 2", "within two deviations", "cost")
+    for name, rows in (("all", bars), ("trusted", [row for row in bars if row[0]])):
+        _, ratios, covered, costs = zip(*rows, strict=True)
+        within, mean = sum(0.5 <= ratio <= 2 for ratio in ratios) / len(rows), sum(covered) / len(rows)
+        print_row(f"{name}: {len(rows)}", f"{within:.0%}", f"{mean:.0%}", f"{median(costs):.1f}, at most {max(costs):.1f}")

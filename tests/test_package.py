@@ -74,6 +74,12 @@ def test_the_custom_operator_example():
     assert example["main"]() < 1e-4
 
 
+def test_the_transmission_matrix_example_focuses_only_with_complex_patterns():
+    (poor, doubt), (good, trust) = runpy.run_path(str(ROOT / "examples" / "transmission_matrix.py"))["main"]().values()
+    assert poor < 0.8 < 0.98 < good
+    assert (doubt.name, trust.name) == ("CONJUGATE_FITS", "SUCCESS")
+
+
 @pytest.mark.parametrize("name", ["learn_settings", "learn_masks", "between_networks"])
 def test_the_learning_examples_lower_their_error(name):
     before, after = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](steps=15)

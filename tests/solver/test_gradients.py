@@ -52,6 +52,38 @@ def test_gradients_reach_every_input(rng, case, domain, residual):
     assert_matches_differences(solve, [b, tensor, *torch.tensor([2e-3, 0.2], dtype=torch.float64)], rng)
 
 
+def optics_case(name, rng):
+    """A way to build an operator from a tensor, and that tensor."""
+    window = 1 + 0.5 * torch.randn(6, 6, dtype=torch.complex128, generator=rng)
+    places = torch.cartesian_prod(*[torch.arange(3.0, dtype=torch.float64)] * 2)
+    fractions = places + 0.1 + 0.3 * torch.rand(9, 2, dtype=torch.float64, generator=rng)
+    distances = torch.tensor([9.0, 17, 31, 44, 70, 95], dtype=torch.float64)
+    support = (torch.arange(12)[:, None] < 3) & (torch.arange(12) < 3)
+    return {
+        "distances": (lambda d: hpr.Propagation((6, 6), d, 0.5, 1.0), distances),
+        "positions": (lambda p: hpr.Ptychography(window, p, (8, 8)), fractions),
+        "transfer": (lambda t: hpr.Ptychography(window, places, (8, 8), t), window.T.sgn()),
+        "pupil": (lambda p: hpr.FourierPtychography((6, 6), (places - 1) / 12, 0.2, 0.5, 1.0, 2, p), window),
+        "far field": (lambda _: hpr.FarField((12, 12), support).double(), None),
+    }[name]
+
+
+@pytest.mark.filterwarnings("ignore:.*not trusted")
+@pytest.mark.parametrize("name", ["distances", "positions", "transfer", "pupil", "far field"])
+def test_gradients_through_optics(rng, name):
+    build, tensor = optics_case(name, rng)
+    op = build(tensor)
+    x = op.adjoint(op(1 + 0.5 * torch.randn(op.signal_shape, dtype=torch.complex128, generator=rng)))
+    b = op.intensity(x) * (1 + 0.002 * torch.randn(op.measurement_shape, dtype=torch.float64, generator=rng))
+    solver = hpr.HuberL12PR(0, torch.inf, residual="amplitude", tol=1e-15)
+    start = solver(b, op, x0=x)
+
+    def solve(b, tensor=None):
+        return solver(b, build(tensor), x0=start)
+
+    assert_matches_differences(solve, [b] if tensor is None else [b, tensor], rng, rel=1e-3)
+
+
 def test_the_papers_method_is_differentiable_too(rng):
     _, matrix, b = dense_case(rng, "complex")
     solver, op = hpr.HuberL12PR(0.02, 0.5, method="mm", tol=1e-13), hpr.DenseOperator(matrix)

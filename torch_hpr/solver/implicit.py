@@ -36,14 +36,17 @@ def with_gradient(objective: Objective, x: Tensor, converged: Tensor) -> Tensor:
     (gradient,) = torch.autograd.grad(z, point, objective.misfit(z)[1] / problem.count, create_graph=True)
     gradient = gradient + objective.penalty_gradient(point)
     project = _projection(objective, x)
+    band_limited = bool((problem.entries + 1 < problem.seen.expand_as(x).sum(-1, keepdim=True)).any())
 
     def hessian(direction: Tensor) -> Tensor:
         return project(torch.autograd.grad(gradient, point, direction, retain_graph=True)[0])
 
+    def precondition(v: Tensor) -> Tensor:
+        # F is flat along the frequencies that A does not pass, and (AᴴA)⁻¹ drops them.
+        return project(problem.inverse_gram(v) * problem.count if band_limited else v / objective.curvature())
+
     def solve(cotangent: Tensor) -> Tensor:
-        natural_step = objective.curvature().reciprocal()
-        tol = _TOL[natural_step.dtype]
-        steps = conjugate_gradients(hessian, lambda v: project(v * natural_step), project(cotangent), tol, _MAX_ITER)
+        steps = conjugate_gradients(hessian, precondition, project(cotangent), _TOL[problem.b.dtype], _MAX_ITER)
         result, solved = deque(steps, maxlen=1).pop()
         _warn_if_approximate(converged, solved)
         return result
