@@ -1,6 +1,5 @@
 """The measured sets with default arguments, beside projections. Run it alone."""
 
-
 import measured_sets
 import torch
 from common import print_header, print_row, seeded, timed

@@ -73,4 +73,6 @@ if __name__ == "__main__":
     for name, rows in (("all", bars), ("trusted", [row for row in bars if row[0]])):
         _, ratios, covered, costs = zip(*rows, strict=True)
         within, mean = sum(0.5 <= ratio <= 2 for ratio in ratios) / len(rows), sum(covered) / len(rows)
-        print_row(f"{name}: {len(rows)}", f"{within:.0%}", f"{mean:.0%}", f"{median(costs):.1f}, at most {max(costs):.1f}")
+        print_row(
+            f"{name}: {len(rows)}", f"{within:.0%}", f"{mean:.0%}", f"{median(costs):.1f}, at most {max(costs):.1f}"
+        )

@@ -47,7 +47,7 @@ def main(path, output="pupil.png", size=64, reach=5, knots=9):
     figure = Figure(figsize=(9, 4), layout="constrained")
     panels = (("modulus", pupil.abs(), "gray"), ("phase (rad)", pupil.angle(), "coolwarm"))
     for axes, (title, values, colours) in zip(figure.subplots(1, 2), panels, strict=True):
-        figure.colorbar(axes.imshow(values.masked_fill(~inside, torch.nan), cmap=colours))
+        figure.colorbar(axes.imshow(values.masked_fill(~inside, torch.nan).numpy(), cmap=colours))
         axes.set(title=title, xticks=[], yticks=[])
     figure.savefig(output)
     return pupil, inside

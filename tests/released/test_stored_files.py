@@ -55,7 +55,7 @@ def test_state_dicts(name, answers):
 def test_stored_operators_serve_the_solver(name, answers):
     op = torch.load(f"{name}.pt", weights_only=False).requires_grad_(False)
     b = op.intensity(answers["x"])
-    assert_close(op.intensity(hpr.HuberL12PR(0, 1.0)(b, op, x0=1.1 * answers["x"])), b, atol=1e-4, rtol=0)
+    assert_close(op.intensity(hpr.HuberL12PR(0, 1.0).solve(b, op, x0=1.1 * answers["x"]).x), b, atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("name", [name for name in NAMES if "network" in name])

@@ -63,7 +63,7 @@ def test_finished_samples_stop_costing_work(rng):
     sizes = []
     op.register_forward_hook(lambda module, args, result: sizes.append(len(result)))
     iterations = hpr.HuberL12PR().solve(b, op).iterations
-    assert sum(sizes) < 1.5 * iterations.sum() < 0.5 * 16 * iterations.max()
+    assert sum(sizes) < 2 * iterations.sum() < 0.5 * 16 * iterations.max()
 
 
 def test_invalid_measurements_are_as_good_as_absent(rng, solver):

@@ -52,7 +52,9 @@ def test_counts_with_zingers_are_fitted_as_well_as_projections_fit_those_without
     assert hpr.relative_error(found, x, 2) < 1.25 * hpr.relative_error(floor, x, 2)
 
 
-@pytest.mark.parametrize("make", [holograms, lambda: hpr.CodedDiffraction.random(SHAPE, 4, torch.Generator().manual_seed(1))])
+@pytest.mark.parametrize(
+    "make", [holograms, lambda: hpr.CodedDiffraction.random(SHAPE, 4, torch.Generator().manual_seed(1))]
+)
 def test_data_that_nothing_explains_are_given_up_soon(rng, make):
     op = make()
     b = op.intensity(specimen(rng, SHAPE, 5))

@@ -63,38 +63,45 @@ class Tuner:
         return search(Task(problem, x0), partial(self._follow, tol), self.sparsity, self.monitor)
 
     def _follow(self, tol: float, attempt: Attempt, task: Task) -> Candidate:
+        """From one start: find the basin, and settle in it."""
         problem, zero = task.problem, task.problem.full(0)
-        no, x = zero > 0, _off_the_real_axis(problem, attempt.start(task))
-        # Where a wrong signal leaves structure, as behind a lens, descents end in wrong basins. Masks leave none.
-        focused = no if attempt.sparse else _residual(problem, x).are_correlated()
+        x, focused = _prepared_start(problem, attempt.start(task), attempt.sparse)
+        no = zero > 0
         explore = focused if attempt.explore is None else no | attempt.explore
         basin = update_where(explore & (not attempt.sparse), partial(self._find_basin, attempt), problem, Basin(x, no))
         run = settle(problem, basin.x, attempt.sparse, explore if attempt.sparse else focused, tol, self.monitor)
         end = Candidate(run.x.nan_to_num(0, 0, 0), no | attempt.sparse, focused, no, run.exact, no, zero, zero)
-        if not bool(focused.any()):
-            return end
-        residual, free = _residual(problem, run.x), freedom(problem, run.x)
-        patches = residual.patch_size()
-        is_noise = (run.deviation < FAR * free) | (run.deviation < _ABOUT * shot_deviation(problem) * free.sqrt())
-        is_noise = is_noise & ~residual.have_structure()
-        is_flaw = basin.calm & ~residual.are_patchy() & residual.are_correlated()
-        final = focused & (is_noise | is_flaw | (patches < _BEYOND_DOUBT))
-        return end.but(structured=focused & ~is_noise, final=final, score=focused * patches)
+        return _judged_by_structure(problem, end, run.deviation, basin.calm) if bool(focused.any()) else end
 
     def _find_basin(self, attempt: Attempt, problem: Problem, start: Basin) -> Basin:
         return find_basin(problem, start.x, attempt.smoothed, self.monitor)
 
 
-def _off_the_real_axis(problem: Problem, x: Tensor) -> Tensor:
-    """Behind real patterns, a real start would stay real."""
-    if problem.domain != "complex" or bool(x.imag.any(-1).all()):
-        return x
-    stuck = ~problem.forward(x).imag.any(-1, keepdim=True)
-    return torch.where(stuck, x * torch.exp(1j * noise(problem).real), x)
+def _prepared_start(problem: Problem, x: Tensor, sparse: bool) -> tuple[Tensor, Tensor]:
+    """The start, and whether its residual has structure. It has behind a lens, where descents end in wrong basins."""
+    no = problem.full(0) > 0
+    if sparse and problem.domain != "complex":
+        return x, no
+    z = problem.forward(x)
+    # Behind real patterns, a real start would stay real.
+    if problem.domain == "complex" and bool((stuck := ~problem.subsample.pick(z).imag.any(-1, keepdim=True)).any()):
+        x = torch.where(stuck, x * torch.exp(1j * noise(problem).real), x)
+    return x, no if sparse else _residual(problem, z).are_correlated()
 
 
-def _residual(problem: Problem, x: Tensor) -> Neighbours:
-    return Neighbours.of(problem, amplitude_residual(problem.forward(x), amplitudes(problem.b))[1])
+def _judged_by_structure(problem: Problem, end: Candidate, deviation: Tensor, calm: Tensor) -> Candidate:
+    """Behind a lens, the search is over if what is left is noise, or an even flaw of the model that no start mends."""
+    residual, free = _residual(problem, problem.forward(end.x)), freedom(problem, end.x)
+    patches = residual.patch_size()
+    is_small = (deviation < FAR * free) | (deviation < _ABOUT * shot_deviation(problem) * free.sqrt())
+    is_noise = is_small & ~residual.have_structure()
+    is_flaw = calm & ~residual.are_patchy() & residual.are_correlated()
+    final = end.focused & (is_noise | is_flaw | (patches < _BEYOND_DOUBT))
+    return end.but(structured=end.focused & ~is_noise, final=final, score=end.focused * patches)
+
+
+def _residual(problem: Problem, z: Tensor) -> Neighbours:
+    return Neighbours.of(problem, amplitude_residual(z, amplitudes(problem.b))[1])
 
 
 def matching_lam(objective: Objective, fit: Fit) -> Tensor:
