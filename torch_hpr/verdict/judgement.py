@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._common import Rows
 from . import ambiguity, mistakes
-from .quality import MOST_UNKNOWNS_PER_MEASUREMENT, is_featureless
+from .quality import HOPELESS, MOST_UNKNOWNS_PER_MEASUREMENT, is_featureless
 from .signs import DOUBTFUL, Estimate, Signs
 from .solution import Status
 
@@ -15,7 +15,7 @@ from .solution import Status
 _LIFTED = 0.1
 # A complex signal leaves more than this unexplained in the real domain.
 _MAYBE_COMPLEX = 0.2
-# Up to this many readings, cures are tried on any residual with structure. Beyond, only on a fit that has failed.
+# Up to this many readings, cures are tried on any fit that looks odd. Beyond, only on a fit that has failed.
 _CHEAP_TRIAL = 2**18
 
 
@@ -40,7 +40,7 @@ def judge(estimate: Estimate) -> Tensor:
         find(Status.WRONG_CENTRING, among(problem.casts_shadows, mistakes.looks_centred, problem))
     has_rivals = among(signs.is_in_doubt, ambiguity.has_close_rivals, problem, x)
     due = signs.is_poor | signs.is_blurred | signs.is_loose | has_rivals
-    due = due | (signs.has_structure & (mistakes.trial_size(problem) <= _CHEAP_TRIAL))
+    due = due | ((signs.has_structure | (signs.left > HOPELESS)) & (mistakes.trial_size(problem) <= _CHEAP_TRIAL))
     status += among(due & signs.is_smooth & problem.admits_dense, mistakes.wrong_geometry, problem, signs.left)
     dull = signs.lacks_contrast | ((background > _LIFTED) & ~signs.is_exact)
     find(Status.AMPLITUDES_GIVEN, among(dull, mistakes.fits_as_amplitudes, given, x, signs.left))
