@@ -1,4 +1,4 @@
-# The shipped "field" network. Its model card names its start and the public sets: put them where the paths say.
+# The first stage of "field". Its model card names its start and the public sets: put them where the paths say.
 output: runs/field
 model:
   start_from: runs/field-start
@@ -25,4 +25,4 @@ data:
   validation_steps: 24
   seed: 3
 trainer:
-  max_epochs: 15
+  max_epochs: 2

@@ -72,7 +72,7 @@ def test_the_prior_fills_lone_dark_pixels_but_nothing_beyond_an_edge(rng, device
     masks[..., 40:] = 0
     op, x = hpr.CodedDiffraction(masks), simulate.phantom("cell", SHAPE, generator=rng)
     estimate = shipped("image", device)(op.intensity(x), op)
-    assert hpr.relative_error(estimate[:, :39], x[:, :39], 2) < 0.06
+    assert hpr.relative_error(estimate[:, :39], x[:, :39], 2) < 0.03
     assert not estimate[:, 40:].any()
 
 

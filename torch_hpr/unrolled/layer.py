@@ -18,8 +18,8 @@ from .settings import Stride, unpack
 from .start import first_guess
 from .turn import Turner
 
-# In units of the flat signal: the most noise that the prior may be told of, and the least in a hole.
-_LOUDEST, _DOUBT_OF_HOLES = 4.0, 0.06
+# In units of the flat signal: the most noise that the prior may be told of.
+_LOUDEST = 4.0
 
 
 def unroll(
@@ -41,7 +41,6 @@ def _estimates(
     # From the length of a misfit to the noise that it brings to each entry, in units of the flat signal.
     gain = math.sqrt(problem.size) / problem.b.shape[1]
     noise_unit, noise_range = scene.flat * scene.dimness * gain, (QUIETEST / gain, _LOUDEST / gain)
-    doubt = problem.full(0) if scene.holes is None else scene.holes * scene.flat * _DOUBT_OF_HOLES
     settings, strides = unpack(untrained[None], x.dtype)
     previous, background, memory = x, problem.full(0), None
     z = problem.forward(x)
@@ -67,7 +66,7 @@ def _estimates(
                 force = loss.force_at(z)
             misfit = z * force
             if not index:
-                noise = torch.addcmul(doubt, (settings.noise * _length(misfit)).clamp(*noise_range), noise_unit)
+                noise = (settings.noise * _length(misfit)).clamp(*noise_range) * noise_unit
             gradient = problem.adjoint(misfit)
             moved = torch.addcmul(x.lerp(previous, stride.momentum), scene.inverse_gram(gradient), stride.step)
             x, previous = moved, x
