@@ -59,6 +59,14 @@ def test_an_operator_with_gains_is_an_operator_like_any_other(coded, specimen, r
     assert hpr.relative_error(hpr.HuberL12PR()(op.intensity(other), op), other, ndim=2) < 1e-5
 
 
+def test_a_set_up_that_could_fit_anything_is_not_trusted(specimen, rng):
+    true = hpr.CodedDiffraction.random((6, 6), 5, rng)
+    rough = hpr.CodedDiffraction(true.masks * torch.exp(0.3j * torch.randn(5, 6, 6, generator=rng)))
+    _, solution = hpr.calibrate(true.intensity(specimen((6, 6))), rough, ["masks"])
+    assert solution.misfit < 1e-3
+    assert (solution.trusted, solution.status) == (False, hpr.Status.UNDERDETERMINED)
+
+
 def test_a_name_that_cannot_be_refined_lists_those_that_can(coded):
     b = torch.ones(coded.measurement_shape)
     with pytest.raises(ValueError, match=r"'probe' cannot be refined .* 'masks', 'gains'"):

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import torch
 
-from .._common import TensorLike, check_choice, full_precision, keep_heap_warm, with_precision
+from .._common import TensorLike, check_choice, full_precision, keep_heap_warm, squared_modulus, with_precision
 from ..core import DOMAINS
 from ..operators import Operator, OperatorLike, Windows, as_operator
 from ..solver import HuberL12PR, Phased, phase_pattern
@@ -84,8 +84,10 @@ def _with_refined_tensors(
         starts, windows = _traced_starts(data, names), None
     loop = min((Loop(model, readings, on_pass) for model, readings in starts), key=Loop.lead)
     at_rest, losses = loop.finish(gains), loop.losses
-    op, x = data.fitted(*loop.model.result(), loop.readings)
+    x, tensors = loop.model.result()
+    op, x = data.fitted(x, tensors, loop.readings)
     b = (loop.without_background() * data.unit).view_as(data.b) if loop.readings.background.any() else data.b
+    is_close = loop.readings.are_all_met
     del starts, loop
 
     if windows is None:
@@ -93,13 +95,21 @@ def _with_refined_tensors(
         solution = HuberL12PR(domain=data.domain).solve(b, op, data.valid, x)
     else:
         solution = assess(x, b, op, data.valid)
+    if is_close and solution.status == Status.POOR_FIT:
+        # Without noise to hide it, the last trace of convergence looks like a wrong basin. The other tests still apply.
+        exact = assess(solution.x, squared_modulus(op(solution.x)), op, data.valid)
+        solution = replace(solution, trusted=exact.trusted, status=exact.status)
+    status = solution.status.masked_fill((solution.status == Status.SUCCESS) & (not at_rest), Status.NOT_CONVERGED)
+    # The verdict takes the operator for known, and so has not counted what was fitted in it.
+    too_free = solution.trusted & data.are_too_few_for(solution.x, tensors.values())
     background = op._detection()[2]
     return op, replace(
         solution,
         iterations=solution.iterations + len(losses),
         history=data.history(losses),
         converged=solution.converged & at_rest,
-        status=solution.status.masked_fill((solution.status == Status.SUCCESS) & (not at_rest), Status.NOT_CONVERGED),
+        trusted=solution.trusted & ~too_free,
+        status=status.masked_fill(too_free, Status.UNDERDETERMINED),
         background=solution.background + (0 if background is None else background.mean()),
     )
 
@@ -140,15 +150,8 @@ def _with_support(data: Data, on_pass: Callable[[], object]) -> tuple[Operator, 
         shift = shift_to_the_middle(support.to(problem.b.dtype)).tolist()
         x, support = x.roll(shift, (0, 1)), support.roll(shift, (0, 1))
     op, x = data.fitted(x, {str(data.optics._support_name): support}, data.readings())
-    solution = assess(x, data.b, op, data.valid)
-    doubted = solution.trusted & found.is_ambiguous
-    return op, replace(
-        solution,
-        iterations=solution.iterations + len(losses),
-        history=data.history(losses),
-        trusted=solution.trusted & ~doubted,
-        status=solution.status.masked_fill(doubted, Status.AMBIGUOUS),
-    )
+    solution = assess(x, data.b, op, data.valid, agreed=not found.is_ambiguous)
+    return op, replace(solution, iterations=solution.iterations + len(losses), history=data.history(losses))
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """The caller's arguments, and the way into the units of the fit and back."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Self
 
@@ -74,6 +74,13 @@ class Data:
             background = (readings.background * self.unit).reshape(op.measurement_shape[len(axes) :])
             op = Detected(op, (readings.gains / mean).reshape(axes), background)
         return op, self.inputs.signals((x * mean.sqrt()).reshape(1, -1))
+
+    def are_too_few_for(self, x: Tensor, tensors: Iterable[Tensor]) -> bool:
+        """Whether x and the refined tensors have values enough to fit any readings."""
+        problem = self.inputs.problem
+        in_x = problem.unknowns(x.reshape(1, -1)) * problem.inverse_gram.band(problem.dtype)
+        in_set_up = sum(tensor.count_nonzero() * (1 + tensor.is_complex()) for tensor in tensors)
+        return bool(in_x + in_set_up >= problem.count)
 
     def history(self, losses: list[float]) -> Tensor:
         """From the mean square of the residual in each pass. That of the first stands for the start too."""

@@ -202,7 +202,7 @@ class WindowedModel:
     def _remove_trend(self, gains: Tensor) -> None:
         """Gains exp(a·r) fit exactly as a canvas times exp(a·r/2) does, under a window times exp(−a·r/2)."""
         # A closed shutter must not count.
-        weights = (2 * gains / gains.median()).clamp(max=1)
+        weights = (2 * gains / gains.mean()).clamp(max=1)
         middle = (weights.square() * self.corners).sum(0) / weights.square().sum()
         offsets, centre = self.corners - middle, self.corners.new_tensor(self.window.shape) / 2
         trend = (torch.linalg.pinv(weights * offsets, rtol=_STRAIGHT) @ (weights * gains.log()))[:, 0]

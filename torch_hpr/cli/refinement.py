@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from ..operators import Operator
 
 SET_UP_VERSION = 1
-_OPTICS = ("probe", "positions", "pupil", "support", "distances", "masks")
+_OPTICS = ("probe", "positions", "pupil", "support", "distances")
 
 
 class Refinement(NamedTuple):
@@ -88,7 +88,7 @@ def started_from(path: Path, op: "Operator") -> "Operator":
     tensors = {}
     for name, old in own.items():
         values = torch.from_numpy(read_array(path, name).reshape(old.shape).copy()).to(op.device)
-        is_real, is_signed = name not in ("probe", "pupil", "masks"), name not in ("gains", "background")
+        is_real, is_signed = name not in ("probe", "pupil"), name not in ("gains", "background")
         if not values.isfinite().all() or (is_real and (values.is_complex() or not (is_signed or values.min() >= 0))):
             raise ValueError(f"{path}:{name} holds values that no set-up has: NaN, infinite, complex or negative.")
         if old.dtype == bool:
