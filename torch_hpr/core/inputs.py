@@ -11,14 +11,12 @@ from .._common import (
     as_tensor,
     check_finite,
     holds_values,
-    inner,
-    ratio,
     split_batch,
-    squared_modulus,
     with_precision,
 )
 from ..operators import Operator, OperatorLike, as_operator
 from ..ops import Subsample, speckle_quantile
+from .flat import FlatLight
 from .phase import fix_phase
 from .problem import Preconditioner, Problem
 
@@ -26,12 +24,6 @@ DOMAINS = ("auto", "real", "complex", "nonnegative")
 
 # In units of the mean intensity. Readings are capped here so that their squares stay finite.
 _BRIGHTEST = 1e15
-# A reading is lit if its amplitude is over this share of the one at which most of the light arrives.
-_LIT = 0.15
-# Where this share is lit, as in speckle, a median of all is as good. Fewer lit readings than these give no median.
-_MOSTLY_LIT, _FEWEST_LIT = 0.75, 64
-# A quarter of the share that speckle leaves dark.
-_SOME_DARK = 0.007
 # Among lower counts, a median of all readings is zero or one photon, whatever the signal.
 _MOSTLY_NONZERO = 0.6
 # Columns whose powers differ by less than this share count as alike, and those below this share as unmeasured.
@@ -95,7 +87,7 @@ def read_inputs(
 
     complex_field = op._complex_field or domain == "complex"
     power, seen = _column_power(op, readable)
-    lit, casts_shadows = _lit(op, mask, b) if where_lit else (mask, seen.new_ones(1, 1))
+    flat, lit = FlatLight.of(op, mask, _count(b, mask)) if where_lit else (None, mask)
     subsample, unit = _scale(b.detach(), lit, complex_field, readable)
     problem = Problem(
         op=op,
@@ -108,7 +100,7 @@ def read_inputs(
         power=power.to(b.dtype),
         seen=seen,
         entries=seen.to(b.dtype).mean(-1, keepdim=True) * math.prod(op.signal_shape),
-        casts_shadows=casts_shadows,
+        flat_light=flat,
         subsample=subsample,
         ids=torch.arange(len(b), device=b.device),
         preconditioner=Preconditioner(op, readable),
@@ -186,21 +178,6 @@ def _without_blind_pixels(mask: Tensor | None, op: Operator, b: Tensor) -> Tenso
 def _count(b: Tensor, mask: Tensor | None) -> Tensor:
     count = b.new_full((len(b), 1), b.shape[1]) if mask is None else mask.sum(-1, keepdim=True).to(b.dtype)
     return count.clamp(min=1)
-
-
-@torch.no_grad()
-def _lit(op: Operator, mask: Tensor | None, b: Tensor) -> tuple[Tensor | None, Tensor]:
-    """Those of the valid readings that a flat signal lights, and whether it leaves some dark."""
-    flat = b.new_ones(op._batch_size or 1, *op.signal_shape).to(op.dtype)
-    light = squared_modulus(op(flat).flatten(1)).sqrt_()
-    light = light if mask is None else light * mask
-    lit = light > _LIT * ratio(inner(light, light), light.sum(-1, keepdim=True))
-    count = lit.sum(-1, keepdim=True)
-    shadows = count < (1 - _SOME_DARK) * _count(b, mask)
-    helps = (count >= _FEWEST_LIT) & (count < _MOSTLY_LIT * _count(b, mask))
-    if not bool(helps.any()):
-        return mask, shadows
-    return lit | (~helps if mask is None else mask & ~helps), shadows
 
 
 def _scale(b: Tensor, mask: Tensor | None, complex_field: bool, readable: bool) -> tuple[Subsample, Tensor]:

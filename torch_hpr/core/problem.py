@@ -10,6 +10,7 @@ from torch import Tensor
 from .._common import Rows, with_precision
 from ..operators import InverseGram, Operator
 from ..ops import Subsample
+from .flat import FlatLight
 
 # Measurements for each real unknown. A bound on x does the work of some, and a real field has a free sign for each.
 _ADMITS_NONNEGATIVE, _ADMITS_DENSE, _AMPLE, _AMPLE_FOR_A_REAL_FIELD = 0.9, 1.3, 1.9, 2.9
@@ -45,7 +46,7 @@ class Problem(Rows):
         power: The mean of |A_ij|² in each column, kept away from zero. One column if all are alike.
         seen: Whether any measurement depends on each entry.
         entries: How many entries the measurements reach: all but the unseen pixels or frequencies.
-        casts_shadows: Whether a flat signal leaves some readings dark. A hologram's are all bright.
+        flat_light: What `flat` gives, if the inputs were read `where_lit`.
         ids: Each sample's place in the caller's batch.
     """
 
@@ -59,7 +60,7 @@ class Problem(Rows):
     power: Tensor
     seen: Tensor
     entries: Tensor
-    casts_shadows: Tensor
+    flat_light: FlatLight | None
     subsample: Subsample
     ids: Tensor
     preconditioner: Preconditioner
@@ -68,6 +69,11 @@ class Problem(Rows):
     def inverse_gram(self) -> InverseGram:
         """Multiplies signals by about (AᴴA)⁻¹ on this domain."""
         return self.preconditioner.of(self.ids, self.domain != "complex")
+
+    @property
+    def flat(self) -> FlatLight:
+        assert self.flat_light is not None
+        return self.flat_light
 
     @property
     def size(self) -> int:
@@ -146,10 +152,6 @@ class Problem(Rows):
 
     def full(self, value: float) -> Tensor:
         return self.b.new_full((len(self.b), 1), value)
-
-    def one_for_all(self) -> Self:
-        """One sample speaks for all that share its operator."""
-        return self if self.op._batch_size or len(self.b) <= 1 else self.take(self.ids.new_zeros(1))
 
     def take(self, rows: Tensor) -> Self:
         return super().take(rows).but(op=self.op._select(rows))

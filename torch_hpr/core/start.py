@@ -65,8 +65,8 @@ def resembles_flat(problem: Problem) -> Tensor:
     """Whether a flat start is a good one: if the signal is nonnegative, or its readings are like a flat one's."""
     if problem.domain == "nonnegative":
         return problem.full(1) > 0
-    some, pick = problem.one_for_all(), problem.subsample.pick
-    flat = modulus(pick(some.forward(flat_start(some)).expand(len(problem.b), -1)))
+    pick = problem.subsample.pick
+    flat = pick(problem.flat.amplitude.expand(len(problem.b), -1))
     u, v = (ratio(t, t.mean(-1, keepdim=True)) for t in (flat, amplitudes(pick(problem.b).clamp(max=_BRIGHT))))
     return inner(u - v, u - v) < _RESEMBLING * inner(v - 1, v - 1)
 
@@ -94,7 +94,8 @@ def squared_norm(problem: Problem) -> Tensor:
     """‖A‖² after each column is scaled to length 1."""
     if problem.op._orthogonal_columns:
         return problem.full(1)
-    some = problem.one_for_all()
+    # One sample speaks for all that share its operator.
+    some = problem if problem.op._batch_size or len(problem.b) <= 1 else problem.take(problem.ids.new_zeros(1))
     scale = (some.power * some.b.shape[1]).rsqrt()
     top = top_eigenpair(lambda v: some.adjoint(some.forward(v * scale)) * scale, noise(some), _NORM_STEPS)[0]
     return top.clamp(min=1).expand(len(problem.b), 1)

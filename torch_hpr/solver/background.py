@@ -27,10 +27,10 @@ def dark_level(problem: Problem) -> Tensor:
     level = dim - low * mean
     # Light that spans more decades than speckle gives a negative level too, but no negative reading.
     shown = (level.abs() > _MISLEADING * mean) & (level * dim > 0) & (mean > 100 * problem.eps)
-    return torch.where(shown & problem.casts_shadows & (problem.count >= _FEWEST_READINGS), level, 0)
+    return torch.where(shown & problem.flat.casts_shadows & (problem.count >= _FEWEST_READINGS), level, 0)
 
 
 def lacks_dark_readings(problem: Problem, weights: Tensor) -> Tensor:
     """A dense fit can absorb a background that fills the dark readings, so they are counted instead."""
     dark = problem.mean(weights * is_below(problem.b, speckle_quantile(_DARK, problem.complex_field)))
-    return (dark < _MISSING * _DARK) & (problem.count * _DARK > _FEWEST_DARK_READINGS) & problem.casts_shadows
+    return (dark < _MISSING * _DARK) & (problem.count * _DARK > _FEWEST_DARK_READINGS) & problem.flat.casts_shadows

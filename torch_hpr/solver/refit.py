@@ -64,7 +64,7 @@ class Fit(Rows):
         """What x minimises."""
         kinds = set(self.amplitude[:, 0].tolist())
         amplitude = self.amplitude if len(kinds) == 2 else True in kinds
-        centred = (~self.amplitude & problem.casts_shadows).to(self.alpha.dtype) if False in kinds else None
+        centred = (~self.amplitude & problem.flat.casts_shadows).to(self.alpha.dtype) if False in kinds else None
         target = target_of(problem, amplitude, self.background)
         return Objective(problem, amplitude, target, self.weights, self.alpha, support=self.support, centred=centred)
 
@@ -145,7 +145,7 @@ def _round(problem: Problem, fit: Fit, tol: float, monitor: Monitor) -> Fit:
 def _with_new_noise_model(problem: Problem, fit: Fit) -> Fit:
     z = problem.forward(fit.x)
     residual = fit.objective(problem).but(centred=None).residual(z)[0]
-    level = torch.where(fit.amplitude | ~problem.casts_shadows, 0, problem.subsample.median(residual))
+    level = torch.where(fit.amplitude | ~problem.flat.casts_shadows, 0, problem.subsample.median(residual))
     residual = residual - level
     # A fit shrinks the residuals that it includes and inflates the others, or a reading once trimmed would stay so.
     shrinkage = _residual_share(problem, fit, z).sqrt()

@@ -79,14 +79,12 @@ class Tuner:
 
 def _prepared_start(problem: Problem, x: Tensor, sparse: bool) -> tuple[Tensor, Tensor]:
     """The start, and whether its residual has structure. It has behind a lens, where descents end in wrong basins."""
-    no = problem.full(0) > 0
-    if sparse and problem.domain != "complex":
-        return x, no
-    z = problem.forward(x)
-    # Behind real patterns, a real start would stay real.
-    if problem.domain == "complex" and bool((stuck := ~problem.subsample.pick(z).imag.any(-1, keepdim=True)).any()):
+    if problem.domain == "complex" and bool(problem.flat.is_real.any()):
+        # Behind real patterns, a real start would stay real.
+        stuck = problem.flat.is_real & problem.flat.scrambles & ~x.imag.any(-1, keepdim=True)
         x = torch.where(stuck, x * torch.exp(1j * noise(problem).real), x)
-    return x, no if sparse else _residual(problem, z).are_correlated()
+    focused = (problem.full(sparse) == 0) & ~problem.flat.scrambles
+    return x, focused & _residual(problem, problem.forward(x)).are_correlated() if bool(focused.any()) else focused
 
 
 def _judged_by_structure(problem: Problem, end: Candidate, deviation: Tensor, calm: Tensor) -> Candidate:

@@ -37,11 +37,11 @@ def judge(estimate: Estimate) -> Tensor:
     find(Status.UNDERDETERMINED, is_featureless(given))
 
     if len(problem.op.measurement_shape) > 1:
-        find(Status.WRONG_CENTRING, among(problem.casts_shadows, mistakes.looks_centred, problem))
+        find(Status.WRONG_CENTRING, among(problem.flat.casts_shadows, mistakes.looks_centred, problem))
     has_rivals = among(signs.is_in_doubt, ambiguity.has_close_rivals, problem, x)
     due = signs.is_poor | signs.is_blurred | signs.is_loose | has_rivals
     due = due | ((signs.has_structure | (signs.left > HOPELESS)) & (mistakes.trial_size(problem) <= _CHEAP_TRIAL))
-    status += among(due & signs.is_smooth & problem.admits_dense, mistakes.wrong_geometry, problem, signs.left)
+    status += among(due & problem.admits_dense, mistakes.wrong_geometry, problem, signs.left)
     dull = signs.lacks_contrast | ((background > _LIFTED) & ~signs.is_exact)
     find(Status.AMPLITUDES_GIVEN, among(dull, mistakes.fits_as_amplitudes, given, x, signs.left))
     if problem.domain != "complex" and (problem.op.dtype.is_complex or not problem.complex_field):

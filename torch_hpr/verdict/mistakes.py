@@ -34,8 +34,7 @@ _REARRANGEMENTS: dict[Status, list[tuple[tuple[float, float], ...]]] = {
 
 def looks_centred(problem: Problem) -> Tensor:
     """Whether the readings resemble a flat signal's with the quadrants swapped. A fit may hide that in a chessboard."""
-    shape, one = problem.op.measurement_shape, problem.one_for_all()
-    flat = modulus(one.forward(flat_start(one)))
+    shape, flat = problem.op.measurement_shape, problem.flat.amplitude
     centred = torch.fft.fftshift(flat.unflatten(1, shape), (-2, -1)).flatten(1)
     measured = amplitudes(problem.b)
     measured = problem.masked(measured.sub_(problem.mean(measured)))

@@ -52,7 +52,10 @@ def report(inputs: Inputs, outcome: Outcome, signals: Tensor, monitor: Monitor) 
     reading = modulus(z)
     del z
     deviation = noise_deviation(problem, residual, x)
-    width = torch.where(Neighbours.of(problem, residual).are_correlated(), misfit_width(deviation), OUTLIER_DEVIATIONS)
+    structured = ~problem.flat.scrambles
+    if bool(structured.any()):
+        structured = structured & Neighbours.of(problem, residual).are_correlated()
+    width = torch.where(structured, misfit_width(deviation), OUTLIER_DEVIATIONS)
     outlying = 1 - is_below(residual.abs(), width * deviation)
     del residual
     inliers = problem.masked(1 - outlying)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from .._common import Rows, inner, is_below, ratio
@@ -15,6 +16,8 @@ from .trial import is_sparse
 
 # Under this deviation of the amplitudes, structure is rounding error or unfinished convergence.
 _EXACT = 1e-3
+# Smaller patches of misfit than these are the last parts to converge, and no wrong ones.
+_GROSS = 0.02
 # The most that fine structure in the residual may amount to for each unknown, as a share of the amplitudes.
 # Good fits to measured data have 0.008 to 0.018, and fits under a wrong geometry seldom less than this.
 _TOLERABLE_FLAW = 0.02
@@ -53,7 +56,6 @@ class Signs:
     Attributes:
         deviation: That of the residual of the amplitudes.
         left: The share of the data that x leaves unexplained.
-        is_smooth: Whether neighbouring readings are alike, as behind lenses and unlike behind random masks.
         lacks_contrast: Whether the readings have less than x gives them.
         is_blurred: Whether that is a flaw of some size, and no noise.
         is_loose: Whether too few readings stand out from the noise to test so many unknowns.
@@ -63,12 +65,11 @@ class Signs:
 
     deviation: Tensor
     left: Tensor
+    is_loose: Tensor
     is_exact: Tensor
-    is_smooth: Tensor
     has_structure: Tensor
     lacks_contrast: Tensor
     is_blurred: Tensor
-    is_loose: Tensor
     is_poor: Tensor
     is_in_doubt: Tensor
 
@@ -79,28 +80,32 @@ class Signs:
         target, one_search = amplitudes(problem.b), estimate.agreed is None
         residual = estimate.reading - target
         near, left = Neighbours.of(problem, residual), unexplained(problem, x, z=estimate.reading)
-        deviation, smooth = robust_deviation(near.here), Neighbours.of(problem, target).are_correlated()
-        patchy = smooth & near.are_patchy() & (near.patch_size() > _EXACT) & one_search
-        exact = (deviation < _EXACT) & ~patchy
+        deviation, smooth = robust_deviation(near.here), ~problem.flat.scrambles
+        exact, no = deviation < _EXACT, torch.zeros_like(left, dtype=torch.bool)
+        patchy = smooth & near.are_patchy() & (near.patch_size() > _GROSS) if one_search and bool(smooth.any()) else no
+        exact = exact & ~patchy
+        usable = inner(estimate.inliers, is_below(deviation.clamp(min=problem.resolution), estimate.reading))
+        loose = problem.unknowns(x * problem.is_well_lit) > MOST_UNKNOWNS_PER_MEASUREMENT * usable
+        if bool(exact.all()):
+            return cls(deviation, left, loose, exact, no, no, no, no, no)
+
         correlated = near.are_correlated() & ~exact
         flaw = correlated * _flaw(problem, estimate, residual, target) if bool(correlated.any()) else problem.full(0)
         dull = _lacks_contrast(problem, pick(estimate.reading), near.here) & ~exact
 
         sparse = is_sparse(problem, x)
-        poor = patchy | (flaw > _TOLERABLE_FLAW) | ((sparse | ~smooth) & ~is_credible(problem, x, left))
+        poor = patchy | (flaw > _TOLERABLE_FLAW) | ((sparse | ~smooth) & ~exact & ~is_credible(problem, x, left))
         rough = (deviation > _ROUGH * freedom(problem, x) * median(pick(target))) & (left > DOUBTFUL)
         # One pattern has no other to contradict it, so a wrong signal fits it closely too.
         alone = smooth & ~exact & (one_search and len(shape) > 1 and math.prod(shape[:-2]) == 1)
-        usable = inner(estimate.inliers, is_below(deviation.clamp(min=problem.resolution), estimate.reading))
         return cls(
             deviation=deviation,
             left=left,
+            is_loose=loose,
             is_exact=exact,
-            is_smooth=smooth,
             has_structure=correlated | patchy,
             lacks_contrast=dull,
             is_blurred=dull & (flaw > _TOLERABLE_BLUR),
-            is_loose=problem.unknowns(x * problem.is_well_lit) > MOST_UNKNOWNS_PER_MEASUREMENT * usable,
             is_poor=poor,
             is_in_doubt=(rough | alone) & ~poor & ~sparse,
         )

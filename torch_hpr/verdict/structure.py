@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._common import inner, ratio
+from .._common import inner, is_below, ratio
 from ..core import Problem
 from ..ops import Subsample, quantile, robust_deviation
 
@@ -17,8 +17,10 @@ _WHITE = 0.12
 _STANDARD_ERRORS = 3
 # The largest residuals are clipped, so that outliers do not drown this share. A fit can pass through half of it.
 _UNCLIPPED = 0.88
-# The share of the patches of three readings that count as the worst. A sixth of outliers would make as many.
+# The share of the patches of three readings that count as the worst, and the fewest that say anything.
 _PATCHES, _FEWEST_PATCHES = 0.005, 5
+# A share p of outliers, up to the first, makes p³ of the patches by chance. The second allows for more.
+_MOST_OUTLIERS, _BY_CHANCE = 0.35, 1.5
 # In deviations. In normal noise they are off by 1.4.
 _PATCHY = 5
 # The deviations from which a reading is an outlier, and not part of a residual with structure.
@@ -51,8 +53,13 @@ class Neighbours:
         return ratio(inner(values[:1], values[1:]), lengths[:1] * lengths[1:]).amax(0)
 
     def patch_size(self) -> Tensor:
-        """How far off the worst patches of readings are. Outliers that fall at random seldom make one."""
-        return quantile(self.here.abs().minimum(self.beside.abs()).minimum(self.below.abs()), 1 - _PATCHES)
+        """How far off the worst patches of readings are, beyond those that outliers make by falling side by side."""
+        sizes = self.here.abs()
+        patches = sizes.minimum(self.beside.abs()).minimum(self.below.abs())
+        outlying = (1 - is_below(sizes, _PATCHY * robust_deviation(sizes))).mean(-1, keepdim=True)
+        ranks = ((_PATCHES + _BY_CHANCE * outlying.clamp(max=_MOST_OUTLIERS) ** 3) * sizes.shape[1]).long()
+        most = math.ceil((_PATCHES + _BY_CHANCE * _MOST_OUTLIERS**3) * sizes.shape[1])
+        return patches.topk(most).values.gather(-1, ranks.clamp(max=most - 1))
 
     def are_correlated(self) -> Tensor:
         return self.correlation() > _WHITE + _STANDARD_ERRORS / math.sqrt(self.here.shape[1])
