@@ -67,6 +67,21 @@ def test_the_report_and_the_figure(scene):
     assert Path("x.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_expected_error_and_the_deviation_map(scene, rng, capsys):
+    b, x = scene
+    counts = torch.poisson(400 * torch.tensor(b), rng) / 400
+    hopeless = counts.flatten()[torch.randperm(b.size, generator=rng)].view_as(counts)
+    assert reconstruct(torch.stack([counts, hopeless]), "--deviation", "sigma.h5", "--figure", "x.svg") == 3
+    found, deviation = hpr.io.read_array("x.npy"), hpr.io.read_array("sigma.h5")
+    expected = [frame["expected_error"] for frame in report()["frames"]]
+    assert expected == [pytest.approx(float(hpr.relative_error(found[0], x, 2)), rel=0.3), None]
+    assert f"expected error {expected[0]:.2g}" in capsys.readouterr().out
+    assert deviation.shape == found.shape
+    assert np.linalg.norm(deviation[0]) / x.norm().item() == pytest.approx(expected[0], rel=0.3)
+    assert "standard deviation" in Path("x.svg").read_text()
+    assert reconstruct(b, "--overwrite", "--deviation", "x.npy") == 2
+
+
 def test_amplitudes_with_a_centred_zero_frequency(scene):
     b, x = scene
     assert reconstruct(np.fft.fftshift(b**0.5, axes=(1, 2)), "--amplitudes", "--centred") == 0

@@ -96,8 +96,7 @@ def test_a_later_run_starts_from_the_result(capsys):
     write_scan(data=lambda b: b * np.linspace(0.8, 1.2, 7)[np.arange(49) * 3 % 7, None, None])
     assert run("scan.cxi --refine probe,gains -o x.mat --figure x.svg") == 0
     assert "probe: phase" in Path("x.svg").read_text()
-    # Without noise, the solver sees what little the calibration left, and may not trust the fit.
-    assert run("scan.cxi --start-from x.mat -o y.npy --json y.json") in (0, 3)
+    assert run("scan.cxi --start-from x.mat -o y.npy --json y.json") == 0
     assert misfit("y.json") < 0.01
     parts = "--probe x.mat:probe --positions x.mat:positions"
     assert np.ptp(understood(parts).instrument.positions - hpr.io.read_array("x.mat:positions"), 0).max() < 1e-4

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import torch
 
-from .._common import TensorLike, check_choice, full_precision, keep_heap_warm, squared_modulus, with_precision
+from .._common import TensorLike, check_choice, full_precision, keep_heap_warm, with_precision
 from ..core import DOMAINS
 from ..operators import Operator, OperatorLike, Windows, as_operator
 from ..solver import HuberL12PR, Phased, phase_pattern
@@ -87,7 +87,6 @@ def _with_refined_tensors(
     x, tensors = loop.model.result()
     op, x = data.fitted(x, tensors, loop.readings)
     b = (loop.without_background() * data.unit).view_as(data.b) if loop.readings.background.any() else data.b
-    is_close = loop.readings.are_all_met
     del starts, loop
 
     if windows is None:
@@ -95,10 +94,6 @@ def _with_refined_tensors(
         solution = HuberL12PR(domain=data.domain).solve(b, op, data.valid, x)
     else:
         solution = assess(x, b, op, data.valid)
-    if is_close and solution.status == Status.POOR_FIT:
-        # Without noise to hide it, the last trace of convergence looks like a wrong basin. The other tests still apply.
-        exact = assess(solution.x, squared_modulus(op(solution.x)), op, data.valid)
-        solution = replace(solution, trusted=exact.trusted, status=exact.status)
     status = solution.status.masked_fill((solution.status == Status.SUCCESS) & (not at_rest), Status.NOT_CONVERGED)
     # The verdict takes the operator for known, and so has not counted what was fitted in it.
     too_free = solution.trusted & data.are_too_few_for(solution.x, tensors.values())

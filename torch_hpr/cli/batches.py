@@ -14,7 +14,7 @@ from .._common import available_bytes, check_memory, is_out_of_memory
 from ..calibration import calibrate
 from ..io import Array
 from ..operators import Operator
-from ..verdict import Solution, Status
+from ..verdict import Solution, Status, uncertainty
 from .data_flags import Recording
 from .methods import Method, solve_with
 from .refinement import Refinement, set_up_of
@@ -23,6 +23,8 @@ from .refinement import Refinement, set_up_of
 _BATCH_MEASUREMENTS = {"cpu": 2**20, "other": 2**24}
 # Complex copies of a batch's measurements and of its signals that the work may need.
 _COPIES = 12, 30
+# From this many readings, one draw of noise tells a frame's error, and more would take as long as its solve.
+_SELF_AVERAGING = 2**20
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class FrameReport:
     outlier_share: float
     background: float
     iterations: int
+    expected_error: float | None
 
 
 class Batch(NamedTuple):
@@ -41,15 +44,21 @@ class Batch(NamedTuple):
 
     solution: Solution
     refined: Operator | None
+    error: torch.Tensor
+    deviation: torch.Tensor | None
     ignored: Counter[str]
 
     def results(self) -> Array:
-        """x for each frame. After a refinement, one record of x and the set-up."""
-        x = self.solution.x.numpy(force=True)
-        if self.refined is None:
-            return x
-        arrays = {"x": x[0]} | set_up_of(self.refined)
-        return np.array([tuple(arrays.values())], [(name, one.dtype, one.shape) for name, one in arrays.items()])
+        """x for each frame, or if there is more to keep, a record for each."""
+        arrays = {"x": self.solution.x.numpy(force=True)}
+        if self.deviation is not None:
+            arrays["deviation"] = self.deviation.numpy(force=True)
+        if self.refined is not None:
+            arrays |= {name: tensor[None] for name, tensor in set_up_of(self.refined).items()}
+        if len(arrays) == 1:
+            return arrays["x"]
+        fields = [(name, values.dtype, values.shape[1:]) for name, values in arrays.items()]
+        return np.array(list(zip(*arrays.values(), strict=True)), fields)
 
 
 def choose_batch_size(op: Operator, recording: Recording, wanted: int | None) -> int:
@@ -77,13 +86,19 @@ def stored_batches(recording: Recording, size: int, first: int = 0) -> Iterator[
 
 
 def reconstruct_batches(
-    recording: Recording, op: Operator, method: Method | Refinement, size: int, first: int = 0, progress: bool = False
+    recording: Recording,
+    op: Operator,
+    method: Method | Refinement,
+    size: int,
+    first: int = 0,
+    progress: bool = False,
+    deviation: bool = False,
 ) -> Iterator[Batch]:
     """The batches from frame `first` on. Their size is halved if memory runs out."""
     for frames in stored_batches(recording, size, first):
         while len(frames):
             b, valid, ignored = recording.detector.convert(frames[:size])
-            if (found := _within_memory(method, b, op, valid, progress)) is not None:
+            if (found := _within_memory(method, b, op, valid, progress, deviation)) is not None:
                 yield Batch(*found, ignored)
                 frames = frames[size:]
             elif len(b) > 1:
@@ -97,8 +112,8 @@ def reconstruct_batches(
 
 
 def _within_memory(
-    method: Method | Refinement, b: torch.Tensor, op: Operator, valid: torch.Tensor | None, progress: bool
-) -> tuple[Solution, Operator | None] | None:
+    method: Method | Refinement, b: torch.Tensor, op: Operator, valid: torch.Tensor | None, progress: bool, mapped: bool
+) -> tuple[Solution, Operator | None, torch.Tensor, torch.Tensor | None] | None:
     """None if memory ran out. The failed attempt's tensors are freed on return, with the exception that held them."""
     if op.device.type == "mps":
         # Apple's GPUs have no float64.
@@ -107,18 +122,28 @@ def _within_memory(
         b, background = b.to(op.device), op._detection()[2]
         if isinstance(method, Refinement):
             refined, solution = calibrate(b, op, method.names, valid, method.domain, progress)
-            return solution, refined
-        return solve_with(method, b if background is None else b - background, op, valid, progress), None
+        else:
+            b = b if background is None else b - background
+            refined, solution = None, solve_with(method, b, op, valid, progress)
+        if not (mapped or solution.trusted.any()):
+            return solution, refined, torch.full_like(solution.misfit, math.inf), None
+        draws = {} if mapped or b[0].numel() < _SELF_AVERAGING else {"draws": 1}
+        found = uncertainty(b, refined or op, solution, valid, **draws)
+        return solution, refined, found.error, found.deviation if mapped else None
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error):
             raise
     return None
 
 
-def frame_reports(solution: Solution, first: int) -> list[FrameReport]:
+def frame_reports(batch: Batch, first: int) -> list[FrameReport]:
+    """A frame that is not trusted has no expected error: noise is then not what is wrong with it."""
+    solution = batch.solution
     shares = solution.outliers.flatten(1).count_nonzero(1) / solution.outliers[0].numel()
+    pairs = zip(solution.trusted.tolist(), batch.error.tolist(), strict=True)
+    errors = [error if trusted and math.isfinite(error) else None for trusted, error in pairs]
     columns = solution.trusted, solution.status, solution.misfit, shares, solution.background, solution.iterations
-    rows = zip(*(column.tolist() for column in columns), strict=True)
+    rows = zip(*(column.tolist() for column in columns), errors, strict=True)
     return [
         FrameReport(frame, trusted, Status(status).name, *figures)
         for frame, (trusted, status, *figures) in enumerate(rows, first)

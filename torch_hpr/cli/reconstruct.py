@@ -50,6 +50,9 @@ def add_parser(commands: Any) -> None:
     output.add_argument("-o", "--output", type=Path, required=True, help=".npy, .npz, .mat, .h5, .tif or .png")
     output.add_argument("--json", type=Path, metavar="FILE", help="write the report on each frame")
     output.add_argument("--figure", type=Path, metavar="FILE", help="draw the first frame")
+    output.add_argument(
+        "--deviation", type=Path, metavar="FILE", help="save each entry's standard deviation, and draw it in the figure"
+    )
     output.add_argument("--overwrite", action="store_true", help="replace files that exist, though never an input")
     add_method_flags(parser)
     parser.add_argument("--batch-size", type=whole_number(1), help="frames at a time (default: by their size)")
@@ -72,6 +75,8 @@ def run(arguments: argparse.Namespace) -> int:
         method = refinement or method_named(arguments.method, arguments.domain, device)
         shape = (*recording.layout.frames, *op.signal_shape)
         check_writable(arguments.output, shape, 8 * math.prod(shape))
+        if mapped := arguments.deviation is not None:
+            check_writable(arguments.deviation, shape, 8 * math.prod(shape))
         size = choose_batch_size(op, recording, 1 if refinement else arguments.batch_size)
         check_room(arguments.output, 2 * 16 * math.prod(shape))
         if recording.stored.load_part is None:
@@ -80,9 +85,9 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"{readings}, for signals of {op.signal_shape}, on {device}: {recording.instrument.summary}.", flush=True)
 
         with journal_beside(arguments.output, _identity(arguments, recording, op, method, size)) as journal:
-            first = _solve_the_rest(recording, op, method, size, journal)
+            first = _solve_the_rest(recording, op, method, size, journal, mapped)
             if arguments.figure and first is None:
-                first = next(reconstruct_batches(recording, op, method, 1))
+                first = next(reconstruct_batches(recording, op, method, 1, deviation=mapped))
             _write_outputs(arguments, recording, op, journal, first)
 
     for cause, number in journal.ignored.items():
@@ -104,9 +109,11 @@ def _check_paths(arguments: argparse.Namespace, parts: tuple[Path, ...]) -> None
     inputs += instrument_files(arguments) + [arguments.start_from] * bool(arguments.start_from)
     inputs += [*parts, *(path for folder in inputs[1:] if folder.is_dir() for path in folder.iterdir())]
     inputs += [Path(arguments.method, name) for name in ("config.json", "model.safetensors")]
-    outputs = [path for path in (arguments.output, arguments.json, arguments.figure) if path]
+    outputs = [path for path in (arguments.output, arguments.json, arguments.figure, arguments.deviation) if path]
     if len({path.resolve() for path in outputs}) < len(outputs):
-        raise ValueError("--output, --json and --figure must name different files.")
+        raise ValueError("--output, --json, --figure and --deviation must name different files.")
+    if arguments.deviation and arguments.deviation.suffix.lower() == ".png":
+        raise ValueError("A PNG would lose the scale of the deviations. Give --deviation a .npy, .h5, .mat or .tif.")
     for path in outputs:
         check_output(path, inputs, arguments.overwrite)
     if arguments.figure:
@@ -142,7 +149,7 @@ def _identity(
 
 
 def _solve_the_rest(
-    recording: Recording, op: "Operator", method: "Method | Refinement", size: int, journal: "Journal"
+    recording: Recording, op: "Operator", method: "Method | Refinement", size: int, journal: "Journal", mapped: bool
 ) -> "Batch | None":
     """Returns the batch with the first frame, unless an earlier run solved that."""
     from tqdm.auto import tqdm
@@ -156,9 +163,9 @@ def _solve_the_rest(
         return None
     on_screen = sys.stderr.isatty()
     with tqdm(total=count, initial=done, unit=" frames", disable=count == 1 or not on_screen) as bar:
-        for batch in reconstruct_batches(recording, op, method, size, done, count == 1 and on_screen):
+        for batch in reconstruct_batches(recording, op, method, size, done, count == 1 and on_screen, mapped):
             first = first if journal.reports else batch
-            reports = frame_reports(batch.solution, len(journal.reports))
+            reports = frame_reports(batch, len(journal.reports))
             journal.add(batch.results(), reports, batch.ignored)
             bar.write("\n".join(map(_line, reports)))
             sys.stdout.flush()
@@ -174,7 +181,11 @@ def _write_outputs(
     from ..io import write_arrays
 
     with ExitStack() as outputs:
-        write_arrays(outputs.enter_context(replacing(arguments.output)), _arrays(recording, journal), "x")
+        arrays = _arrays(recording, journal)
+        if arguments.deviation:
+            path = outputs.enter_context(replacing(arguments.deviation))
+            write_arrays(path, {"deviation": arrays.pop("deviation")}, "deviation")
+        write_arrays(outputs.enter_context(replacing(arguments.output)), arrays, "x")
         if arguments.json:
             _write_report(outputs.enter_context(replacing(arguments.json)), journal.reports, journal.ignored)
         if arguments.figure and first is not None:
@@ -182,7 +193,7 @@ def _write_outputs(
 
             title = f"{printable(Path(recording.label).name)}\n{_line(journal.reports[0])}"
             path = outputs.enter_context(replacing(arguments.figure))
-            save_summary(first.solution, first.refined or op, recording.instrument, title, path)
+            save_summary(first.solution, first.refined or op, recording.instrument, title, path, first.deviation)
 
 
 def _arrays(recording: Recording, journal: "Journal") -> "dict[str, Array]":
@@ -191,8 +202,9 @@ def _arrays(recording: Recording, journal: "Journal") -> "dict[str, Array]":
 
     results, instrument = journal.results(), recording.instrument
     results = results.reshape(recording.layout.frames + results.shape[1:])
-    arrays = {name: results[name] for name in results.dtype.names or ()}
-    arrays = arrays | {"set_up_version": np.array(SET_UP_VERSION)} if arrays else {"x": results}
+    arrays = {name: results[name] for name in results.dtype.names or ()} or {"x": results}
+    if arrays.keys() - {"x", "deviation"}:
+        arrays["set_up_version"] = np.array(SET_UP_VERSION)
     if width := instrument.signal_pixel:
         is_square = math.isclose(instrument.aspect, 1, rel_tol=_SQUARE)
         arrays["pixel_size"] = np.array(width if is_square else [instrument.aspect * width, width])
@@ -201,7 +213,8 @@ def _arrays(recording: Recording, journal: "Journal") -> "dict[str, Array]":
 
 def _line(report: "FrameReport") -> str:
     verdict = "trusted" if report.trusted else f"NOT TRUSTED ({report.status})"
-    return f"frame {report.frame}: {verdict}, misfit {report.misfit:.3g}, outliers {report.outlier_share:.2%}"
+    error = "" if report.expected_error is None else f", expected error {report.expected_error:.2g}"
+    return f"frame {report.frame}: {verdict}, misfit {report.misfit:.3g}, outliers {report.outlier_share:.2%}{error}"
 
 
 def _write_report(path: Path, reports: list["FrameReport"], ignored: dict[str, int]) -> None:

@@ -26,14 +26,19 @@ _DIMMEST = 0.1
 _LEAST_PHASE_RANGE = 0.2
 
 
-def save_summary(solution: Solution, op: Operator, instrument: Instrument, title: str, path: Path) -> None:
+def save_summary(
+    solution: Solution, op: Operator, instrument: Instrument, title: str, path: Path, deviation: Tensor | None = None
+) -> None:
     """Draws the first sample."""
     windows = op._detection()[0]._windows()
-    figure = Figure(figsize=(10, 9 if windows is None else 13), layout="constrained")
+    rows = 2 + (windows is not None) + (deviation is not None)
+    figure = Figure(figsize=(10, 1 + 4 * rows), layout="constrained")
     figure.suptitle(title, parse_math=False)
-    (modulus, phase), *between, (convergence, outliers) = figure.subplots(2 if windows is None else 3, 2)
+    (modulus, phase), *between, (convergence, outliers) = figure.subplots(rows, 2)
+    if deviation is not None:
+        _draw_deviation(between[0], deviation[0].cpu(), solution.x[0].cpu(), instrument.aspect)
     if windows is not None:
-        _draw_window(between[0], windows.name, getattr(op, windows.name).detach().cpu())
+        _draw_window(between[-1], windows.name, getattr(op, windows.name).detach().cpu())
     x = solution.x[0].cpu()
     if x.ndim == 1:
         modulus.vlines(range(len(x)), 0, x.abs())
@@ -56,6 +61,20 @@ def save_summary(solution: Solution, op: Operator, instrument: Instrument, title
         convergence.text(0.5, 0.5, "no iterations to show", ha="center", transform=convergence.transAxes)
     _draw_outliers(outliers, solution.outliers[0].cpu(), instrument.far_field)
     save_figure(figure, path)
+
+
+def _draw_deviation(row: Any, deviation: Tensor, x: Tensor, aspect: float) -> None:
+    """On a log scale, since it spans decades towards the rim of a scan. What no reading reaches is left blank."""
+    panels = {"standard deviation": deviation, "standard deviation over the modulus": deviation / x.abs()}
+    for axes, (title, values) in zip(row, panels.items(), strict=True):
+        axes.set_title(title)
+        shown = np.ma.masked_less_equal(np.ma.masked_invalid(values.numpy()), 0)
+        if not shown.count():
+            axes.text(0.5, 0.5, "nothing to show", ha="center", transform=axes.transAxes)
+        elif x.ndim == 1:
+            axes.semilogy(shown, ".")
+        else:
+            axes.figure.colorbar(axes.imshow(shown, norm="log", aspect=aspect), ax=axes, shrink=0.8)
 
 
 def _draw_image(modulus: Axes, phase: Axes, x: Tensor, op: Operator) -> None:

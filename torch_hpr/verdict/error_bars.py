@@ -11,6 +11,7 @@ from torch import Tensor
 from .._common import (
     Rows,
     TensorLike,
+    check_count,
     conjugate_gradients,
     fixed_noise,
     full_precision,
@@ -27,8 +28,6 @@ from .report import residual_unit
 from .solution import Solution
 from .trial import natural_step
 
-# Enough to know the error within a fifth, even where a few slow modes hold most of it.
-_DRAWS = 6
 # Draws run side by side up to this many readings in all, beyond which that gains no speed.
 _SIDE_BY_SIDE = 2**20
 # A draw ends once a few more iterations add less than this share to its square.
@@ -51,12 +50,15 @@ class Uncertainty:
 
 
 @torch.no_grad()
-def uncertainty(b: TensorLike, op: OperatorLike, solution: Solution, valid: TensorLike | None = None) -> Uncertainty:
+def uncertainty(
+    b: TensorLike, op: OperatorLike, solution: Solution, valid: TensorLike | None = None, draws: int = 6
+) -> Uncertainty:
     """Error bars for a solution, from how it would move under other noise like its residual.
 
     Args:
         b, op, valid: Those that the solution came from.
         solution: From ``solve`` or :func:`calibrate`. The figures hold only where it is trusted.
+        draws: The fits to other noise. Six know the error within a fifth, even where a few slow modes hold most of it.
 
     Example:
         >>> from torch_hpr import CodedDiffraction, HuberL12PR, relative_error
@@ -69,17 +71,18 @@ def uncertainty(b: TensorLike, op: OperatorLike, solution: Solution, valid: Tens
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be what solve() returns, not a {type(solution).__name__}.")
+    check_count("draws", draws)
     op = as_operator(op)
     with full_precision(op.device):
         inputs = read_inputs(b, op, valid, None, "complex" if solution.x.is_complex() else "real", where_lit=True)
         fit = _Linearised.of(inputs, solution)
         problem = fit.problem
         most = max([_LEAST_ITERATIONS, *(_SHARE_OF_ITERATIONS * solution.iterations).flatten().tolist()])
-        squares = fit.squared_changes(int(most))
+        squares = fit.squared_changes(draws, int(most))
         scored = problem.is_well_lit * (fit.x != 0)
         error = ratio((scored * squares).sum(-1), (scored * squared_modulus(fit.x)).sum(-1)).sqrt()
         # A few draws know one entry badly, so none is taken for surer than its light suggests.
-        light = _light(problem)
+        light = _light(problem, draws)
         by_light = ratio((scored * squares * light).sum(-1), scored.sum(-1))[:, None] / light
         deviation = (by_light.maximum((by_light + squares) / 2) * problem.unit).sqrt()
         unknown = problem.is_dark & ~problem.measured_darkness
@@ -89,13 +92,13 @@ def uncertainty(b: TensorLike, op: OperatorLike, solution: Solution, valid: Tens
         )
 
 
-def _light(problem: Problem) -> Tensor:
+def _light(problem: Problem, draws: int) -> Tensor:
     """The power of each column, without the floor that an operator may add for the sake of its steps."""
     if bool(problem.is_well_lit.all()):
         return problem.power
-    probes = (fixed_noise((1, problem.b.shape[1]), problem.dtype, problem.b.device, seed) for seed in range(_DRAWS))
+    probes = (fixed_noise((1, problem.b.shape[1]), problem.dtype, problem.b.device, seed) for seed in range(draws))
     echoes = sum(squared_modulus(problem.adjoint(problem.masked(probe.expand_as(problem.b)))) for probe in probes)
-    rim = problem.power.minimum(echoes / (_DRAWS * problem.count)).clamp(min=problem.eps**2 * problem.power.amax())
+    rim = problem.power.minimum(echoes / (draws * problem.count)).clamp(min=problem.eps**2 * problem.power.amax())
     return torch.where(problem.is_well_lit, problem.power, rim)
 
 
@@ -135,16 +138,16 @@ class _Linearised(Rows):
         free = freedom(problem.but(count=kept.sum(-1, keepdim=True).clamp(min=1)), x)
         return cls(problem, x, z * factor, kept, ratio(kept * huber_slope(residual, alpha), elastic * free.sqrt()))
 
-    def squared_changes(self, most: int) -> Tensor:
+    def squared_changes(self, draws: int, most: int) -> Tensor:
         """The mean of |dx|² over fits to the residual with random signs."""
         samples, size = self.pull.shape
-        together = math.gcd(_DRAWS, max(1, min(_DRAWS, _SIDE_BY_SIDE // max(1, samples * size))))
+        together = math.gcd(draws, max(1, min(draws, _SIDE_BY_SIDE // max(1, samples * size))))
         repeated = self.take(torch.arange(samples, device=self.x.device).repeat_interleave(together))
         total = torch.zeros_like(self.x.real)
-        for seed in range(_DRAWS // together if samples else 0):
+        for seed in range(draws // together if samples else 0):
             signs = fixed_noise((together, size), self.pull.dtype, self.pull.device, seed).sign().repeat(samples, 1)
             total += squared_modulus(repeated._change(signs * repeated.pull, most)).unflatten(0, (samples, -1)).sum(1)
-        return total / _DRAWS
+        return total / draws
 
     def _change(self, pull: Tensor, most: int) -> Tensor:
         problem, support = self.problem, self.x != 0
