@@ -14,8 +14,6 @@ _CLIP = 3.0
 _SLOWEST_FALL = 0.5
 # No pattern is set aside for a misfit under this share of the amplitude. On exact data they converge decades apart.
 _TOLERATED_MISFIT = 0.03
-# A vortex or a wrong position leaves more than this share of the amplitude in the patterns that see it.
-_RESOLVED = 0.01
 # The typical pattern is a mean of so many, each pixel capped at this quantile of its readings.
 _TYPICAL_SAMPLE, _TYPICAL_CAP = 64, 0.9
 # With fewer patterns than this, a background for each pixel would fit the signal.
@@ -52,11 +50,6 @@ class Readings:
 
     def __len__(self) -> int:
         return len(self.amplitude)
-
-    @property
-    def are_all_met(self) -> bool:
-        """Whether no pattern is missed by more than a calibration can be expected to resolve."""
-        return bool((self._variance <= _RESOLVED**2 * self._brightness).all())
 
     def take(self, rows: Tensor) -> "Readings":
         """A new fit of these patterns."""
