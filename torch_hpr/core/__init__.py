@@ -3,7 +3,7 @@
 from .inputs import DOMAINS, Inputs, read_inputs
 from .loop import Monitor, iterate
 from .objective import Objective, amplitude_residual, amplitudes, modulus, target_of
-from .problem import Problem
+from .problem import ROUNDING, Problem
 from .start import (
     anchors,
     at_measured_level,
@@ -22,6 +22,7 @@ from .start import (
 
 __all__ = [
     "DOMAINS",
+    "ROUNDING",
     "Inputs",
     "Monitor",
     "Objective",

@@ -10,6 +10,9 @@ from .problem import Problem
 
 State = TypeVar("State", bound=Rows)
 
+# Fewer iterations between waits would stall a GPU, and more would run on past the end of a quick fit.
+_LONGEST_STRIDE = 5
+
 
 class Monitor:
     """Counts each sample's iterations against its budget, and keeps the history and the progress bar.
@@ -22,7 +25,7 @@ class Monitor:
         self.iterations = torch.zeros_like(problem.ids)
         # The answer to darkness is zero, and needs no iteration.
         self._budget = torch.where(problem.is_dark, 0, budget)
-        self.stride = next(stride for stride in (5, 4, 3, 2, 1) if budget % stride == 0)
+        self.stride = next(stride for stride in range(_LONGEST_STRIDE, 0, -1) if budget % stride == 0)
         self._log: list[tuple[Tensor, Tensor, Tensor]] | None = [] if history else None
         self._bar = bar
 

@@ -16,6 +16,8 @@ from .flat import FlatLight
 _ADMITS_NONNEGATIVE, _ADMITS_DENSE, _AMPLE, _AMPLE_FOR_A_REAL_FIELD = 0.9, 1.3, 1.9, 2.9
 # The error of a product with A, in units of the precision, and the least that is ever assumed.
 _ROUNDINGS, _FINEST = 8, 1e-11
+# In units of the precision, the most that rounding leaves of a long sum that should be zero.
+ROUNDING = 100
 # As a share of the most light that any entry gets.
 _WELL_LIT = 0.1
 

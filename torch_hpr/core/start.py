@@ -9,7 +9,7 @@ from torch import Tensor
 from .._common import fixed_noise, inner, ratio, squared_modulus
 from ..ops import median
 from .objective import amplitudes, modulus
-from .problem import Problem
+from .problem import ROUNDING, Problem
 
 # In units of the mean intensity. Brighter readings may be outliers, and count as this.
 _BRIGHT = 4
@@ -114,7 +114,7 @@ def top_eigenpair(multiply: Callable[[Tensor], Tensor], guess: Tensor, steps: in
             rest = rest - basis[-2] * below[-1]
         length = inner(rest, rest).sqrt()
         # Once the space is exhausted, what is left is rounding error.
-        below.append(torch.where(length > 100 * torch.finfo(length.dtype).eps * diagonal[-1].abs(), length, 0))
+        below.append(torch.where(length > ROUNDING * torch.finfo(length.dtype).eps * diagonal[-1].abs(), length, 0))
         basis.append(rest * ratio(torch.ones_like(length), below[-1]))
     lower = torch.diag_embed(torch.cat(diagonal, 1)) + torch.diag_embed(torch.cat(below, 1)[:, :-1], offset=-1)
     values, vectors = torch.linalg.eigh(lower.nan_to_num(0, 0, 0))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._common import is_below
-from ..core import Problem
+from ..core import ROUNDING, Problem
 from ..ops import Subsample, quantile, speckle_quantile
 
 # The quantile that stands for the dim readings. It lies above the usual share of dead pixels.
@@ -26,7 +26,7 @@ def dark_level(problem: Problem) -> Tensor:
     mean = (middle - dim) / (half - low)
     level = dim - low * mean
     # Light that spans more decades than speckle gives a negative level too, but no negative reading.
-    shown = (level.abs() > _MISLEADING * mean) & (level * dim > 0) & (mean > 100 * problem.eps)
+    shown = (level.abs() > _MISLEADING * mean) & (level * dim > 0) & (mean > ROUNDING * problem.eps)
     return torch.where(shown & problem.flat.casts_shadows & (problem.count >= _FEWEST_READINGS), level, 0)
 
 

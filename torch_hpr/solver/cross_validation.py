@@ -11,6 +11,9 @@ from ..core import read_inputs
 from ..operators import OperatorLike
 from .module import HuberL12PR
 
+# In mean intensities. Outliers beyond it count alike for every pair, and would only swamp the sum.
+_LARGEST_ERROR = 100
+
 
 @torch.no_grad()
 def cross_validate(
@@ -58,8 +61,7 @@ def cross_validate(
     for (column, solver), fold in product(enumerate(solvers), range(folds)):
         seen = (usable & (group != fold)).reshape(*inputs.batch_shape, *problem.op.measurement_shape)
         x = solver.solve(b, op, seen).x.reshape(-1, problem.size) / problem.unit.sqrt()
-        # Far outliers count alike for every pair, and would only swamp the sum.
-        error = (squared_modulus(problem.forward(x)) - problem.b).abs().clamp(max=100)
+        error = (squared_modulus(problem.forward(x)) - problem.b).abs().clamp(max=_LARGEST_ERROR)
         scores[:, column] += problem.mean(error * (group == fold))[:, 0]
     best = scores.new_tensor(pairs)[scores.argmin(1)].reshape(*inputs.batch_shape, 2)
     return best[..., 0], best[..., 1]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._common import Rows, inner, squared_length
-from ..core import Monitor, Objective, Problem, iterate
+from ..core import ROUNDING, Monitor, Objective, Problem, iterate
 
 _SUFFICIENT_DECREASE = 1e-4
 # In units of the natural step.
@@ -15,8 +15,8 @@ _SHORTEST, _LONGEST = 1e-8, 1e4
 _PATIENCE = 20
 # A descent is quick if those iterations bring the stationarity to this share.
 _QUICK = 0.2
-# In units of the precision: the stationarity that rounding can leave, and the change of F that it can hide.
-_ROUNDING, _HIDDEN = 100, 16
+# In units of the precision, the change of F that rounding can hide.
+_HIDDEN = 16
 # x is at rest once a stride moves it by less than so many tolerances.
 _REST = 10
 # A squared step this many times the last one is a leap.
@@ -91,7 +91,7 @@ class _Descent(Rows):
             state = self._try_step(state)
             monitor.record(self.problem.ids, state.value)
         stationarity = self.objective.stationarity(state.x, state.gradient)
-        floor = self.problem.full(_ROUNDING * self.problem.eps)
+        floor = self.problem.full(ROUNDING * self.problem.eps)
         floor, progress = (
             (floor, 1.0)
             if self.enough is None

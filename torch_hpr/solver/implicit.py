@@ -16,6 +16,7 @@ from .._common import LinearMap, conjugate_gradients, full_precision, inner, rat
 from ..core import Objective
 from ..verdict import RecoveryWarning
 
+# A gradient needs fewer digits than the fit that it passes through.
 _TOL = {torch.float32: 1e-5, torch.float64: 1e-10}
 _MAX_ITER = 1000
 

@@ -12,6 +12,8 @@ from .descent import Minimum
 
 # The paper's γ, β and δ, whose values it leaves open.
 _FIRST_STEP, _BACKTRACK, _SUFFICIENT_DECREASE = 1.0, 0.5, 1e-4
+# The refused steps to allow for before the first wait on the host. Later strides know it from the last.
+_FIRST_DEPTH = 6
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ def majorise_minimise(objective: Objective, x: Tensor, tol: Tensor, monitor: Mon
     z = problem.forward(x)
     monitor.record(problem.ids, objective.misfit(z)[0] + objective.penalty(x), steps=0)
     zero = problem.full(0)
-    state = iterate(_Majorisation(objective, tol), _State(x, z, zero, zero + 6, zero > 0), monitor)
+    state = iterate(_Majorisation(objective, tol), _State(x, z, zero, zero + _FIRST_DEPTH, zero > 0), monitor)
     return Minimum(state.x, state.converged)
 
 

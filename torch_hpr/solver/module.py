@@ -25,13 +25,16 @@ from .implicit import with_gradient
 from .mm import majorise_minimise
 from .tuning import Tuner, matching_lam
 
-_MAX_ITER = 5000
-_PAPER_TOL = 1e-6
+# Enough for all the sparse starts, and the paper's own tolerance.
+_MAX_ITER, _PAPER_TOL = 5000, 1e-6
 # A start for a descent only needs to be in the right basin.
 _BASIN_TOL = 3e-3
+# Just above what rounding leaves.
 _TOL = {torch.float32: 2e-7, torch.float64: 1e-13}
 # The paper's width for data with outliers, in units of the mean intensity.
 _LEAST_ALPHA = 0.1345
+# A warning names this many samples, which keeps it to a few lines.
+_LISTED = 8
 
 
 class HuberL12PR(nn.Module):
@@ -239,7 +242,7 @@ def _warn_if_untrusted(solution: Solution) -> None:
     codes = solution.status.flatten().tolist()
     failed = [sample for sample, code in enumerate(codes) if code > Status.NOT_CONVERGED]
     if failed:
-        listed = ", ".join(map(str, failed[:8])) + (", …" if len(failed) > 8 else "")
+        listed = ", ".join(map(str, failed[:_LISTED])) + (", …" if len(failed) > _LISTED else "")
         which = f"{len(failed)} of {len(codes)} samples ({listed}) are" if len(codes) > 1 else "The result is"
         causes = "; ".join(Status(code).advice for code in sorted({codes[sample] for sample in failed}))
         warnings.warn(f"{which} not trusted: {causes}. solve() reports on each sample.", RecoveryWarning, stacklevel=5)

@@ -15,6 +15,7 @@ from .support import Evidence
 
 # A fit that leaves this share of the readings free cannot bend to its noise.
 FEW_UNKNOWNS = 0.8
+# A model that has not settled in so many rounds only swaps readings at the edge of its trim.
 _ROUNDS, _ITERATIONS_A_ROUND = 10, 150
 # The model has settled once a round keeps this share of the deviation, and changes under this share of the support.
 _STEADY, _STEADY_SUPPORT = 0.8, 0.01
@@ -32,6 +33,8 @@ _HEAVY, _HEAVY_CUT = 1.27, 7
 _HEAVY_WIDTH = 0.5
 # A loose fit takes this share of the readings by least squares, and trims at so many times their largest residual.
 _LOOSE, _LOOSE_CUT = 0.9, 4
+# With no reading free, the intensity that has the mean leverage. It brings the mean over speckle to the right value.
+_LEAST_LEVEL = 0.2
 # In an exact fit, entries under so many standard errors become zeros if no more than this share is above.
 _ZERO_ERRORS, _SPARSE_SHARE = 5, 0.7
 
@@ -168,8 +171,7 @@ def _cut(fit: Fit, deviation: Tensor, for_noise: Tensor | float) -> Tensor:
 def _residual_share(problem: Problem, fit: Fit, z: Tensor) -> Tensor:
     """One minus the leverage of each reading. A bright intensity has much, and all amplitudes have the same."""
     free = freedom(problem, fit.x)
-    # The factor brings the mean over speckle to `free`.
-    stiffness = torch.where(fit.amplitude, 1, squared_modulus(z) / (0.2 + 0.8 * free))
+    stiffness = torch.where(fit.amplitude, 1, squared_modulus(z) / (free + _LEAST_LEVEL * (1 - free)))
     return free / (free + (1 - free) * stiffness)
 
 

@@ -2,7 +2,7 @@
 
 from .assessment import assess, looks_recovered
 from .counts import shot_deviation
-from .error_bars import Uncertainty, uncertainty
+from .error_bars import uncertainty
 from .quality import (
     FAR,
     HOPELESS,
@@ -27,7 +27,6 @@ __all__ = [
     "RecoveryWarning",
     "Solution",
     "Status",
-    "Uncertainty",
     "assess",
     "exact_level",
     "freedom",

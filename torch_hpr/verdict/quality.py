@@ -8,6 +8,7 @@ from ..ops import median, robust_deviation
 
 # A residual beyond this many deviations of the noise marks an outlier.
 OUTLIER_DEVIATIONS = 3.5
+# With more, a close fit proves nothing.
 MOST_UNKNOWNS_PER_MEASUREMENT = 0.85
 # The deviation, in units of a lit amplitude, from which a fit may well be in a wrong basin.
 FAR = 0.1
@@ -15,6 +16,8 @@ FAR = 0.1
 HOPELESS = 0.9
 # A looser tolerance ends descents sooner, but must not let noise pass for an exact fit.
 LOOSEST_EXACT_TOL = 3e-6
+# A fit that stops at its tolerance or at rounding level leaves up to so many times that.
+_TOLERANCES, _RESOLUTIONS = 10, 1.25
 # A wrong signal seldom leaves less than this unexplained, unless there are fewer readings than these.
 _CREDIBLE, _FEW_READINGS = 0.62, 48
 # How much closer it can fit, in readings: for each of its values, and for each nat in the choice of its support.
@@ -34,7 +37,7 @@ def freedom(problem: Problem, x: Tensor) -> Tensor:
 
 def exact_level(problem: Problem, tol: float) -> float:
     """The deviation of the residual under which no noise is left to model."""
-    return max(1.25 * problem.resolution, 10 * tol)
+    return max(_RESOLUTIONS * problem.resolution, _TOLERANCES * tol)
 
 
 def noise_deviation(problem: Problem, residual: Tensor, x: Tensor) -> Tensor:
@@ -52,7 +55,6 @@ def unexplained(problem: Problem, x: Tensor, background: Tensor | float = 0, z: 
     typical = median(target)
     spread = robust_deviation(target - typical).maximum(_LEAST_SPREAD * typical)
     error = robust_deviation(modulus(pick(problem.forward(x) if z is None else z)) - target) / freedom(problem, x)
-    # With almost as many unknowns as measurements, a close fit proves nothing.
     floor = (problem.unknowns(x) > MOST_UNKNOWNS_PER_MEASUREMENT * problem.count) * HOPELESS
     return (error / spread).nan_to_num(_WORST).clamp(max=_WORST).maximum(floor)
 
