@@ -8,6 +8,7 @@ import torch
 import torch_hpr as hpr
 from torch_hpr.calibration.model import Freedom
 from torch_hpr.calibration.windowed import WindowedModel
+from torch_hpr.operators import Detected
 
 SIZE, SHAPE = 16, (40, 40)
 
@@ -77,6 +78,26 @@ def test_the_probe_is_found_from_the_patterns_under_a_background_and_off_centre(
     assert misfit(op, solution.x, clean + background) < 0.03
     # Shot noise alone gives 0.5 / √2000.
     assert 0.008 < solution.misfit < 0.03
+
+
+def test_the_solver_and_the_error_bars_take_off_the_background_of_a_refined_operator(rng, specimen):
+    optics, x = hpr.Ptychography(60 * spot(), raster(rng), SHAPE), specimen(SHAPE)
+    op = Detected(optics, torch.ones(49), 400 * torch.rand(SIZE, SIZE, generator=rng) ** 4)
+    counts = torch.poisson(optics.intensity(x), rng)
+    plain, lifted = (hpr.HuberL12PR().solve(*given) for given in ((counts, optics), (counts + op.background, op)))
+    assert error(lifted.x, plain.x) < 0.01
+    expected = hpr.uncertainty(counts, optics, plain).error
+    assert hpr.uncertainty(counts + op.background, op, lifted).error == pytest.approx(float(expected), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("power", "axes", "expected"), [(1, [1, 0], hpr.Status.AXES_SWAPPED), (0.5, [0, 1], hpr.Status.AMPLITUDES_GIVEN)]
+)
+def test_a_mistake_is_named_although_the_probe_bends_to_it(rng, specimen, power, axes, expected):
+    positions = raster(rng)[:28]
+    b = torch.poisson(hpr.Ptychography(60 * spot(), positions, SHAPE).intensity(specimen(SHAPE)), rng)
+    blank = hpr.Ptychography(torch.ones(SIZE, SIZE), positions[:, axes], SHAPE)
+    assert hpr.calibrate(b**power, blank, "probe")[1].status == expected
 
 
 def test_a_probe_between_the_foci_of_two_mirrors(rng, specimen, detector):

@@ -156,6 +156,7 @@ def test_the_near_field_follows_fresnel_scaling(focus, magnification):
         ({"translation": None}, "--refine probe", "Pass --positions"),
         ({"translation": lambda t: t[:7]}, "--refine probe", "7 translations"),
         ({"translation": lambda t: t * 1e-3}, "--refine probe", "Are they metres?"),
+        ({"translation": lambda t: t * 1e3}, "--refine probe", "cannot overlap. Are they metres?"),
         ({"basis_vectors": lambda _: [[0, 1e-4, 1e-4], [1e-4, 0, 0]]}, "--refine probe", "does not face the beam"),
         ({}, "", "--refine probe"),
         ({}, "--refine probe,pupil", "These can: probe, positions, gains."),

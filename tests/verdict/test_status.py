@@ -104,3 +104,22 @@ def test_noise_is_no_reason_for_distrust(rng, scan, specimen, counts):
 
 def test_every_status_has_advice():
     assert len({member.advice for member in Status}) == len(Status)
+
+
+def test_one_hologram_is_not_trusted_although_a_sparse_signal_fits_it(rng):
+    image = hpr.simulate.phantom("cell", (96, 96), generator=rng)
+    op = hpr.Propagation(image.shape, [3000], 0.532, 3.45)
+    b = torch.poisson(op.intensity(30 * torch.polar(1 - image / 2, 2 * image)), rng)
+    assert status(b, op) == Status.UNDERDETERMINED
+
+
+@pytest.mark.filterwarnings("ignore:.*evanescent")
+def test_a_wavelength_in_the_wrong_unit_is_not_trusted(holograms, specimen, counts):
+    b = counts(holograms.intensity(specimen((32, 32), 2)), 1000)
+    assert status(b, hpr.Propagation((32, 32), holograms.distances, 500, 2.0)) == Status.POOR_FIT
+
+
+def test_amplitudes_are_named_behind_a_network_too(holograms, specimen, counts):
+    b = counts(holograms.intensity(specimen((32, 32), 2)), 1000)
+    solution = hpr.UnrolledHPR.from_pretrained("field").solve(torch.stack([b.sqrt(), b]), holograms)
+    assert solution.status.tolist() == [Status.AMPLITUDES_GIVEN, Status.SUCCESS]

@@ -6,6 +6,7 @@ from .files import check_output, replacing
 from .memory import available_bytes, check_memory, is_out_of_memory
 from .panels import Panel, check_figure_path, save_figure, save_panels
 from .precision import full_precision
+from .progress import progress_bar
 from .rows import Rows, update_where
 from .tensors import (
     TensorLike,
@@ -51,6 +52,7 @@ __all__ = [
     "is_out_of_memory",
     "keep_heap_warm",
     "precision_of",
+    "progress_bar",
     "ratio",
     "replacing",
     "save_figure",

@@ -1,17 +1,18 @@
 """`calibrate`: from the arguments to a model, and from the fitted model to an operator and a verdict."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
-from .._common import TensorLike, check_choice, full_precision, keep_heap_warm, with_precision
-from ..core import DOMAINS
+from .._common import TensorLike, check_choice, full_precision, keep_heap_warm, progress_bar, with_precision
+from ..core import DOMAINS, read_inputs
 from ..operators import Operator, OperatorLike, Windows, as_operator
 from ..solver import HuberL12PR, Phased, phase_pattern
-from ..verdict import Solution, Status, assess
+from ..verdict import Solution, Status, assess, mistake_despite, unexplained
 from .data import Data
 from .focus import windowed_model
 from .loop import Loop
@@ -25,6 +26,19 @@ from .waves import shift_to_the_middle
 _STARTING_ITERATIONS = 500
 # With fewer readings than this for each real unknown, a dense x could explain any error of the set-up.
 _AMPLE = 2
+# Amplitudes pass for intensities on a background of over this share of their mean.
+_LIFTED = 0.1
+
+
+class _Fit(NamedTuple):
+    """In the caller's units. Taking the background off this `b` does not magnify the noise of dim readings."""
+
+    op: Operator
+    x: Tensor
+    b: Tensor
+    losses: list[float]
+    at_rest: bool
+    tensors: list[Tensor]
 
 
 def calibrate(
@@ -67,7 +81,9 @@ def calibrate(
     names = checked_names(refine, optics)
     own = [name for name in names if name in optics._refinable()]
     keep_heap_warm()
-    with torch.inference_mode(False), torch.no_grad(), full_precision(op.device), _progress_bar(progress) as on_pass:
+    shown = progress_bar(progress, "Calibrating", "passes")
+    with torch.inference_mode(False), torch.no_grad(), full_precision(op.device), shown as bar:
+        on_pass = (lambda: None) if bar is None else bar.update
         data = Data.of(b, op, valid, domain)
         if optics._support_name in own:
             return _with_support(data, on_pass)
@@ -77,36 +93,62 @@ def calibrate(
 def _with_refined_tensors(
     data: Data, names: list[str], gains: bool, on_pass: Callable[[], object]
 ) -> tuple[Operator, Solution]:
-    windows = data.optics._windows()
-    if windows is not None and set(names) <= {windows.name, windows.corners_name}:
-        starts = [_windowed_start(data, windows, names)]
-    else:
-        starts, windows = _traced_starts(data, names), None
-    loop = min((Loop(model, readings, on_pass) for model, readings in starts), key=Loop.lead)
-    at_rest, losses = loop.finish(gains), loop.losses
-    x, tensors = loop.model.result()
-    op, x = data.fitted(x, tensors, loop.readings)
-    b = (loop.without_background() * data.unit).view_as(data.b) if loop.readings.background.any() else data.b
-    del starts, loop
-
+    op, x, b, losses, at_rest, tensors = _fit(data, names, gains, on_pass)
+    windows = _windows_for(data, names)
     if windows is None:
         # The solver ends as it would have with this operator, say on a sparse x.
         solution = HuberL12PR(domain=data.domain).solve(b, op, data.valid, x)
     else:
         solution = assess(x, b, op, data.valid)
-    status = solution.status.masked_fill((solution.status == Status.SUCCESS) & (not at_rest), Status.NOT_CONVERGED)
+    status = Status(int(solution.status))
+    if windows is not None and windows.name in names:
+        status = _hidden_mistake(data, op, status, windows.name, on_pass) or status
     # The verdict takes the operator for known, and so has not counted what was fitted in it.
-    too_free = solution.trusted & data.are_too_few_for(solution.x, tensors.values())
-    background = op._detection()[2]
+    if status <= Status.NOT_CONVERGED and data.are_too_few_for(solution.x, tensors):
+        status = Status.UNDERDETERMINED
+    if status == Status.SUCCESS and not at_rest:
+        status = Status.NOT_CONVERGED
     return op, replace(
         solution,
         iterations=solution.iterations + len(losses),
         history=data.history(losses),
         converged=solution.converged & at_rest,
-        trusted=solution.trusted & ~too_free,
-        status=status.masked_fill(too_free, Status.UNDERDETERMINED),
-        background=solution.background + (0 if background is None else background.mean()),
+        trusted=torch.full_like(solution.trusted, status <= Status.NOT_CONVERGED),
+        status=torch.full_like(solution.status, status),
     )
+
+
+def _fit(data: Data, names: list[str], gains: bool, on_pass: Callable[[], object]) -> _Fit:
+    windows = _windows_for(data, names)
+    starts = _traced_starts(data, names) if windows is None else [_windowed_start(data, windows, names)]
+    loop = min((Loop(model, readings, on_pass) for model, readings in starts), key=Loop.lead)
+    at_rest = loop.finish(gains)
+    x, tensors = loop.model.result()
+    op, x = data.fitted(x, tensors, loop.readings)
+    b = data.b
+    if loop.readings.background.any():
+        b = loop.without_background().add_(loop.readings.background).mul_(data.unit).view_as(b)
+    return _Fit(op, x, b, loop.losses, at_rest, list(tensors.values()))
+
+
+def _windows_for(data: Data, names: list[str]) -> Windows | None:
+    windows = data.optics._windows()
+    return windows if windows is not None and set(names) <= {windows.name, windows.corners_name} else None
+
+
+def _hidden_mistake(data: Data, op: Operator, status: Status, window: str, on_pass: Callable[[], object]) -> Status:
+    """One that the refined window or the background has absorbed, or `SUCCESS`."""
+
+    def left_by(b: Tensor, optics: Operator, valid: Tensor) -> float:
+        fit = _fit(Data.of(b, optics, valid, data.domain), [window], False, on_pass)
+        inputs = read_inputs(fit.b, fit.op, valid, fit.x, data.domain, where_lit=True)
+        assert inputs.x0 is not None
+        return float(unexplained(inputs.problem, inputs.x0))
+
+    problem, background = data.inputs.problem, op._detection()[2]
+    failed = status in (Status.POOR_FIT, Status.LOW_CONTRAST, Status.AMBIGUOUS)
+    lifted = background is not None and background.mean() > _LIFTED * problem.mean(problem.b) * data.unit
+    return mistake_despite(left_by, problem, failed) if failed or lifted else Status.SUCCESS
 
 
 def _windowed_start(data: Data, windows: Windows, names: list[str]) -> tuple[Model, Readings]:
@@ -122,7 +164,7 @@ def _windowed_start(data: Data, windows: Windows, names: list[str]) -> tuple[Mod
 def _traced_starts(data: Data, names: list[str]) -> list[tuple[Model, Readings]]:
     """What the solver makes of the given set-up, and a flat x, which a wrong set-up cannot mislead."""
     solver = HuberL12PR(domain=data.domain, max_iter=_STARTING_ITERATIONS)
-    x = solver.solve(data.without_background(data.op), data.op, data.valid).x.reshape(data.op.signal_shape)
+    x = solver.solve(data.b, data.op, data.valid).x.reshape(data.op.signal_shape)
     x = with_precision(x, data.b.dtype) / data.unit.sqrt()
     if data.b.numel() < _AMPLE * x.numel() * (1 + x.is_complex()):
         return [(TracedModel(data.optics, names, x, data.domain, support=x != 0), data.readings())]
@@ -147,14 +189,3 @@ def _with_support(data: Data, on_pass: Callable[[], object]) -> tuple[Operator, 
     op, x = data.fitted(x, {str(data.optics._support_name): support}, data.readings())
     solution = assess(x, data.b, op, data.valid, agreed=not found.is_ambiguous)
     return op, replace(solution, iterations=solution.iterations + len(losses), history=data.history(losses))
-
-
-@contextmanager
-def _progress_bar(shown: bool) -> Iterator[Callable[[], object]]:
-    if not shown:
-        yield lambda: None
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(desc="Calibrating", unit=" passes") as bar:
-        yield bar.update

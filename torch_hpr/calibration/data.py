@@ -40,7 +40,10 @@ class Data:
                 f"{op.measurement_shape}. Calibrate on one, and solve the others with the operator that it returns."
             )
         if not inputs.problem.b.max() > 0:
-            raise ValueError("No reading of b is both valid and positive, so there is nothing to calibrate with.")
+            hint = " Is the mask inverted?" * (valid is not None)
+            raise ValueError(
+                "No reading of b is both valid and positive, so there is nothing to calibrate with." + hint
+            )
         return cls(b.to(inputs.problem.b.dtype), op, optics, valid, inputs)
 
     @property
@@ -85,7 +88,3 @@ class Data:
     def history(self, losses: list[float]) -> Tensor:
         """From the mean square of the residual in each pass. That of the first stands for the start too."""
         return (self.unit.new_tensor([losses[0], *losses]) * self.unit / 2).expand(*self.inputs.batch_shape, -1)
-
-    def without_background(self, op: Operator) -> Tensor:
-        background = op._detection()[2]
-        return self.b if background is None or not background.any() else self.b - background

@@ -41,7 +41,7 @@ class Readings:
         self.amplitude, self.valid = amplitude, valid
         self.gains, self.background = gains.clone(), background.clone()
         self.fits_gains = self.raises_background = False
-        self.variance = 0.0
+        self.variance = self._typical_brightness = self._background_effect = 0.0
         self._eps = torch.finfo(amplitude.dtype).eps
         self._variance, self._brightness, self._light, self._losses = gains.new_zeros(4, len(amplitude), 1)
         self._trust = torch.ones_like(gains)

@@ -119,11 +119,10 @@ def _within_memory(
         # Apple's GPUs have no float64.
         b = b.float()
     try:
-        b, background = b.to(op.device), op._detection()[2]
+        b = b.to(op.device)
         if isinstance(method, Refinement):
             refined, solution = calibrate(b, op, method.names, valid, method.domain, progress)
         else:
-            b = b if background is None else b - background
             refined, solution = None, solve_with(method, b, op, valid, progress)
         if not (mapped or solution.trusted.any()):
             return solution, refined, torch.full_like(solution.misfit, math.inf), None

@@ -85,6 +85,11 @@ def _scan(arguments: argparse.Namespace, stored: "Stored") -> "Instrument":
             raise ValueError(f"{label} has {len(positions)} translations for data of {stored.shape}. Pass --positions.")
         if (span := np.ptp(positions, axis=0).max()) < 1:
             raise ValueError(f"The translations of {label} span only {span:.2g} pixels of the object. Are they metres?")
+        if span > len(positions) * max(shape):
+            raise ValueError(
+                f"The translations of {label} span {span:.2g} pixels of the object, so the patterns cannot overlap. "
+                "Are they metres?"
+            )
     print(f"Geometry: {geometry.summary}.")
     if width is not None:
         sizes = " x ".join(dict.fromkeys(rounded_length(width * factor) for factor in (aspect, 1)))

@@ -23,12 +23,19 @@ def add_refinement_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("a set-up that is only roughly known").add_argument
     add(
         "--refine",
-        type=lambda text: [name.strip() for name in text.split(",")],
+        type=_names,
         default=[],
         metavar="NAMES",
         help=f"fit these along with x, as in probe,positions: {', '.join(_OPTICS)}, gains",
     )
     add("--start-from", type=Path, metavar="RESULT", help="take the refined set-up from an earlier run's output")
+
+
+def _names(text: str) -> list[str]:
+    names, known = [name.strip() for name in text.split(",")], (*_OPTICS, "gains")
+    if unknown := [name for name in names if name not in known]:
+        raise argparse.ArgumentTypeError(f"{unknown[0]!r} cannot be refined. These can: {', '.join(known)}.")
+    return names
 
 
 def refinement_from(arguments: argparse.Namespace, instrument: "Instrument", op: "Operator") -> Refinement | None:

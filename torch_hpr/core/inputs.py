@@ -71,6 +71,8 @@ def read_inputs(
         raise ValueError("The domain is complex, but the operator was built for real signals. Give it a complex dtype.")
     b = _read_intensities(b, op)
     batch_shape = split_batch("b", b, op.measurement_shape, f"{type(op).__name__} gives")
+    if (background := op._detection()[2]) is not None:
+        b = b - background.to(b.dtype)
     op = _match_batch(op, batch_shape)._prepared(b.dtype)
     flat_shape = (math.prod(batch_shape), math.prod(op.measurement_shape))
 

@@ -1,5 +1,6 @@
 """An operator together with what calibration found out about its detector."""
 
+import copy
 from typing import Any, Self
 
 import torch
@@ -16,7 +17,8 @@ _ALIKE = 1.5
 class Detected(Operator):
     """b_j = gains_j |A_j x|² + background. It shows the attributes of A as its own, as in ``op.probe``.
 
-    The gains are part of the linear map. The background is not, and only :meth:`intensity` adds it.
+    The gains are part of the linear map. The background is not: :meth:`intensity` adds it, and
+    whatever fits readings takes it off them.
 
     Attributes:
         optics: A.
@@ -63,8 +65,11 @@ class Detected(Operator):
         return self.optics._complex_field
 
     def _prepared(self, precision: torch.dtype) -> Self:
-        optics = self.optics._prepared(precision)
-        return self if optics is self.optics else type(self)(optics, self.gains, self.background)
+        """Without the background, which has been taken off the readings."""
+        prepared = copy.copy(self)
+        prepared._modules = {"optics": self.optics._prepared(precision)}
+        prepared._buffers = {"gains": self.gains, "background": torch.zeros_like(self.background)}
+        return prepared
 
     def _inverse_gram(self, real: bool, readable: bool) -> InverseGram:
         inverse, largest = self.optics._preconditioner(real, readable), self.gains.max()

@@ -1,8 +1,6 @@
 """The solver as a module."""
 
 import warnings
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +13,7 @@ from .._common import (
     check_nonnegative,
     full_precision,
     holds_values,
+    progress_bar,
 )
 from ..core import DOMAINS, Inputs, Monitor, Objective, paper_start, read_inputs, target_of
 from ..operators import OperatorLike, as_operator
@@ -125,7 +124,7 @@ class HuberL12PR(nn.Module):
         op = as_operator(op)
         with full_precision(op.device):
             inputs = read_inputs(b, op, valid, x0, self.domain, where_lit=True)
-            with torch.no_grad(), _progress_bar(progress) as bar:
+            with torch.no_grad(), progress_bar(progress, "Solving", "iterations") as bar:
                 monitor = Monitor(inputs.problem, self.max_iter or _MAX_ITER, history, bar)
                 outcome = self._minimise(inputs, monitor)
             dark = inputs.problem.is_dark
@@ -228,14 +227,6 @@ class HuberL12PR(nn.Module):
         for name, count in (("max_iter", self.max_iter), ("sparsity", self.sparsity)):
             if count is not None:
                 check_count(name, count)
-
-
-def _progress_bar(shown: bool) -> AbstractContextManager[Any]:
-    if not shown:
-        return nullcontext()
-    from tqdm.auto import tqdm
-
-    return tqdm(desc="Solving", unit=" iterations")
 
 
 def _warn_if_untrusted(solution: Solution) -> None:

@@ -37,8 +37,8 @@ _FREE_SIGNS = 3
 _AMPLE_BUDGET, _HOPELESS_BUDGET = 250, 500
 # The iterations for which a search is kept smooth: the first, and the one after it has failed.
 _SHORT_SMOOTHING, _LONG_SMOOTHING = 25, 120
-# Sparse starts: those that are tried before a second dense one, and all.
-_EARLY_ANCHORS, _ANCHORS = 4, 32
+# The most sparse starts.
+_ANCHORS = 32
 # Under this share of non-zeros, a signal may light the detector as evenly as a background does.
 _FEW_ENTRIES = 0.05
 
@@ -203,12 +203,12 @@ def _attempts(task: Task, sparsity: int | None) -> Iterator[Attempt]:
     yield from (Attempt(anchored(rank), True, False, scattered) for rank in ranks[:1])
     yield Attempt(likelier, False, None, dense, _SHORT_SMOOTHING)
     yield Attempt(likelier, False, True, stuck, _LONG_SMOOTHING)
-    yield from (Attempt(anchored(rank), True, True, scattered) for rank in ranks[:_EARLY_ANCHORS])
+    yield from (Attempt(anchored(rank), True, True, scattered) for rank in ranks[:1])
     if not ranks:
         yield from (Attempt(other, False, None, scattered_dense), Attempt(likelier, True, True, scattered))
     yield Attempt(spectral(0), False, True, dense)
     unanchored: list[Start] = [other, spectral(1), spectral(2)]
-    sparse_starts = [anchored(rank) for rank in ranks[_EARLY_ANCHORS:]] if ranks else unanchored
+    sparse_starts = [anchored(rank) for rank in ranks[1:]] if ranks else unanchored
     yield from (Attempt(start, True, True, scattered) for start in sparse_starts)
     yield from (Attempt(spectral(seed), False, True, scattered_dense) for seed in (1, 2))
 

@@ -214,8 +214,8 @@ class _Search:
 
     def _support(self, area: float) -> Tensor:
         outlines = _blurred(self._outlines, max(_LEAST_BLUR, _BLUR * math.sqrt(area))) * self.bound
-        level = outlines.flatten(1).kthvalue(self.bound.numel() - max(int(area), 1) + 1).values
-        return ((outlines >= level[:, None, None]) & self.bound).to(self._x.dtype)
+        level = quantile(outlines.flatten(1), 1 - (max(int(area), 1) - 0.5) / self.bound.numel())
+        return ((outlines >= level[..., None]) & self.bound).to(self._x.dtype)
 
     def _select(self, misfits: Tensor) -> Tensor:
         """Let the best start of each search replace its worst, and return the best."""

@@ -3,6 +3,7 @@
 from .assessment import assess, looks_recovered
 from .counts import shot_deviation
 from .error_bars import uncertainty
+from .mistakes import mistake_despite
 from .quality import (
     FAR,
     HOPELESS,
@@ -32,6 +33,7 @@ __all__ = [
     "freedom",
     "looks_recovered",
     "misfit_width",
+    "mistake_despite",
     "noise_deviation",
     "report",
     "residual_unit",

@@ -1,5 +1,7 @@
 """Whether the data single out x, or another signal would fit as well."""
 
+import math
+
 from torch import Tensor
 
 from .._common import fixed_noise, inner, ratio, squared_modulus
@@ -13,6 +15,8 @@ _DISTINCT = 0.2
 _UNNOTICED = 0.1
 # An entry under this share of the largest ties no others together, and nor does a link under the second share.
 _FAINT, _WEAKEST_LINK = 0.02, 1e-3
+# Noise is dear to make, so it is repeated after this many readings: a prime, which no pattern's size shares.
+_PERIOD = 65537
 # A disturbance of this share leaves a true basin seldom, and a false one mostly. A return ends within the second.
 _KICK, _RETURNED = 0.6, 0.115
 # The steps that take x to where the trial fit would rest, which is not quite where the solver did.
@@ -39,9 +43,11 @@ def has_unlinked_parts(problem: Problem, x: Tensor) -> Tensor:
     reached = energy == energy.amax(-1, keepdim=True)
     reached = reached & (reached.cumsum(-1) == 1)
     # Under random weights, what two columns of A share cannot cancel.
-    weights = fixed_noise((1, problem.b.shape[1]), problem.b.dtype, x.device)
+    count = problem.b.shape[1]
+    weights = fixed_noise((1, min(count, _PERIOD)), problem.b.dtype, x.device)
+    weights = problem.masked(weights.repeat(1, math.ceil(count / _PERIOD))[:, :count])
     while True:
-        echo = squared_modulus(problem.adjoint(problem.forward(noise(problem) * reached) * problem.masked(weights)))
+        echo = squared_modulus(problem.adjoint(problem.forward(noise(problem) * reached) * weights))
         new = (echo > _WEAKEST_LINK**2 * echo.amax(-1, keepdim=True)) & strong & ~reached
         reached = reached | new
         apart = (energy * ~reached).sum(-1, keepdim=True) > negligible

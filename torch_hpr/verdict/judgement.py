@@ -43,6 +43,7 @@ def judge(estimate: Estimate) -> Tensor:
     due = due | ((signs.has_structure | (signs.left > HOPELESS)) & (mistakes.trial_size(problem) <= _CHEAP_TRIAL))
     status += among(due & problem.admits_dense, mistakes.wrong_geometry, problem, signs.left)
     dull = signs.lacks_contrast | ((background > _LIFTED) & ~signs.is_exact)
+    dull = dull | (signs.has_structure & (problem.b.shape[1] <= _CHEAP_TRIAL))
     find(Status.AMPLITUDES_GIVEN, among(dull, mistakes.fits_as_amplitudes, given, x, signs.left))
     if problem.domain != "complex" and (problem.op.dtype.is_complex or not problem.complex_field):
         due = problem.is_ample & (signs.has_structure | (signs.left > _MAYBE_COMPLEX))

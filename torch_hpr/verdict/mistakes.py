@@ -1,7 +1,7 @@
 """Common mistakes in a set-up, each found by fitting the data under its cure."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -48,7 +48,11 @@ def fits_as_amplitudes(problem: Problem, x: Tensor, left: Tensor) -> Tensor:
     squares = problem.b.clamp(min=0).square()
     level = problem.subsample.median(squares) / problem.subsample.median(problem.b).clamp(min=problem.eps)
     cured = problem.but(b=ratio(squares, level))
-    return unexplained(cured, trial_fit(cured, x, x != 0)) < _CLEARLY * left
+    found = unexplained(cured, trial_fit(cured, x, x != 0))
+    if not bool((found < _CLEARLY * left).any()):
+        return found < 0
+    # The gain must come from the cure, and not from more steps.
+    return found < _CLEARLY * left.minimum(unexplained(problem, trial_fit(problem, x, x != 0)))
 
 
 def fits_as_complex(problem: Problem, x: Tensor, left: Tensor) -> Tensor:
@@ -67,9 +71,7 @@ def wrong_geometry(problem: Problem, left: Tensor) -> Tensor:
     b, op, valid = _as_given(problem)
     if next(_cures(b, op, valid), None) is None:
         return torch.zeros_like(left, dtype=torch.int64)
-    frames = op._neighbouring_frames(_FRAMES)
-    if frames is not None:
-        b, valid, op = b[:, frames], valid[:, frames], op._rearranged(torch.eye(2, device=b.device), frames) or op
+    b, op, valid = _few_frames(b, op, valid)
     # A cure must beat the result, and clearly beat a fit as short as its own.
     least = left.minimum(_CLEARLY * _left_by(b, op, valid, problem.domain))
     status = torch.full_like(left, Status.SUCCESS, dtype=torch.int64)
@@ -79,10 +81,32 @@ def wrong_geometry(problem: Problem, left: Tensor) -> Tensor:
     return status
 
 
+def mistake_despite(fit: Callable[[Tensor, Operator, Tensor], float], problem: Problem, geometry: bool) -> Status:
+    """For one sample whose set-up is refined, and so bends to a mistake. Each cure needs a `fit` of its own.
+
+    That says what it leaves unexplained. Without `geometry`, only the squares of the readings are tried.
+    """
+    b, op, valid = _few_frames(*_as_given(problem))
+    cures = [(Status.AMPLITUDES_GIVEN, (b.clamp(min=0).square(), op, valid))]
+    status, least = Status.SUCCESS, fit(b, op, valid)
+    for mistake, cured in [*cures, *(_cures(b, op, valid) if geometry else ())]:
+        # A refined probe makes a twin of the other mirror, so of two that fit alike the first is named.
+        if (found := fit(*cured)) < _CLEARLY * least:
+            status, least = mistake, found
+    return status
+
+
 def trial_size(problem: Problem) -> int:
     """The readings of one sample that `wrong_geometry` fits."""
     shape, frames = problem.op.measurement_shape, problem.op._neighbouring_frames(_FRAMES)
     return math.prod(shape) if frames is None else len(frames) * math.prod(shape[1:])
+
+
+def _few_frames(b: Tensor, op: Operator, valid: Tensor) -> tuple[Tensor, Operator, Tensor]:
+    frames = op._neighbouring_frames(_FRAMES)
+    if frames is None:
+        return b, op, valid
+    return b[:, frames], op._rearranged(torch.eye(2, device=b.device), frames) or op, valid[:, frames]
 
 
 def _cures(b: Tensor, op: Operator, valid: Tensor) -> Iterator[tuple[Status, tuple[Tensor, Operator, Tensor]]]:

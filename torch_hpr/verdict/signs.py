@@ -10,7 +10,7 @@ from torch import Tensor
 from .._common import Rows, inner, is_below, ratio
 from ..core import Problem, amplitudes
 from ..ops import median, robust_deviation
-from .quality import MOST_UNKNOWNS_PER_MEASUREMENT, OUTLIER_DEVIATIONS, freedom, is_credible, unexplained
+from .quality import HOPELESS, MOST_UNKNOWNS_PER_MEASUREMENT, OUTLIER_DEVIATIONS, freedom, is_credible, unexplained
 from .structure import Neighbours
 from .trial import is_sparse
 
@@ -95,13 +95,16 @@ class Signs:
 
         sparse = is_sparse(problem, x)
         poor = patchy | (flaw > _TOLERABLE_FLAW) | ((sparse | ~smooth) & ~exact & ~is_credible(problem, x, left))
+        # With few unknowns any flaw is small for each, but a model that explains nothing is wrong.
+        poor = poor | (correlated & (left > HOPELESS))
         rough = (deviation > _ROUGH * freedom(problem, x) * median(pick(target))) & (left > DOUBTFUL)
-        # One pattern has no other to contradict it, so a wrong signal fits it closely too.
+        # One pattern has no other to contradict it, so a wrong signal fits it closely too. Sparse ones abound, and
+        # each returns from a disturbance.
         alone = smooth & ~exact & (one_search and len(shape) > 1 and math.prod(shape[:-2]) == 1)
         return cls(
             deviation=deviation,
             left=left,
-            is_loose=loose,
+            is_loose=loose | (alone & sparse),
             is_exact=exact,
             has_structure=correlated | patchy,
             lacks_contrast=dull,

@@ -43,7 +43,7 @@ _ADVICE = {
     Status.NOT_CONVERGED: "the fit looks right, but has not reached the tolerance: raise max_iter or tol",
     Status.POOR_FIT: (
         "the result does not explain the data: check the operator and the domain, "
-        "refine the set-up with calibrate, or add measurements"
+        "refine what is uncertain in the set-up, or add measurements"
     ),
     Status.UNDERDETERMINED: (
         "there are too few usable measurements to single out this result: add measurements, or narrow the domain"
@@ -66,8 +66,8 @@ _ADVICE = {
     ),
     Status.WRONG_ORDER: f"{_FITS_BETTER} the frames in reverse order: reverse them, or the distances",
     Status.AXES_SWAPPED: f"{_FITS_BETTER} the axes of {_COORDINATES} swapped: give (row, column), not (x, y)",
-    Status.ROWS_MIRRORED: f"{_FITS_BETTER} the rows of {_COORDINATES} mirrored: negate the first coordinate",
-    Status.COLUMNS_MIRRORED: f"{_FITS_BETTER} the columns of {_COORDINATES} mirrored: negate the second coordinate",
+    Status.ROWS_MIRRORED: f"{_FITS_BETTER} the rows of {_COORDINATES} mirrored: reverse the first axis",
+    Status.COLUMNS_MIRRORED: f"{_FITS_BETTER} the columns of {_COORDINATES} mirrored: reverse the second axis",
     Status.WRONG_SCALE: f"{_FITS_BETTER} {_COORDINATES} stretched or shrunk: check the pixel size and the units",
     Status.LOW_CONTRAST: (
         "the readings have less contrast than any signal gives them: "
