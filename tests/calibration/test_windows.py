@@ -116,6 +116,7 @@ def test_a_set_up_that_is_right_stays_right(transfer, rng, specimen, detector):
     b[20] = 0  # The shutter stayed closed.
     op, solution = hpr.calibrate(b, right, ["probe", "positions"])
     assert type(op) is hpr.Ptychography
+    assert solution.trusted
     assert hpr.relative_error(op.probe, right.probe, ndim=2) < 0.03
     assert (op.positions - right.positions).square().mean().sqrt() < 0.03
     assert error(solution.x, x) < 0.03

@@ -63,11 +63,11 @@ def uncertainty(
     Example:
         >>> from torch_hpr import CodedDiffraction, HuberL12PR, relative_error
         >>> rng = torch.Generator().manual_seed(0)
-        >>> op, x = CodedDiffraction.random((24, 24), 6, rng), 30 * torch.rand(24, 24, generator=rng)
+        >>> op, x = CodedDiffraction.random((24, 24), 6, rng), 25 * torch.rand(24, 24, generator=rng)
         >>> b = torch.poisson(op.intensity(x), rng)
         >>> solution = HuberL12PR().solve(b, op)
         >>> f"{uncertainty(b, op, solution).error:.2f} {relative_error(solution.x, x, 2):.2f}"
-        '0.02 0.02'
+        '0.03 0.03'
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be what solve() returns, not a {type(solution).__name__}.")

@@ -1,11 +1,13 @@
 """Which `Status` an estimate gets: is its residual noise, is the set-up right, and do the data single it out?"""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .._common import Rows
+from ..core import Problem
 from . import ambiguity, mistakes
 from .quality import HOPELESS, MOST_UNKNOWNS_PER_MEASUREMENT, is_featureless
 from .signs import DOUBTFUL, Estimate, Signs
@@ -17,12 +19,14 @@ _LIFTED = 0.1
 _MAYBE_COMPLEX = 0.2
 # Up to this many readings, cures are tried on any fit that looks odd. Beyond, only on a fit that has failed.
 _CHEAP_TRIAL = 2**18
+# A frame with under this share of its expected light had its shutter closed, unless over the second share are so.
+_NO_LIGHT, _MOST_CLOSED = 0.05, 0.1
 
 
 def judge(estimate: Estimate) -> Tensor:
     """A code for each sample: `SUCCESS`, or the first reason not to trust it. A mistake with a cure comes first."""
     given, x, background = estimate.problem, estimate.x, estimate.background
-    problem = given.but(b=given.masked(given.b - background))
+    problem = _without_closed_shutters(given.but(b=given.masked(given.b - background)), estimate.reading)
     signs = Signs.of(problem, estimate)
     status = torch.zeros_like(signs.left, dtype=torch.int64)
 
@@ -60,6 +64,20 @@ def judge(estimate: Estimate) -> Tensor:
     if problem.domain != "nonnegative" and estimate.agreed is None:
         find(Status.UNLINKED_PARTS, among(every, ambiguity.has_unlinked_parts, problem, x))
     return status.masked_fill(given.measured_darkness, Status.SUCCESS)
+
+
+def _without_closed_shutters(problem: Problem, reading: Tensor) -> Problem:
+    """A frame without light is a patch of misfit, but says nothing against x."""
+    frames = math.prod(problem.op.measurement_shape[:-2])
+    if frames * _MOST_CLOSED < 1 or bool(problem.flat.scrambles.all()):
+        return problem
+    expected = problem.masked(reading.square()).unflatten(1, (frames, -1))
+    closed = expected.minimum(problem.b.view_as(expected)).sum(-1) < _NO_LIGHT * expected.sum(-1)
+    closed = closed & (closed.sum(-1, keepdim=True) <= _MOST_CLOSED * frames)
+    if not bool(closed.any()):
+        return problem
+    valid = problem.masked((~closed)[..., None].expand_as(expected).flatten(1).to(expected.dtype))
+    return problem.but(valid=valid, count=valid.sum(-1, keepdim=True).clamp(min=1))
 
 
 def _where(due: Tensor, test: Callable[..., Tensor], *arguments: Rows | Tensor) -> Tensor:

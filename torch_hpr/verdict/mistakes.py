@@ -48,22 +48,19 @@ def fits_as_amplitudes(problem: Problem, x: Tensor, left: Tensor) -> Tensor:
     squares = problem.b.clamp(min=0).square()
     level = problem.subsample.median(squares) / problem.subsample.median(problem.b).clamp(min=problem.eps)
     cured = problem.but(b=ratio(squares, level))
-    found = unexplained(cured, trial_fit(cured, x, x != 0))
-    if not bool((found < _CLEARLY * left).any()):
-        return found < 0
-    # The gain must come from the cure, and not from more steps.
-    return found < _CLEARLY * left.minimum(unexplained(problem, trial_fit(problem, x, x != 0)))
+    return _is_cure(unexplained(cured, trial_fit(cured, x, x != 0)), problem, x, x != 0, left)
 
 
 def fits_as_complex(problem: Problem, x: Tensor, left: Tensor) -> Tensor:
     cured = read_inputs(*_as_given(problem), None, "complex", where_lit=True).problem
-    x = x.to(cured.dtype) / cured.unit.sqrt()
+    real, x = x, x.to(cured.dtype) / cured.unit.sqrt()
     # The missing part adds light, so it is brightest where the readings exceed the fit most.
     excess = cured.masked((amplitudes(cured.b) - modulus(cured.forward(x))).clamp(-1, 1))
     guess = noise(cured).real.to(x.dtype)
     part = top_eigenpair(lambda v: cured.adjoint(excess * cured.forward(v)), guess, _POWER_STEPS)[1]
     start = x + 1j * _OFF_THE_AXIS * part * inner(x, x).sqrt()
-    return cured.admits_dense & (unexplained(cured, trial_fit(cured, start, steps=_SADDLE_STEPS)) < _CLEARLY * left)
+    found = unexplained(cured, trial_fit(cured, start, steps=_SADDLE_STEPS))
+    return cured.admits_dense & _is_cure(found, problem, real, None, left)
 
 
 def wrong_geometry(problem: Problem, left: Tensor) -> Tensor:
@@ -100,6 +97,14 @@ def trial_size(problem: Problem) -> int:
     """The readings of one sample that `wrong_geometry` fits."""
     shape, frames = problem.op.measurement_shape, problem.op._neighbouring_frames(_FRAMES)
     return math.prod(shape) if frames is None else len(frames) * math.prod(shape[1:])
+
+
+def _is_cure(found: Tensor, problem: Problem, x: Tensor, support: Tensor | None, left: Tensor) -> Tensor:
+    """The gain must not come from the trial's steps alone, as it does where a penalty or a network biased x."""
+    better = found < _CLEARLY * left
+    if not bool(better.any()):
+        return better
+    return better & (found < _CLEARLY * unexplained(problem, trial_fit(problem, x, support)))
 
 
 def _few_frames(b: Tensor, op: Operator, valid: Tensor) -> tuple[Tensor, Operator, Tensor]:
