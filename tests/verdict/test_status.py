@@ -5,6 +5,7 @@ import torch
 
 import torch_hpr as hpr
 from torch_hpr import Status
+from torch_hpr.verdict import assess
 
 
 def status(b, op, **settings):
@@ -123,3 +124,12 @@ def test_amplitudes_are_named_behind_a_network_too(holograms, specimen, counts):
     b = counts(holograms.intensity(specimen((32, 32), 2)), 1000)
     solution = hpr.UnrolledHPR.from_pretrained("field").solve(torch.stack([b.sqrt(), b]), holograms)
     assert solution.status.tolist() == [Status.AMPLITUDES_GIVEN, Status.SUCCESS]
+
+
+def test_a_slight_error_in_bright_frames_is_not_taken_for_a_background_of_the_dark_ones(specimen):
+    angles = torch.cartesian_prod(*[torch.arange(-2, 3) * 0.07] * 2)
+    op = hpr.FourierPtychography((16, 16), angles, 0.1, 0.5, 1.6, upsampling=3)
+    x = specimen(op.signal_shape, 0.5)
+    solution = assess(1.01 * x, op.intensity(x), op, None)
+    assert solution.background == 0
+    assert solution.misfit == pytest.approx(0.01, rel=0.05)

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._common import squared_modulus
-from ..core import Monitor, Objective, Problem, read_inputs, target_of
+from ..core import Monitor, Objective, Problem, amplitudes, modulus, read_inputs, target_of
 from ..operators import Operator
 from .quality import is_credible, unexplained
 from .report import Outcome, report
@@ -20,7 +19,7 @@ def assess(x: Tensor, b: Tensor, op: Operator, valid: Tensor | None, agreed: boo
     inputs = read_inputs(b, op, valid, x, "complex" if x.is_complex() else "real", where_lit=True)
     problem, signals = inputs.problem, inputs.x0
     assert signals is not None
-    background = problem.subsample.median(problem.b - squared_modulus(problem.forward(signals)))
+    background = _background(problem, modulus(problem.forward(signals)))
     objective = Objective(problem, True, target_of(problem, True, background), problem.valid, problem.full(torch.inf))
     agreement = None if agreed is None else problem.full(agreed) > 0
     outcome = Outcome(objective, signals, problem.full(1) > 0, problem.full(0), background, agreement)
@@ -30,3 +29,10 @@ def assess(x: Tensor, b: Tensor, op: Operator, valid: Tensor | None, agreed: boo
 def looks_recovered(problem: Problem, x: Tensor) -> Tensor:
     """Whether x fits about as a recovery would, at a fraction of the cost of a report."""
     return is_credible(problem, x, unexplained(problem, x))
+
+
+def _background(problem: Problem, reading: Tensor) -> Tensor:
+    """The constant that the lit readings show, if the dark ones agree: a small error of it would swamp them."""
+    level = problem.subsample.median(problem.b - reading.square())
+    lifted, plain = (problem.mean(amplitudes(b).sub_(reading).abs_()) for b in (problem.b - level, problem.b))
+    return torch.where(lifted < plain, level, 0)
