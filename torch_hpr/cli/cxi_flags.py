@@ -96,6 +96,8 @@ def _scan(arguments: argparse.Namespace, stored: "Stored") -> "Instrument":
         way = "Far field" if distance is None else f"Near field, as a plane wave over {rounded_length(distance)}"
         extent = " x ".join(f"{size:.0f}" for size in np.ptp(positions, axis=0))
         print(f"{way}: the object's pixel is {sizes}, and the {len(positions)} positions span {extent} pixels.")
+        if distance is None:
+            print("If the patterns are magnified holograms, pass --focus-distance for the near field.")
     return Scan(probe, positions, True, width, geometry.wavelength, distance, aspect)
 
 
