@@ -1,6 +1,6 @@
 """What the learned scalars and the convolutional prior each add. First train the middle network:
 
-torch-hpr train --config train/image.yaml -o runs/ablation --model.start_from=null --model.layers=12 \
+torch-hpr train --config train/image.yaml -o runs/ablation --model.start_from=null --model.layers=11 \
     --model.prior=scalar --model.learning_rate=5e-3 --trainer.max_epochs=1
 """
 

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 from common import DATA, load_images, print_header, print_row
-from network_common import load_photos, network_arguments, projections
+from network_common import load_photos, network_arguments, points, projections
 
 import torch_hpr as hpr
 from torch_hpr.training import counted, seeded, specimen, well_lit, with_zingers
@@ -69,6 +69,17 @@ def flat(x, op):
     return x[:, well_lit(op)].mean(-1)[:, None, None].expand_as(x)
 
 
+def erased_detail(methods):
+    heights, marked, op = (0.1, 0.3, 1.0), points(SIDE), INSTRUMENTS["4 holograms"]()
+    print_header(f"share kept of one pixel's phase: 4 holograms, {PHOTONS} photons", *(f"{h} rad" for h in heights))
+    ground = specimen(*(hpr.simulate.phantom("cell", (SIDE, SIDE)) for _ in range(2)), CONTRAST, 1)
+    readings = [counted(op.intensity(ground * torch.exp(1j * height * marked)), PHOTONS) for height in heights]
+    for name in ("field", "solver"):
+        ratios = [methods[name](b, op) / ground for b in readings]
+        turns = [(ratio[marked].mean() / ratio[~marked].mean()).angle() for ratio in ratios]
+        print_row(name, *(f"{turn / height:.0%}" for turn, height in zip(turns, heights, strict=True)))
+
+
 def measured(methods):
     """The cell of ralfmouthaan/DHM (MIT), at its 21 planes within 100 µm of the focus."""
     stack = np.load(DATA / "measured" / "defocus_cell" / "stack.npz")
@@ -97,4 +108,5 @@ if __name__ == "__main__":
     }
     with seeded(arguments.seed):
         simulated(methods, specimens(arguments.split))
+        erased_detail(methods)
         measured(methods)

@@ -2,7 +2,7 @@
 
 import torch
 from common import IMAGE_SETS, image_sets, print_header, print_row
-from network_common import load_photos, network_arguments, projections
+from network_common import load_photos, network_arguments, points, projections
 from torch.nn.functional import pad
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
@@ -55,6 +55,16 @@ def zeros_and_ones(methods, sets, rng):
             both = (hpr.relative_error(estimate * where, x * where, 2).mean() for where in (1, seen))
             cells.append(" / ".join(f"{error:.1e}" for error in both))
         print_row(f"{name}: all pixels / those seen", *cells)
+
+
+def erased_detail(methods, rng):
+    heights, marked = (0.03, 0.1, 0.3), points(128)
+    print_header("share kept of one pixel's height: a = 27", *map(str, heights))
+    ground = 0.2 + 0.5 * simulate.phantom("cell", (128, 128), generator=rng)
+    problems = {h: under_shot_noise((ground + h * marked)[None], 27, False, rng) for h in heights}
+    for name in ("image", "solver"):
+        kept = [(methods[name](*problem)[0] - ground)[marked].mean() / h for h, problem in problems.items()]
+        print_row(name, *(f"{share:.0%}" for share in kept))
 
 
 def errors(title, methods, cases, sets, rng):
@@ -112,4 +122,5 @@ if __name__ == "__main__":
     photos = load_photos(arguments.split, 128)
     photographs(methods, photos, rng)
     zeros_and_ones(methods, sets | {"photos": photos}, rng)
+    erased_detail(methods, rng)
     costs()

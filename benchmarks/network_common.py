@@ -31,3 +31,10 @@ def projections(b, op, nonnegative=False, steps=200):
         x, previous = op.inverse_gram(op.adjoint(amplitude * op(x + 0.9 * (x - previous)).sgn())), x
         x = x.real.clamp(min=0) if nonnegative else x
     return x
+
+
+def points(side):
+    """Single pixels, far enough apart that a prior takes each alone."""
+    marked = torch.zeros(side, side, dtype=torch.bool)
+    marked[4::9, 4::9] = True
+    return marked
