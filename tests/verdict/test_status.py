@@ -133,3 +133,19 @@ def test_a_slight_error_in_bright_frames_is_not_taken_for_a_background_of_the_da
     solution = assess(1.01 * x, op.intensity(x), op, None)
     assert solution.background == 0
     assert solution.misfit == pytest.approx(0.01, rel=0.05)
+
+
+def test_a_false_vortex_is_noticed_where_a_scan_overlaps_little(rng, scan, specimen, counts):
+    corners = torch.cartesian_prod(*[torch.arange(4) * 10] * 2) + torch.randint(4, (16, 2), generator=rng)
+    op = hpr.Ptychography(scan.probe, corners, (57, 57))
+    x, axis = specimen(op.signal_shape), torch.arange(57) - 28.25
+    b = counts(op.intensity(x), 1000)
+    vortex = torch.complex(*torch.meshgrid(axis, axis, indexing="ij")).sgn()
+    starts = torch.stack([x * vortex**winding for winding in (0, -3, -1, 1, 3)])
+    solution = hpr.HuberL12PR().solve(b.expand(5, -1, -1, -1), op, x0=starts)
+    errors = hpr.relative_error(solution.x[:, 8:-8, 8:-8], x[8:-8, 8:-8], ndim=2)
+    doubted = solution.status == Status.AMBIGUOUS
+    assert solution.trusted[0]
+    assert errors[0] < 0.05
+    assert doubted.any()
+    assert (errors[doubted] > 0.1).all()

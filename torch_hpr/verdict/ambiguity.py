@@ -21,6 +21,8 @@ _PERIOD = 65537
 _KICK, _RETURNED = 0.6, 0.115
 # The steps that take x to where the trial fit would rest, which is not quite where the solver did.
 _RESTING_STEPS = 15
+# The steps in which a well determined x comes back.
+_QUICK_STEPS = 12
 
 
 def conjugate_fits(problem: Problem, x: Tensor, reading: Tensor, deviation: Tensor) -> Tensor:
@@ -57,9 +59,15 @@ def has_unlinked_parts(problem: Problem, x: Tensor) -> Tensor:
 
 def has_close_rivals(problem: Problem, x: Tensor) -> Tensor:
     """Whether a fit from near x ends elsewhere. A wrong basin is one of many, and the right one stands alone."""
-    rest = trial_fit(problem, x, steps=_RESTING_STEPS)
-    other = trial_fit(problem, disturbed(problem, x, _KICK))
-    # Only what A sees of the disturbance can go away.
-    u, v = (problem.inverse_gram(problem.adjoint(problem.forward(end))) * problem.is_well_lit for end in (rest, other))
+    start = disturbed(problem, x, _KICK)
+    away = _lie_apart(problem, x, trial_fit(problem, start, steps=_QUICK_STEPS))
+    if not bool(away.any()):
+        return away
+    return away & _lie_apart(problem, trial_fit(problem, x, steps=_RESTING_STEPS), trial_fit(problem, start))
+
+
+def _lie_apart(problem: Problem, x: Tensor, other: Tensor) -> Tensor:
+    """Only what A sees of a disturbance can go away, so only that is compared."""
+    u, v = (problem.inverse_gram(problem.adjoint(problem.forward(end))) * problem.is_well_lit for end in (x, other))
     overlap = (u.conj() * v).sum(-1, keepdim=True).abs()
     return ~(ratio(inner(u, u) + inner(v, v) - 2 * overlap, inner(u, u)) < _RETURNED**2)

@@ -29,6 +29,8 @@ _COARSE = 3
 _BENT = 0.6
 # Noise and a wrong basin look alike from this deviation for each free reading, and this much left unexplained.
 _ROUGH, DOUBTFUL = 0.2, 0.38
+# With over so many unknowns for each reading that stands out from the noise, false vortices fit as noise does.
+_THIN = 0.3
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,8 @@ class Signs:
         patchy = smooth & near.are_patchy() & (near.patch_size() > _GROSS) if one_search and bool(smooth.any()) else no
         exact = exact & ~patchy
         usable = inner(estimate.inliers, is_below(deviation.clamp(min=problem.resolution), estimate.reading))
-        loose = problem.unknowns(x * problem.is_well_lit) > MOST_UNKNOWNS_PER_MEASUREMENT * usable
+        unknowns = problem.unknowns(x * problem.is_well_lit)
+        loose = unknowns > MOST_UNKNOWNS_PER_MEASUREMENT * usable
         if bool(exact.all()):
             return cls(deviation, left, loose, exact, no, no, no, no, no)
 
@@ -101,6 +104,8 @@ class Signs:
         # One pattern has no other to contradict it, so a wrong signal fits it closely too. Sparse ones abound, and
         # each returns from a disturbance.
         alone = smooth & ~exact & (one_search and len(shape) > 1 and math.prod(shape[:-2]) == 1)
+        thin = smooth & ~exact & (unknowns > _THIN * usable) & one_search
+        torn = thin & _has_vortices(problem, x) if bool(thin.any()) else no
         return cls(
             deviation=deviation,
             left=left,
@@ -110,7 +115,7 @@ class Signs:
             lacks_contrast=dull,
             is_blurred=dull & (flaw > _TOLERABLE_BLUR),
             is_poor=poor,
-            is_in_doubt=(rough | alone) & ~poor & ~sparse,
+            is_in_doubt=(((rough | alone) & ~sparse) | torn) & ~poor,
         )
 
 
@@ -120,6 +125,17 @@ def _flaw(problem: Problem, estimate: Estimate, residual: Tensor, target: Tensor
     squared_misfit = ratio(inner(inliers * residual, residual), inner(inliers * target, target))
     close, far = (Neighbours.of(problem, residual, apart).correlation().clamp(min=0) for apart in (1, _COARSE))
     return (squared_misfit * close * (1 - free) / free).sqrt() * (1 - ratio(far, close)).clamp(min=0)
+
+
+def _has_vortices(problem: Problem, x: Tensor) -> Tensor:
+    """Whether the phase of an image winds around some lit point. Behind a lens, most wrong basins do."""
+    shape = problem.op.signal_shape
+    if len(shape) < 2 or not x.is_complex():
+        return problem.full(0) > 0
+    image = (x * problem.is_well_lit).unflatten(1, shape)
+    loop = torch.stack([image[..., :-1, :-1], image[..., :-1, 1:], image[..., 1:, 1:], image[..., 1:, :-1]])
+    winding = (loop.roll(1, 0) * loop.conj()).angle().sum(0)
+    return ((winding.abs() > math.pi) & (loop != 0).all(0)).flatten(1).any(-1, keepdim=True)
 
 
 def _lacks_contrast(problem: Problem, reading: Tensor, residual: Tensor) -> Tensor:
