@@ -1,4 +1,4 @@
-"""The measured sets, as problems. docs/files.md credits their sources."""
+"""The measured sets, as problems. docs/results.md credits their sources."""
 
 import math
 
