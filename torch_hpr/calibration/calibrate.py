@@ -12,7 +12,7 @@ from .._common import TensorLike, check_choice, full_precision, keep_heap_warm, 
 from ..core import DOMAINS, read_inputs
 from ..operators import Operator, OperatorLike, Windows, as_operator
 from ..solver import HuberL12PR, Phased, phase_pattern
-from ..verdict import FAR, Solution, Status, assess, mistake_despite, unexplained
+from ..verdict import Solution, Status, assess, mistake_despite, unexplained
 from .data import Data
 from .focus import windowed_model
 from .loop import Loop
@@ -26,8 +26,6 @@ from .waves import shift_to_the_middle
 _STARTING_ITERATIONS = 500
 # With fewer readings than this for each real unknown, a dense x could explain any error of the set-up.
 _AMPLE = 2
-# Amplitudes pass for intensities on a background of over this share of their mean.
-_LIFTED = 0.1
 
 
 class _Fit(NamedTuple):
@@ -102,7 +100,7 @@ def _with_refined_tensors(
         solution = assess(x, b, op, data.valid)
     status = Status(int(solution.status))
     if windows is not None and windows.name in names:
-        status = _hidden_mistake(data, op, solution, windows.name, on_pass) or status
+        status = _hidden_mistake(data, solution, windows.name, on_pass) or status
     # The verdict takes the operator for known, and so has not counted what was fitted in it.
     if status <= Status.NOT_CONVERGED and data.are_too_few_for(solution.x, tensors):
         status = Status.UNDERDETERMINED
@@ -136,7 +134,7 @@ def _windows_for(data: Data, names: list[str]) -> Windows | None:
     return windows if windows is not None and set(names) <= {windows.name, windows.corners_name} else None
 
 
-def _hidden_mistake(data: Data, op: Operator, solution: Solution, window: str, on_pass: Callable[[], object]) -> Status:
+def _hidden_mistake(data: Data, solution: Solution, window: str, on_pass: Callable[[], object]) -> Status:
     """One that the refined window or the background has absorbed, or `SUCCESS`."""
 
     def left_by(b: Tensor, optics: Operator, valid: Tensor) -> float:
@@ -145,10 +143,9 @@ def _hidden_mistake(data: Data, op: Operator, solution: Solution, window: str, o
         assert inputs.x0 is not None
         return float(unexplained(inputs.problem, inputs.x0))
 
-    problem, background = data.inputs.problem, op._detection()[2]
+    # Amplitudes can fit as closely as measured intensities do, so no verdict rules them out.
     failed = int(solution.status) in (Status.POOR_FIT, Status.LOW_CONTRAST, Status.AMBIGUOUS)
-    lifted = background is not None and background.mean() > _LIFTED * problem.mean(problem.b) * data.unit
-    return mistake_despite(left_by, problem, failed) if failed or (lifted and solution.misfit > FAR) else Status.SUCCESS
+    return mistake_despite(left_by, data.inputs.problem, geometry=failed)
 
 
 def _windowed_start(data: Data, windows: Windows, names: list[str]) -> tuple[Model, Readings]:
