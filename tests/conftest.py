@@ -9,6 +9,12 @@ def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="where the tests put their tensors, such as cuda")
 
 
+def pytest_configure(config):
+    if config.getoption("numprocesses", None):
+        # Workers inherit this. With a thread for every core each, they would wait on one another.
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
 @pytest.fixture(scope="session")
 def device(request):
     return torch.empty(0, device=request.config.getoption("--device")).device
