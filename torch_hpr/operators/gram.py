@@ -24,7 +24,8 @@ _POWER_STEPS = 8
 _AGREEMENT = 1e-3
 
 
-@dataclass(frozen=True)
+# Hashed by identity: torch 2.10 hashes what it traces a call to, on a copy that has no fields.
+@dataclass(frozen=True, eq=False)
 class InverseGram(Rows):
     """Multiplies signals (B, p) by about (AᴴA)⁻¹, and errs on the small side, so that steps stay stable.
 
