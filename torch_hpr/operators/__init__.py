@@ -7,6 +7,7 @@ from .dense import DenseOperator
 from .detected import Detected
 from .far_field import FarField
 from .fourier_ptychography import FourierPtychography
+from .frames import FrameIndex, Frames, frame_blocks
 from .function import FunctionOperator
 from .gram import InverseGram
 from .propagation import Propagation
@@ -20,6 +21,8 @@ __all__ = [
     "Detected",
     "FarField",
     "FourierPtychography",
+    "FrameIndex",
+    "Frames",
     "FunctionOperator",
     "InverseGram",
     "Operator",
@@ -28,4 +31,5 @@ __all__ = [
     "Ptychography",
     "Windows",
     "as_operator",
+    "frame_blocks",
 ]

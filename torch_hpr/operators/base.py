@@ -21,6 +21,7 @@ from .._common import (
     split_batch,
     squared_modulus,
 )
+from .frames import Frames
 from .gram import InverseGram, probed_inverse, stated_inverse
 from .storage import convert, load_complex, save_complex, tensors_of
 from .windows import Windows
@@ -38,7 +39,7 @@ class Operator(nn.Module):
 
     Attributes:
         signal_shape: The shape of one signal x.
-        measurement_shape: The shape of one field Ax.
+        measurement_shape: The shape of the intensities b of one signal.
     """
 
     def __init__(self, signal_shape: int | Sequence[int], measurement_shape: int | Sequence[int]) -> None:
@@ -57,8 +58,9 @@ class Operator(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define adjoint(z).")
 
     def intensity(self, x: TensorLike) -> Tensor:
-        """|Ax|²."""
-        return squared_modulus(self(x))
+        """|Ax|², summed over the modes if there are any."""
+        light = squared_modulus(self(x))
+        return light if self._modes is None else light.sum(-len(self.field_shape))
 
     def inverse_gram(self, x: TensorLike) -> Tensor:
         """About (AᴴA)⁻¹x, and zero for what A does not see. The solver's steps are scaled by it.
@@ -73,6 +75,11 @@ class Operator(nn.Module):
         if own := self._batch_size:
             inverse = inverse.take(torch.arange(len(rows), device=x.device) % own)
         return inverse(rows).reshape(x.shape)
+
+    @property
+    def field_shape(self) -> tuple[int, ...]:
+        """The shape of one field Ax: that of a measurement, after an axis of incoherent modes if there are any."""
+        return self.measurement_shape if self._modes is None else (self._modes, *self.measurement_shape)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -95,6 +102,15 @@ class Operator(nn.Module):
     _orthogonal_columns = False
     # Whether it is worth finding (AᴴA)⁻¹ just to see if A is blind to some frequencies.
     _may_lose_frequencies = True
+
+    @property
+    def _modes(self) -> int | None:
+        """How many fields add their intensities on the detector, or None for one coherent field."""
+        return None
+
+    def _frames(self) -> Frames | None:
+        """How to compute some frames without the others, if that can be done."""
+        return None
 
     @property
     def _complex_field(self) -> bool:
@@ -216,5 +232,5 @@ class Operator(nn.Module):
 
     def _field(self, z: TensorLike) -> Tensor:
         z = at_least_single(z if isinstance(z, Tensor) else as_tensor(z, "z", self.device))
-        split_batch("z", z, self.measurement_shape, f"{type(self).__name__} gives")
+        split_batch("z", z, self.field_shape, f"{type(self).__name__} gives")
         return z

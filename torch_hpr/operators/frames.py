@@ -1,0 +1,52 @@
+"""An operator a few frames at a time, so that the field of a large measurement is never held at once."""
+
+import math
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from .base import Operator
+
+# Some frames: places along the first axis of a measurement.
+FrameIndex = slice | Tensor
+
+# Values of a field. Up to this many, all frames are one block: the fastest way, in at most about 200 MB.
+MOST_IN_ONE_BLOCK = 2**20
+# Beyond that, a block has about this many, and stays in a CPU's cache.
+BLOCK_SIZE = 2**18
+# Any other device needs this many times as much to keep its cores busy.
+_WIDER_ON_A_DEVICE = 16
+
+
+class Frames:
+    """A = (A_j U) for the frames j, where U is unitary and shared by all: the identity, or a Fourier transform.
+
+    Signals and fields have any leading batch axes. A field has its modes, if any, in front of its frames.
+    """
+
+    def shared(self, x: Tensor) -> Tensor:
+        """Ux, in the shape of x."""
+        return x
+
+    def signal(self, shared: Tensor) -> Tensor:
+        """The inverse of :meth:`shared`."""
+        return shared
+
+    def fields(self, shared: Tensor, frames: FrameIndex) -> Tensor:
+        """The fields of these frames, in fresh memory."""
+        raise NotImplementedError
+
+    def add_adjoint_(self, total: Tensor, z: Tensor, frames: FrameIndex) -> None:
+        """Add the adjoint of :meth:`fields` at z to the complex `total`, at a cost that follows the size of z."""
+        raise NotImplementedError
+
+
+def frame_blocks(op: "Operator") -> list[slice]:
+    """The blocks in which to visit the frames. Their size does not depend on the batch, so neither does a result."""
+    size, count = math.prod(op.field_shape), op.measurement_shape[0]
+    wider = 1 if op.device.type == "cpu" else _WIDER_ON_A_DEVICE
+    if size <= wider * MOST_IN_ONE_BLOCK or op._frames() is None:
+        return [slice(0, count)]
+    step = max(1, wider * BLOCK_SIZE * count // size)
+    return [slice(first, min(first + step, count)) for first in range(0, count, step)]
