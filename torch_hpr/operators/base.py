@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import chain
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import torch
 from torch import Tensor, nn
@@ -24,7 +24,9 @@ from .._common import (
 from .frames import Frames
 from .gram import InverseGram, probed_inverse, stated_inverse
 from .storage import convert, load_complex, save_complex, tensors_of
-from .windows import Windows
+
+if TYPE_CHECKING:
+    from .windows import Windows
 
 # Up to this many columns, and entries in all, it is cheap to find the matrix of an operator.
 _MOST_COLUMNS, _MOST_ENTRIES = 2**11, 2**22
@@ -202,7 +204,7 @@ class Operator(nn.Module):
         """The leading axes of a measurement that count patterns: all but those of an image, or of a line."""
         return self.measurement_shape[:-2] or self.measurement_shape[:-1]
 
-    def _windows(self) -> Windows | None:
+    def _windows(self) -> "Windows | None":
         """How the patterns come from a window on patches of an image, if they do."""
         return None
 

@@ -1,4 +1,4 @@
-"""A microscope under light from many angles."""
+"""A microscope under light from many angles, as from an array of LEDs."""
 
 import math
 from collections.abc import Sequence
@@ -7,19 +7,29 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._common import TensorLike, as_tensor, at_least_single, check_count, check_finite, holds_values, squared_modulus
+from .._common import (
+    TensorLike,
+    as_tensor,
+    at_least_single,
+    check_count,
+    check_finite,
+    holds_values,
+    squared_modulus,
+    with_precision,
+)
 from ..ops import register_setting
-from .fourier import FourierOperator, image_shape, times_, unitary_fft
+from .fourier import image_shape
+from .frames import frame_blocks
 from .geometry import ONE_UNIT, central_frames, geometry_tensor, positive_number, refuse_gradient
 from .gram import InverseGram
-from .patches import cut_patches, overlay, patch_pixels
+from .windowed import WindowedOperator
 from .windows import Windows
 
 # No immersion medium has a higher index.
 _HIGHEST_NA = 2.0
 
 
-class FourierPtychography(FourierOperator):
+class FourierPtychography(WindowedOperator):
     """z_j = ifft2(ifftshift(pupil * window_j(fftshift(fft2(x))))), where each window has the size of a frame.
 
     Args:
@@ -76,25 +86,11 @@ class FourierPtychography(FourierOperator):
         if holds_values(illumination):
             self._check_windows()
 
-    def forward(self, x: TensorLike) -> Tensor:
-        x = self._signal(x)
-        pixels, pupil = self._tables(x)
-        return unitary_fft(times_(cut_patches(unitary_fft(x), pixels, self.measurement_shape), pupil), inverse=True)
-
-    def adjoint(self, z: TensorLike) -> Tensor:
-        z = self._field(z)
-        pixels, pupil = self._tables(z)
-        return unitary_fft(overlay(times_(unitary_fft(z), pupil.conj()), pixels, self.signal_shape), inverse=True)
-
-    def _derive(self, precision: torch.dtype) -> tuple[Tensor, Tensor]:
-        """The windows and the pupil with zero in the corner, which spares shifting every frame."""
-        places = [
-            (centres[:, None] + (torch.arange(size, device=self.device) + size // 2) % size - size // 2) % whole
-            for centres, size, whole in zip(self._centres().T, self.pupil.shape, self.signal_shape, strict=True)
-        ]
-        return patch_pixels(places[0], places[1], self.signal_shape[1]), torch.fft.ifftshift(
-            self.pupil * self._aperture
-        )
+    def _describe(self, precision: torch.dtype) -> Windows:
+        offsets = [whole // 2 - size // 2 for whole, size in zip(self.signal_shape, self.pupil.shape, strict=True)]
+        corners = torch.stack([self._centres()[:, axis] + offsets[axis] for axis in (0, 1)], 1)
+        pupil = with_precision(self.pupil * self._aperture, precision)
+        return Windows("pupil", pupil, corners, self.signal_shape, spectral=True, aperture=self._aperture)
 
     def _centres(self) -> Tensor:
         """In pixels from the zero frequency."""
@@ -106,8 +102,7 @@ class FourierPtychography(FourierOperator):
         return passed.reshape(1, 1) / math.prod(self.signal_shape)
 
     def _inverse_gram(self, real: bool, readable: bool) -> InverseGram:
-        pixels, pupil = self._tables(self.pupil)
-        spectrum = overlay(squared_modulus(pupil).expand(self.measurement_shape), pixels, self.signal_shape)
+        spectrum = torch.fft.ifftshift(self._physics().light(frame_blocks(self)))
         return InverseGram.in_frequency(self.signal_shape, spectrum, real)
 
     def _neighbouring_frames(self, most: int) -> Tensor | None:
@@ -128,13 +123,6 @@ class FourierPtychography(FourierOperator):
         # The illumination is rounded to pixels, so it has no gradient.
         return {name: place for name, place in super()._refinable().items() if name != "illumination"}
 
-    def _windows(self) -> Windows | None:
-        if type(self).forward is not FourierPtychography.forward:
-            return None
-        offset = [whole // 2 - size // 2 for whole, size in zip(self.signal_shape, self.pupil.shape, strict=True)]
-        centres = self._centres()
-        return Windows("pupil", centres + centres.new_tensor(offset), spectral=True, aperture=self._aperture)
-
     def _draw_aperture(self) -> Tensor:
         frame, radius = self.measurement_shape[1:], self.na * self.pixel_size / self.wavelength
         optics = f"With na {self.na:g}, a wavelength of {self.wavelength:g} and a pixel_size of {self.pixel_size:g},"
@@ -153,7 +141,7 @@ class FourierPtychography(FourierOperator):
         if (steepest := self.illumination.norm(dim=1).max().item()) > _HIGHEST_NA:
             raise ValueError(
                 f"illumination reaches {steepest:g}, so its windows lie outside any spectrum. It must be spatial "
-                "frequency times the wavelength, the sine of each angle: not degrees, pixels or places of the lamps."
+                "frequency times the wavelength, the sine of each angle: not degrees, pixels or places of the LEDs."
             )
         centres, sizes = self._centres().cpu().numpy(), np.array(self.measurement_shape[1:])
 
