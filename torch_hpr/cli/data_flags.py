@@ -61,12 +61,12 @@ def recording_from(arguments: argparse.Namespace, stored: "Stored", instrument: 
     equalise = arguments.exposures == "auto"
     if equalise and not instrument.conserves_light:
         raise ValueError(f"--exposures auto is for holograms. Patterns differ in light in {instrument.summary}.")
-    planes = window = None
+    planes = region = None
     if arguments.planes is not None:
         instrument = instrument.picked(planes := parse_planes(arguments.planes, stack[0] if stack else 1))
     if reduced:
-        window = instrument.window(pattern_shape, arguments.crop, arguments.bin, arguments.centred)
-        instrument, pattern_shape = instrument.through(window), window.shape
+        region = instrument.region(pattern_shape, arguments.crop, arguments.bin, arguments.centred)
+        instrument, pattern_shape = instrument.through(region), region.shape
     detector = Detector(
         amplitudes=arguments.amplitudes,
         centred=arguments.centred,
@@ -78,7 +78,7 @@ def recording_from(arguments: argparse.Namespace, stored: "Stored", instrument: 
         exposures=None if equalise or arguments.exposures is None else _exposures(arguments.exposures, stack),
         equalise=equalise,
         planes=planes,
-        window=window,
+        region=region,
     )
     return Recording(label, stored, layout, detector, instrument, pattern_shape)
 

@@ -25,7 +25,7 @@ def add_operator_flags(parser: argparse.ArgumentParser) -> None:
     add("--probe", metavar="FILE", help="ptychography: (h, w), with --positions")
     add("--positions", metavar="FILE", help="the row and column of each patch, in pixels or as lengths")
     add("--fractional", action="store_true", default=None, help="do not round the positions to whole pixels")
-    add("--illumination", metavar="FILE", help="Fourier ptychography: the sines of each lamp's angles, row and column")
+    add("--illumination", metavar="FILE", help="Fourier ptychography: the sines of each LED's angles, row and column")
     add("--na", type=float, help="the numerical aperture of the objective")
     add("--upsampling", type=whole_number(1), help="how many times finer the result is than a frame (default: 4)")
     add("--pupil", metavar="FILE", help="(h, w), centred")

@@ -29,14 +29,14 @@ from .read import list_arrays, read_array
 from .read import open_array as open_array
 from .read import read_whole as read_whole
 from .read import split_source as split_source
+from .region import Region as Region
+from .region import parse_planes as parse_planes
 from .stored import Array as Array
 from .stored import Stored as Stored
 from .stored import naming_faults as naming_faults
 from .units import format_length as format_length
 from .units import parse_length as parse_length
 from .units import parse_wavelength as parse_wavelength
-from .window import Window as Window
-from .window import parse_planes as parse_planes
 from .write import CONTAINERS as CONTAINERS
 from .write import check_writable as check_writable
 from .write import write_array

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .region import Region
 from .stored import Array
-from .window import Window
 
 # No hologram that its pixels resolve is this many times brighter at one pixel than at most of its neighbours.
 _SPIKE = 10
@@ -32,7 +32,7 @@ class Detector:
         bad: True at known bad pixels. `dark` is the reading without light, and `flat` that without a specimen.
         saturation: Readings from here up are bad. By default, the largest value of an integer type.
         exposures: What each pattern is divided by. With `equalise`, that is its own mean.
-        planes: The patterns of a frame that are used, and `window` the part of each.
+        planes: The patterns of a frame that are used, and `region` the part of each.
     """
 
     amplitudes: bool = False
@@ -45,7 +45,7 @@ class Detector:
     exposures: Array | None = None
     equalise: bool = False
     planes: Array | None = None
-    window: Window | None = None
+    region: Region | None = None
 
     def convert(self, frames: Array) -> Readings:
         if frames.dtype.kind == "c":
@@ -82,7 +82,7 @@ class Detector:
     def _used(self, values: Array) -> Array:
         if self.planes is not None and values.ndim > 2:
             values = values.take(self.planes, -3)
-        return values if self.window is None else self.window.cut(values)
+        return values if self.region is None else self.region.cut(values)
 
     def _saturated(self, values: Array) -> Array | bool:
         if self.saturation is not None:
@@ -90,10 +90,10 @@ class Detector:
         return values.dtype.kind in "iu" and values == np.iinfo(values.dtype).max
 
     def _on_the_operator_s_grid(self, b: Array) -> Array:
-        if self.window is None:
+        if self.region is None:
             return np.fft.ifftshift(b, axes=(-2, -1)) if self.centred else b
-        b = self.window.summed(b)
-        return np.fft.ifftshift(b, axes=(-2, -1)) if self.far_field else b / self.window.binning**2
+        b = self.region.summed(b)
+        return np.fft.ifftshift(b, axes=(-2, -1)) if self.far_field else b / self.region.binning**2
 
     def _exposed_alike(self, b: Array) -> Array:
         if self.exposures is not None:

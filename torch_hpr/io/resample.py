@@ -5,8 +5,8 @@ In the far field, a crop makes the pixels of the object larger, and a bin makes 
 
 import numpy as np
 
+from .region import Region, Shape
 from .stored import Array
-from .window import Shape, Window
 
 # The share of a probe's light that may fall outside the field of view. More would show as a misfit of over 0.2.
 _MOST_LIGHT_LOST = 0.05
@@ -14,39 +14,39 @@ _MOST_LIGHT_LOST = 0.05
 _EQUALLY_FULL = 1 - 1e-9
 
 
-def near_field_probe(probe: Array, window: Window) -> Array:
-    return window.summed(window.cut(probe.astype(_complex(probe)))) / window.binning**2
+def near_field_probe(probe: Array, region: Region) -> Array:
+    return region.summed(region.cut(probe.astype(_complex(probe)))) / region.binning**2
 
 
-def far_field_probe(probe: Array, window: Window) -> Array:
-    band = Window.in_far_field(window.whole, "x".join(map(str, window.kept)), 1, centred=False, exactly=False)
+def far_field_probe(probe: Array, region: Region) -> Array:
+    band = Region.in_far_field(region.whole, "x".join(map(str, region.kept)), 1, centred=False, exactly=False)
     coarse = np.fft.ifft2(np.fft.ifftshift(band.cut(np.fft.fft2(probe, norm="ortho"))), norm="ortho")
-    if window.binning % 2 == 0:
+    if region.binning % 2 == 0:
         # The centre of an even bin lies half a pixel below its frequency, which is what a tilted probe gives.
-        rows, columns = (np.exp(1j * np.pi * np.arange(size) / size) for size in window.kept)
+        rows, columns = (np.exp(1j * np.pi * np.arange(size) / size) for size in region.kept)
         coarse = coarse * rows[:, None] * columns
     light = np.abs(coarse) ** 2
-    view = _fullest_view(light, window.shape)
+    view = _fullest_view(light, region.shape)
     if (lost := 1 - light[view].sum() / (light.sum() or 1)) > _MOST_LIGHT_LOST:
-        raise ValueError(f"--bin {window.binning} shrinks the field of view until {lost:.0%} of the probe is outside.")
+        raise ValueError(f"--bin {region.binning} shrinks the field of view until {lost:.0%} of the probe is outside.")
     return coarse[view].astype(_complex(probe))
 
 
-def far_field_support(support: Array, window: Window) -> Array:
+def far_field_support(support: Array, region: Region) -> Array:
     """A large pixel is inside if a small one nearest to it is."""
-    coarse = np.zeros(window.kept, bool)
-    places = zip(support.nonzero(), window.kept, window.whole, strict=True)
+    coarse = np.zeros(region.kept, bool)
+    places = zip(support.nonzero(), region.kept, region.whole, strict=True)
     coarse[tuple(np.round(at * kept / whole).astype(int) % kept for at, kept, whole in places)] = True
-    view = _fullest_view(coarse, window.shape)
+    view = _fullest_view(coarse, region.shape)
     if coarse[view].sum() < coarse.sum():
-        raise ValueError(f"--bin {window.binning} shrinks the field of view until it no longer holds the support.")
+        raise ValueError(f"--bin {region.binning} shrinks the field of view until it no longer holds the support.")
     return coarse[view]
 
 
-def resampled_pupil(pupil: Array, window: Window) -> Array:
+def resampled_pupil(pupil: Array, region: Region) -> Array:
     from scipy.ndimage import map_coordinates
 
-    sizes = zip(window.shape, window.kept, window.whole, strict=True)
+    sizes = zip(region.shape, region.kept, region.whole, strict=True)
     places = np.meshgrid(
         *((np.arange(n) - n // 2) * whole / kept + whole // 2 for n, kept, whole in sizes), indexing="ij"
     )

@@ -12,7 +12,7 @@ Shape = tuple[int, ...]
 
 
 @dataclass(frozen=True)
-class Window:
+class Region:
     """
     Attributes:
         whole: (h, w) of a pattern in the file, and `shape` what is left of it.
@@ -28,7 +28,7 @@ class Window:
 
     @classmethod
     def in_image(cls, whole: Shape, crop: str | None, binning: int) -> Self:
-        starts, sizes = _region(whole, crop, binning)
+        starts, sizes = _parse_crop(whole, crop, binning)
         return cls(whole, tuple(size // binning for size in sizes), starts, binning)
 
     @classmethod
@@ -36,7 +36,7 @@ class Window:
         """About the zero frequency, which an even bin misses by half a pixel unless it is to be kept `exactly`."""
         if crop and ":" in crop and not centred:
             raise ValueError("--crop takes a size here, as the zero frequency is in the corner. Or pass --centred.")
-        starts, sizes = _region(whole, crop, binning)
+        starts, sizes = _parse_crop(whole, crop, binning)
         shape = tuple(size // binning for size in sizes)
         zeros = [start + size // 2 if centred else 0 for start, size in zip(starts, sizes, strict=True)]
         corner = tuple(zero - binning * (size // 2) - binning // 2 for zero, size in zip(zeros, shape, strict=True))
@@ -52,12 +52,12 @@ class Window:
             patterns = patterns.take(np.arange(start, start + size + self.straddles), axis, mode="wrap")
         return patterns
 
-    def summed(self, region: Array) -> Array:
+    def summed(self, pixels: Array) -> Array:
         """The bins of what :meth:`cut` gave. One that holds a NaN is NaN."""
         if self.straddles:
-            region = (region[..., 1:, :] + region[..., :-1, :]) / 2
-            region = (region[..., 1:] + region[..., :-1]) / 2
-        return region.reshape(*region.shape[:-2], self.shape[0], self.binning, -1, self.binning).sum((-3, -1))
+            pixels = (pixels[..., 1:, :] + pixels[..., :-1, :]) / 2
+            pixels = (pixels[..., 1:] + pixels[..., :-1]) / 2
+        return pixels.reshape(*pixels.shape[:-2], self.shape[0], self.binning, -1, self.binning).sum((-3, -1))
 
 
 def parse_planes(text: str, count: int) -> Array:
@@ -74,7 +74,7 @@ def parse_planes(text: str, count: int) -> Array:
     return np.array(picked)
 
 
-def _region(whole: Shape, crop: str | None, binning: int) -> tuple[Shape, Shape]:
+def _parse_crop(whole: Shape, crop: str | None, binning: int) -> tuple[Shape, Shape]:
     """Its corner and its size."""
     text = (crop or f"{whole[0]}x{whole[1]}").replace(" ", "")
     if found := re.fullmatch(r"(\d+)(?:[x,](\d+))?", text):
