@@ -8,11 +8,13 @@ if TYPE_CHECKING:
     from .calibration import calibrate
     from .metrics import align_phase, relative_error
     from .operators import (
+        Binned,
         CodedDiffraction,
         DenseOperator,
         FarField,
         FourierPtychography,
         FunctionOperator,
+        Incoherent,
         Operator,
         Propagation,
         Ptychography,
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Binned",
     "CodedDiffraction",
     "DenseOperator",
     "FarField",
@@ -33,6 +36,7 @@ __all__ = [
     "HalfThreshold",
     "HuberL12PR",
     "HuberLoss",
+    "Incoherent",
     "Operator",
     "Propagation",
     "Ptychography",

@@ -35,6 +35,10 @@ OPERATORS = {
     "evanescent waves": lambda rng: hpr.Propagation((5, 6), [3, 5], 1, 0.45).to(rng.device).double(),
     "microscope": lambda rng: hpr.FourierPtychography((5, 6), [[0, 0], [0.1, -0.2]], 0.1, 0.5, 2, 3, normal(rng, 5, 6)),
     "far field": lambda rng: hpr.FarField((5, 6), normal(rng, 5, 6).real > 0).double(),
+    "incoherent": lambda rng: hpr.Incoherent(function(rng, "any batch")),
+    "binned": lambda rng: hpr.Binned(hpr.CodedDiffraction(normal(rng, 3, 4, 6)), 2),
+    "binned modes": lambda rng: hpr.Binned(hpr.Incoherent(hpr.CodedDiffraction(normal(rng, 2, 6, 9))), 3),
+    "modes of bins": lambda rng: hpr.Incoherent(hpr.Binned(hpr.CodedDiffraction(normal(rng, 3, 4, 6)), 2)),
     "function of one signal": lambda rng: function(rng, "one signal"),
     "function of any batch": lambda rng: function(rng, "any batch"),
     "function of a batch only": lambda rng: function(rng, "batch only"),
@@ -47,14 +51,15 @@ def op(request, rng):
 
 
 def test_adjoint(op, rng):
-    x, z = normal(rng, 3, 2, *op.signal_shape), normal(rng, 3, 2, *op.measurement_shape)
+    x, z = normal(rng, 3, 2, *op.signal_shape), normal(rng, 3, 2, *op.field_shape)
     assert_close(torch.vdot(op(x).flatten(), z.flatten()), torch.vdot(x.flatten(), op.adjoint(z).flatten()))
 
 
 def test_batches_are_mapped_sample_by_sample(op, rng):
     x = normal(rng, 3, 2, *op.signal_shape)
-    assert op(x).shape == (3, 2, *op.measurement_shape)
-    assert_close(op.intensity(x), torch.stack([op(part).abs() ** 2 for part in x]))
+    assert op(x).shape == (3, 2, *op.field_shape)
+    light = torch.stack([op(part).abs() ** 2 for part in x])
+    assert_close(op.intensity(x), light.reshape(3, 2, -1, *op.measurement_shape).sum(2))
 
 
 def test_the_inverse_gram_undoes_the_gram(op, rng):
@@ -65,7 +70,7 @@ def test_the_inverse_gram_undoes_the_gram(op, rng):
 def test_single_precision_and_an_empty_batch(op, rng):
     x = normal(rng, 2, *op.signal_shape)
     expected = op(x)
-    if not isinstance(op, hpr.FunctionOperator):
+    if not any(isinstance(part, hpr.FunctionOperator) for part in op.modules()):
         assert_close(op.float()(x.cfloat()), expected.cfloat(), atol=1e-4, rtol=0)
         assert op.adjoint(op(x.expand(0, *x.shape))).shape == (0, *x.shape)
 

@@ -10,12 +10,14 @@ from .fourier_ptychography import FourierPtychography
 from .frames import FrameIndex, Frames, frame_blocks
 from .function import FunctionOperator
 from .gram import InverseGram
+from .incoherent import Binned, Incoherent
 from .propagation import Propagation
 from .ptychography import Ptychography
 from .windows import OVERHANG, Windows
 
 __all__ = [
     "OVERHANG",
+    "Binned",
     "CodedDiffraction",
     "DenseOperator",
     "Detected",
@@ -24,6 +26,7 @@ __all__ = [
     "FrameIndex",
     "Frames",
     "FunctionOperator",
+    "Incoherent",
     "InverseGram",
     "Operator",
     "OperatorLike",

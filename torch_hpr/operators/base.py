@@ -21,15 +21,19 @@ from .._common import (
     split_batch,
     squared_modulus,
 )
-from .frames import Frames
+from .frames import Frames, adjoint_of_noise, fields_in_blocks, gram_product
 from .gram import InverseGram, probed_inverse, stated_inverse
 from .storage import convert, load_complex, save_complex, tensors_of
 
 if TYPE_CHECKING:
     from .windows import Windows
 
-# Up to this many columns, and entries in all, it is cheap to find the matrix of an operator.
-_MOST_COLUMNS, _MOST_ENTRIES = 2**11, 2**22
+# It is cheap to find the matrix of an operator that has up to this many columns,
+_MOST_COLUMNS = 2**11
+# and up to this many entries in all.
+_MOST_ENTRIES = 2**22
+# Fields of noise that show which columns are much weaker than the others.
+_ECHOES = 8
 
 
 class Operator(nn.Module):
@@ -145,18 +149,18 @@ class Operator(nn.Module):
         return precision_of(self.dtype)
 
     def _column_power(self) -> Tensor:
-        """The mean of |A_ij|² over the rows i, as (samples or 1, p).
+        """Σ_i |A_ij|² over all rows i and modes, divided by the number of readings, as (samples or 1, p).
 
         Here it is exact where AᴴA is diagonal. Otherwise it is estimated: for each column if they differ widely.
         """
         rows = math.prod(self.measurement_shape)
         probes = fixed_noise((2, *self.signal_shape), self.dtype, self.device).sgn()
-        fields = self(probes)
-        gains = (self.adjoint(fields) * probes.conj()).real.flatten(1) / rows
+        gains = (gram_product(self, probes) * probes.conj()).real.flatten(1) / rows
         diagonal = (gains[0] - gains[1]).abs().max() <= 1e-3 * gains.max()
 
-        noises = (fixed_noise(self.measurement_shape, fields.dtype, self.device, seed) for seed in range(8))
-        echo = torch.stack([squared_modulus(self.adjoint(noise)).flatten() for noise in noises]).mean(0)
+        dtype = next(fields_in_blocks(self, probes[:1])).dtype
+        echoes = [squared_modulus(adjoint_of_noise(self, dtype, seed)).flatten() for seed in range(_ECHOES)]
+        echo = torch.stack(echoes).mean(0)
         echo = ratio(echo, echo.mean())
         uneven = echo.clamp(min=1e-12).log().std(correction=0) > 1
         estimate = torch.where(uneven | (echo == 0), echo, 1) * gains.mean()
@@ -164,19 +168,22 @@ class Operator(nn.Module):
         return torch.where(diagonal, gains[:1] * (gains[:1] > 1e-6 * gains.max()), estimate)
 
     def _lit_rows(self) -> Tensor | None:
-        """Whether each row is non-zero, as (samples or 1, n), or None if all are known to be."""
+        """Whether light can reach each reading, as (samples or 1, n), or None if it is known to reach all."""
         probes = fixed_noise((2, *self.signal_shape), self.dtype, self.device)
-        return (self(probes) != 0).flatten(1).any(0, keepdim=True)
+        lit = [(z != 0).reshape(2 * (self._modes or 1), -1).any(0) for z in fields_in_blocks(self, probes)]
+        return torch.cat(lit)[None]
 
     def _weighted_diagonal(self, weights: Tensor) -> Tensor | None:
-        """The diagonal of Aᴴ diag(w) A for each row w of `weights`, or None where it costs too much."""
-        columns = self._columns()
-        return None if columns is None else weights @ squared_modulus(columns).to(weights.dtype).T
+        """The diagonal of Aᴴ diag(w) A for each row w of `weights`, one a reading, or None where it costs too much."""
+        if (columns := self._columns()) is None:
+            return None
+        light = squared_modulus(columns).unflatten(1, (self._modes or 1, -1)).sum(1)
+        return weights @ light.to(weights.dtype).T
 
     def _columns(self) -> Tensor | None:
         """The transpose of A, or None where it costs too much."""
         size = math.prod(self.signal_shape)
-        if size * math.prod(self.measurement_shape) > _MOST_ENTRIES or size > _MOST_COLUMNS:
+        if size * math.prod(self.field_shape) > _MOST_ENTRIES or size > _MOST_COLUMNS:
             return None
         return self(torch.eye(size, dtype=self.dtype, device=self.device).reshape(size, *self.signal_shape)).flatten(1)
 

@@ -1,6 +1,7 @@
 """Coded diffraction patterns."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Self
 
 import torch
@@ -17,6 +18,7 @@ from .._common import (
 )
 from ..ops import register_setting
 from .fourier import FourierOperator, times_, unitary_fft
+from .frames import FrameIndex, Frames, frame_blocks
 from .gram import InverseGram, is_even
 
 
@@ -61,10 +63,30 @@ class CodedDiffraction(FourierOperator):
     def adjoint(self, z: TensorLike) -> Tensor:
         return times_(unitary_fft(self._field(z), inverse=True), self.masks.conj()).sum(-3)
 
+    def _frames(self) -> Frames:
+        return _MaskFrames(self.masks)
+
+    def _light(self) -> Tensor:
+        """The diagonal of AᴴA."""
+        return reduce(
+            torch.add, (squared_modulus(at_least_single(self.masks[block])).sum(0) for block in frame_blocks(self))
+        )
+
     def _column_power(self) -> Tensor:
-        power = squared_modulus(at_least_single(self.masks)).mean(0).reshape(1, -1)
+        power = self._light().reshape(1, -1) / len(self.masks)
         return power / power.numel()
 
     def _inverse_gram(self, real: bool, readable: bool) -> InverseGram:
-        light = squared_modulus(at_least_single(self.masks)).sum(0)
+        light = self._light()
         return InverseGram.in_space(self.signal_shape, light.max() if readable and is_even(light) else light)
+
+
+class _MaskFrames(Frames):
+    def __init__(self, masks: Tensor) -> None:
+        self._masks = masks
+
+    def fields(self, shared: Tensor, frames: FrameIndex) -> Tensor:
+        return unitary_fft(self._masks[frames] * shared.unsqueeze(-3))
+
+    def add_adjoint_(self, total: Tensor, z: Tensor, frames: FrameIndex) -> None:
+        total.add_(times_(unitary_fft(z, inverse=True), self._masks[frames].conj()).sum(-3))

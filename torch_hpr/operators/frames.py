@@ -1,9 +1,13 @@
 """An operator a few frames at a time, so that the field of a large measurement is never held at once."""
 
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import torch
 from torch import Tensor
+
+from .._common import fixed_noise
 
 if TYPE_CHECKING:
     from .base import Operator
@@ -50,3 +54,43 @@ def frame_blocks(op: "Operator") -> list[slice]:
         return [slice(0, count)]
     step = max(1, wider * BLOCK_SIZE * count // size)
     return [slice(first, min(first + step, count)) for first in range(0, count, step)]
+
+
+def fields_in_blocks(op: "Operator", x: Tensor) -> Iterator[Tensor]:
+    """Ax, one block of frames after another."""
+    blocks = frame_blocks(op)
+    if len(blocks) == 1 or (frames := op._frames()) is None:
+        yield op(x)
+        return
+    shared = frames.shared(x)
+    for block in blocks:
+        yield frames.fields(shared, block)
+
+
+def gram_product(op: "Operator", x: Tensor) -> Tensor:
+    """AᴴAx."""
+    blocks = frame_blocks(op)
+    if len(blocks) == 1 or (frames := op._frames()) is None:
+        return op.adjoint(op(x))
+    total = _complex_zeros(op, x.shape, x.dtype)
+    for block, z in zip(blocks, fields_in_blocks(op, x), strict=True):
+        frames.add_adjoint_(total, z, block)
+    product = frames.signal(total)
+    return product if x.is_complex() or op._complex_field else product.real
+
+
+def adjoint_of_noise(op: "Operator", dtype: torch.dtype, seed: int) -> Tensor:
+    """Aᴴz for a field z of white noise of this type."""
+    blocks = frame_blocks(op)
+    if len(blocks) == 1 or (frames := op._frames()) is None:
+        return op.adjoint(fixed_noise(op.field_shape, dtype, op.device, seed))
+    total, shape = _complex_zeros(op, op.signal_shape, dtype), list(op.field_shape)
+    for number, block in enumerate(blocks):
+        shape[-len(op.measurement_shape)] = block.stop - block.start
+        frames.add_adjoint_(total, fixed_noise(tuple(shape), dtype, op.device, seed * len(blocks) + number), block)
+    return frames.signal(total)
+
+
+def _complex_zeros(op: "Operator", shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    widest = torch.promote_types(torch.promote_types(op.dtype, dtype), torch.complex64)
+    return torch.zeros(shape, dtype=widest, device=op.device)

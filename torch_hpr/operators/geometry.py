@@ -41,10 +41,20 @@ def refuse_gradient(name: str, value: object) -> None:
 
 def free_space(sine_squared: Tensor, wavelengths: Tensor) -> Tensor:
     """The transfer function over a distance of so many wavelengths, for waves at these angles to the axis."""
+    return transfer_over(wavelengths, *plane_waves(sine_squared))
+
+
+def plane_waves(sine_squared: Tensor) -> tuple[Tensor, Tensor]:
+    """For waves at these angles to the axis: 1 − cos, by which each lags, and 1.0 where it is not evanescent."""
     travels = sine_squared < 1
     cosine = torch.where(travels, 1 - sine_squared, 1).sqrt()
-    # 1 − cos, in the form that loses no digits at small angles.
-    phase = -2 * math.pi * wavelengths * (sine_squared / (1 + cosine))
+    # This form of 1 − cos loses no digits at small angles.
+    return sine_squared / (1 + cosine), travels.to(cosine.dtype)
+
+
+def transfer_over(wavelengths: Tensor, lag: Tensor, travels: Tensor) -> Tensor:
+    """The angular-spectrum transfer function over so many wavelengths, from the result of `plane_waves`."""
+    phase = -2 * math.pi * wavelengths * lag
     return torch.complex(phase.cos() * travels, phase.sin() * travels)
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._common import Rows, fixed_noise, inner, ratio, scaled, squared_modulus, with_precision
+from .frames import gram_product
 
 if TYPE_CHECKING:
     from .base import Operator
@@ -65,6 +66,10 @@ class InverseGram(Rows):
     @property
     def is_diagonal(self) -> bool:
         return self.frequency is None and self.matrix is None and self.stated is None
+
+    def divided_by(self, factor: Tensor) -> Self:
+        """That of an operator whose AᴴA is `factor` times as large."""
+        return self.but(space=ratio(self.space, factor if self.is_diagonal else factor.sqrt()))
 
     def band(self, dtype: torch.dtype) -> Tensor | float:
         """The share of the frequencies that it passes, and so that A sees."""
@@ -147,7 +152,7 @@ def _gram(op: "Operator", real: bool) -> LinearMap:
     def multiply(v: Tensor) -> Tensor:
         if real and v.is_complex():
             return torch.complex(multiply(v.real), multiply(v.imag))
-        product = with_precision(op.adjoint(op(v.unflatten(1, op.signal_shape))).flatten(1), v.real.dtype)
+        product = with_precision(gram_product(op, v.unflatten(1, op.signal_shape)).flatten(1), v.real.dtype)
         return product.real if real else product
 
     return multiply
@@ -185,7 +190,7 @@ def made_safe(inverse: InverseGram, op: "Operator", real: bool) -> InverseGram:
         v = image
     # What the estimate gained over the second half of the steps is about what it still lacks.
     top = 2 * estimates[-1] - estimates[_POWER_STEPS // 2 - 1]
-    return inverse.but(space=ratio(inverse.space, top if inverse.is_diagonal else top.sqrt()))
+    return inverse.divided_by(top)
 
 
 def _reciprocal(diagonal: Tensor) -> Tensor:

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._common import TensorLike, holds_values, squared_modulus
+from .._common import TensorLike, holds_values
 from ..ops import register_setting
 from .fourier import FourierOperator, frequencies, image_shape, times_, unitary_fft
-from .geometry import ONE_UNIT, free_space, geometry_tensor, positive_scalar
+from .frames import FrameIndex, Frames, frame_blocks
+from .geometry import ONE_UNIT, geometry_tensor, plane_waves, positive_scalar, transfer_over
 from .gram import InverseGram
 
 # Beyond these limits a slip of units is likelier than a real instrument.
@@ -58,20 +59,34 @@ class Propagation(FourierOperator):
 
     def forward(self, x: TensorLike) -> Tensor:
         x = self._signal(x)
-        return unitary_fft(self._tables(x)[0] * unitary_fft(x).unsqueeze(-3), inverse=True)
+        return unitary_fft(self._transfer(self._tables(x)) * unitary_fft(x).unsqueeze(-3), inverse=True)
 
     def adjoint(self, z: TensorLike) -> Tensor:
         z = self._field(z)
-        return unitary_fft(times_(unitary_fft(z), self._tables(z)[0].conj()).sum(-3), inverse=True)
+        return unitary_fft(times_(unitary_fft(z), self._transfer(self._tables(z)).conj()).sum(-3), inverse=True)
 
-    def _derive(self, precision: torch.dtype) -> tuple[Tensor]:
-        wavelength, distances = self.wavelength.to(precision), self.distances.to(precision).reshape(-1, 1, 1)
+    def _frames(self) -> Frames:
+        return _PlaneFrames(self)
+
+    def _derive(self, precision: torch.dtype) -> tuple[Tensor, ...]:
+        """The result of `plane_waves`, then the transfer functions of all planes if those are one block."""
         rows, columns = frequencies(self.signal_shape, precision, self.device)
-        sine_squared = (rows.square() + columns.square()) * (wavelength / self.pixel_size).square()
-        return (free_space(sine_squared, distances / wavelength),)
+        waves = plane_waves(
+            (rows.square() + columns.square()) * (self.wavelength.to(precision) / self.pixel_size).square()
+        )
+        return (*waves, self._transfer(waves)) if len(frame_blocks(self)) == 1 else waves
+
+    def _transfer(self, tables: tuple[Tensor, ...], planes: FrameIndex | None = None) -> Tensor:
+        """The transfer functions of these planes, or of all."""
+        lag, travels, *kept = tables
+        if kept:
+            return kept[0] if planes is None else kept[0][planes]
+        wavelengths = self.distances.to(lag.dtype).reshape(-1, 1, 1) / self.wavelength.to(lag.dtype)
+        return transfer_over(wavelengths if planes is None else wavelengths[planes], lag, travels)
 
     def _spectrum(self) -> Tensor:
-        return squared_modulus(self._tables(self.distances)[0]).sum(0)
+        """AᴴA in frequency: every plane gets all of a wave, unless that is evanescent."""
+        return self.measurement_shape[0] * self._tables(self.distances)[1]
 
     def _column_power(self) -> Tensor:
         return self._spectrum().mean().reshape(1, 1) / math.prod(self.measurement_shape)
@@ -94,3 +109,22 @@ class Propagation(FourierOperator):
         if spread > _MOST_SPREAD_IN_FRAMES * max(self.signal_shape):
             return f"{lengths} light spreads by {spread:.2g} pixels, far beyond the frame."
         return None
+
+
+class _PlaneFrames(Frames):
+    """All planes share the angular spectrum of x."""
+
+    def __init__(self, op: Propagation) -> None:
+        self._op = op
+
+    def shared(self, x: Tensor) -> Tensor:
+        return unitary_fft(x)
+
+    def signal(self, shared: Tensor) -> Tensor:
+        return unitary_fft(shared, inverse=True)
+
+    def fields(self, shared: Tensor, frames: FrameIndex) -> Tensor:
+        return unitary_fft(self._op._transfer(self._op._tables(shared), frames) * shared.unsqueeze(-3), inverse=True)
+
+    def add_adjoint_(self, total: Tensor, z: Tensor, frames: FrameIndex) -> None:
+        total.add_(times_(unitary_fft(z), self._op._transfer(self._op._tables(z), frames).conj()).sum(-3))

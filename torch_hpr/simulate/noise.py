@@ -45,7 +45,8 @@ def measure(
     op = as_operator(op)
     x = op._signal(x)
     field = op(x)
-    clean = squared_modulus(field).flatten(-len(op.measurement_shape))
+    light = squared_modulus(field) if op._modes is None else squared_modulus(field).sum(-len(op.field_shape))
+    clean = light.flatten(-len(op.measurement_shape))
 
     def draw_uniform() -> Tensor:
         return uniform(clean.shape, generator, clean.dtype).to(clean.device)
@@ -73,5 +74,7 @@ def measure(
         case "gaussian":
             clean = clean + level * rms() * draw_normal()
         case "shot":
-            clean = clean + level / 255 * field.abs().reshape(clean.shape) * draw_normal()
-    return clean.reshape(field.shape)
+            # The root of the light would have no finite gradient where that is zero.
+            amplitude = field.abs() if op._modes is None else torch.linalg.vector_norm(field, dim=-len(op.field_shape))
+            clean = clean + level / 255 * amplitude.reshape(clean.shape) * draw_normal()
+    return clean.reshape(light.shape)

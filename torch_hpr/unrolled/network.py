@@ -99,6 +99,11 @@ class UnrolledHPR(nn.Module):
 
     def _read(self, b: TensorLike, op: OperatorLike, valid: TensorLike | None, x0: TensorLike | None) -> Inputs:
         op = as_operator(op)
+        if op._modes is not None:
+            raise ValueError(
+                f"The network takes one coherent field, but each reading of this {type(op).__name__} sums "
+                f"{op._modes} incoherent modes. Use the solver, HuberL12PR, which fits such sums."
+            )
         if op.device != self.log_settings.device:
             raise ValueError(
                 f"The network is on {self.log_settings.device}, but the operator is on {op.device}. "
