@@ -10,11 +10,14 @@ import torch
 from torch.testing import assert_close
 
 import torch_hpr as hpr
-from tests.released.write import answer, modules
+from tests.released.write import UNFINISHED, answer, instruments, modules
 from torch_hpr.cli import main
+from torch_hpr.operators import Detected
 from torch_hpr.training import TrainingModule
 
-RELEASES = ["73cba49"]
+RELEASES = ["73cba49", "4af5d37"]
+# For what the first release lacked.
+since_instruments = pytest.mark.parametrize("answers", RELEASES[1:], indirect=True)
 NAMES = list(modules())
 PRIORS = ["scalar", "conv"]
 
@@ -33,15 +36,22 @@ def answers(request, tmp_path, monkeypatch):
 
 
 def assert_same_answer(name, module, answers):
-    found = answer(name, module, answers["x"], answers["b"], hpr.CodedDiffraction(answers["op"]))
-    assert_close(found, answers[name], atol=1e-4, rtol=0)
+    x, op = answers["x"], hpr.CodedDiffraction(answers["op"])
+    if name == "self-tuning solver":
+        # What it makes of noise may improve from one release to the next. Exact data have one answer.
+        assert hpr.relative_error(module(op.intensity(x), op), x, 2) < 1e-4
+    else:
+        assert_close(answer(name, module, x, answers["b"], op), answers[name], atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_whole_modules(name, answers):
     module = torch.load(f"{name}.pt", weights_only=False)
     assert_same_answer(name, module, answers)
-    assert_close(module.state_dict(), torch.load(f"{name} state.pt"))
+    state = module.state_dict()
+    if "network" in name:
+        assert state.pop("layer_version") == json.loads(Path(name, "config.json").read_text())["format_version"]
+    assert_close(state, torch.load(f"{name} state.pt"))
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -49,6 +59,55 @@ def test_state_dicts(name, answers):
     module = modules()[name]
     module.load_state_dict(torch.load(f"{name} state.pt"))
     assert_same_answer(name, module, answers)
+    again = modules()[name]
+    again.load_state_dict(module.state_dict())
+    assert_same_answer(name, again, answers)
+
+
+@since_instruments
+@pytest.mark.parametrize("name", list(instruments()))
+def test_instruments(name, answers):
+    whole, rebuilt = torch.load(f"{name}.pt", weights_only=False), instruments()[name]
+    rebuilt.load_state_dict(torch.load(f"{name} state.pt"))
+    for op in (whole, rebuilt):
+        assert_same_answer(name, op, answers)
+    b = whole.requires_grad_(False).intensity(answers["x"])
+    found = hpr.HuberL12PR(0, 1.0, max_iter=30).solve(b, whole, x0=1.1 * answers["x"]).x
+    assert (whole.intensity(found) - b).norm() < 0.03 * b.norm()
+
+
+@since_instruments
+def test_a_calibrated_operator(answers):
+    whole = torch.load("calibrated.pt", weights_only=False)
+    rebuilt = Detected(modules()["masks"], torch.ones(4), torch.zeros(answers["x"].shape))
+    rebuilt.load_state_dict(torch.load("calibrated state.pt"))
+    for op in (whole, rebuilt):
+        assert_close(op.intensity(answers["x"]), answers["calibrated"])
+    assert hpr.relative_error(hpr.HuberL12PR(domain="real")(answers["calibrated"], whole), answers["x"], 2) < 1e-4
+
+
+@since_instruments
+def test_error_bars(answers):
+    bars = torch.load("uncertainty.pt", weights_only=False)
+    assert_close((bars.error, bars.deviation), (answers["error"], answers["deviation"]))
+
+
+@since_instruments
+def test_a_run_starts_from_a_saved_set_up(answers):
+    flags = ["--masks", "masks.npy", "--domain=real", "--start-from", "set-up.h5", "-o", "x.npy"]
+    assert main(["reconstruct", "drifting.npy", *flags]) == 0
+    assert hpr.relative_error(hpr.io.read_array("x.npy"), answers["x"], 2) < 1e-3
+
+
+@since_instruments
+@pytest.mark.parametrize("method", UNFINISHED)
+def test_an_unfinished_run_goes_on(method, answers, capsys):
+    finished = hpr.io.read_array(f"{method}.npy.unfinished/finished.npy").copy()
+    assert main(UNFINISHED[method]) == 0
+    assert "Going on after the 1 frames" in capsys.readouterr().out
+    x = hpr.io.read_array(f"{method}.npy")
+    assert (x[0] == finished[0]).all()
+    assert hpr.relative_error(x, hpr.io.read_array("simulated.npz:x"), 2).max() < 1e-2
 
 
 @pytest.mark.parametrize("name", ["scan", "function"])

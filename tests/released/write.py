@@ -1,15 +1,19 @@
 """Write one small file of every kind that users store, with the answers that it gives, into a zip archive.
 
 Run it with the release to record on the path: ``PYTHONPATH=CHECKOUT python write.py COMMIT.zip``.
+What the first release lacked is in `instruments`, `write_calibrated` and `write_runs`.
 """
 
 import contextlib
+import signal
 import sys
 import tempfile
 import zipfile
 from pathlib import Path
+from unittest import mock
 
 import lightning
+import numpy as np
 import torch
 
 import torch_hpr as hpr
@@ -17,6 +21,12 @@ from torch_hpr.cli import main
 from torch_hpr.training import ImageDataModule, TrainingModule
 
 SHAPE = (12, 10)
+MASKED = ["--masks", "simulated.npz:masks"]
+# Runs that are interrupted after their first frame, by the name of their method.
+UNFINISHED = {
+    method: ["reconstruct", "simulated.npz:b", *MASKED, "--method", method, "--batch-size", "1", "-o", f"{method}.npy"]
+    for method in ("solver", "scalar")
+}
 
 
 def patterned(network, tail=0.02):
@@ -47,15 +57,63 @@ def modules():
     }
 
 
+def instruments():
+    probe, corners = torch.randn(6, 6, dtype=torch.complex64), 0.9 * modules()["scan"].positions
+    angles = 0.1 * torch.cartesian_prod(torch.arange(-1, 2), torch.arange(-1, 2))
+    return {
+        "holograms": hpr.Propagation(SHAPE, [5.0, 12.0, 20.0], 0.5, 1.0),
+        "learned distances": hpr.Propagation(SHAPE, torch.nn.Parameter(torch.tensor([5.0, 12.0])), 0.5, 1.0),
+        "microscope": hpr.FourierPtychography((6, 5), angles, 0.1, 0.5, 2, 2, probe[:, :5]),
+        "far field": hpr.FarField(SHAPE, torch.rand(SHAPE) < 0.3),
+        "fractional scan": hpr.Ptychography(probe, corners, SHAPE),
+        "near field": hpr.Ptychography(probe, corners, SHAPE, torch.randn_like(probe).sgn()),
+    }
+
+
 def answer(name, module, x, b, op):
     if "solver" in name or "network" in name:
         return module(b, op)
     return module(x, 1 - x) if name == "loss" else module(x)
 
 
+def write_calibrated(x, op, answers):
+    """What `calibrate` and `uncertainty` return, and a result of ``--refine``."""
+    b = op.intensity(x) * torch.tensor([0.8, 1.2, 0.9, 1.1]).reshape(4, 1, 1)
+    calibrated, solution = hpr.calibrate(b, op, ["gains"], domain="real")
+    calibrated.background += 0.01
+    torch.save(calibrated, "calibrated.pt")
+    torch.save(calibrated.state_dict(), "calibrated state.pt")
+    answers["calibrated"] = calibrated.intensity(x)
+    bars = hpr.uncertainty(b, calibrated, solution)
+    torch.save(bars, "uncertainty.pt")
+    answers["deviation"], answers["error"] = bars.deviation, bars.error
+
+    np.save("masks.npy", op.masks)
+    np.save("drifting.npy", b)
+    main(
+        ["reconstruct", "drifting.npy", "--masks", "masks.npy", "--refine", "gains", "--domain=real", "-o", "set-up.h5"]
+    )
+
+
+def write_runs():
+    """The journals of runs that were interrupted."""
+    from torch_hpr.cli.journal import Journal
+
+    add = Journal.add
+
+    def add_and_stop(*arguments):
+        add(*arguments)
+        signal.raise_signal(signal.SIGTERM)
+
+    for command in UNFINISHED.values():
+        with mock.patch.object(Journal, "add", add_and_stop):
+            main(command)
+
+
 def write():
     torch.manual_seed(0)
-    x, stored = torch.rand(SHAPE), modules()
+    has_instruments = hasattr(hpr, "calibrate")
+    x, stored = torch.rand(SHAPE), modules() | (instruments() if has_instruments else {})
     op = stored["masks"]
     b = hpr.simulate.measure(x, op, "type3", 0.05)
     answers = {"x": x, "b": b, "op": op.masks}
@@ -81,8 +139,11 @@ def write():
 
     main(["simulate", "cell", "--shape", "12", "10", "--frames", "2", "-o", "simulated.npz"])
     for kind in ("npy", "npz", "mat", "h5", "tif"):
-        flags = ["--masks", "simulated.npz:masks", "-o", f"result.{kind}", "--json", "report.json", "--overwrite"]
+        flags = [*MASKED, "-o", f"result.{kind}", "--json", "report.json", "--overwrite"]
         main(["reconstruct", "simulated.npz:b", *flags])
+    if has_instruments:
+        write_calibrated(x, op, answers)
+        write_runs()
     torch.save(answers, "answers.pt")
 
 
@@ -91,5 +152,5 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         write()
         with zipfile.ZipFile(target, "w", zipfile.ZIP_LZMA) as archive:
-            for path in sorted(Path().rglob("*.*")):
+            for path in sorted(filter(Path.is_file, Path().rglob("*"))):
                 archive.write(path)

@@ -35,6 +35,7 @@ def test_a_config_saved_by_an_editor_still_opens(saved, encoding):
     [
         ({"format_version": 3}, "newer than the 2"),
         ({"format_version": None}, "no format version"),
+        ({"format_version": 1}, "damaged.*version 2, not 1"),
         ({"layers": 10**9}, "damaged.*3 layers"),
         ({"prior": "scalar"}, "damaged"),
     ],
@@ -73,3 +74,14 @@ def test_a_network_keeps_its_steps_when_its_domain_is_narrowed(tmp_path):
     net.domain = "nonnegative"
     net.save_pretrained(tmp_path)
     assert_close(hpr.UnrolledHPR.from_pretrained(tmp_path).state_dict(), net.state_dict(), check_device=False)
+
+
+def test_a_state_dict_states_the_version_of_its_layer():
+    net = hpr.UnrolledHPR(2)
+    state = net.state_dict()
+    assert state["layer_version"] == 2
+    net.load_state_dict({name: 0.3 * tensor + 0.7 * tensor for name, tensor in state.items()})
+    assert net.layer_version == 2
+    for version, message in [(3, "newer than the 2"), (1, "no layer of version 1")]:
+        with pytest.raises(ValueError, match=message):
+            net.load_state_dict(state | {"layer_version": torch.tensor(version)})

@@ -131,7 +131,9 @@ def _identity(
     from .journal import digest
 
     def values(module: object) -> str:
-        tensors = module.state_dict().values() if isinstance(module, nn.Module) else ()
+        state = module.state_dict() if isinstance(module, nn.Module) else {}
+        # Journals of version 1 were written without the version of the layer, which the weights imply.
+        tensors = (tensor for name, tensor in state.items() if name != "layer_version")
         return digest(tensor.numpy(force=True) for tensor in tensors)
 
     flags = {name: value for name, value in vars(arguments).items() if name not in _FREE_TO_CHANGE}

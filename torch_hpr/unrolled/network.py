@@ -38,8 +38,10 @@ class UnrolledHPR(nn.Module):
         True
     """
 
+    layer_version: Tensor
     log_range: Tensor
     conv: ConvPrior | None
+    # The buffer `layer_version` as a number, which a branch can read without waiting on a device.
     # Whole modules that were saved before the layer had versions have no attribute of their own.
     _layer_version = 1
 
@@ -49,7 +51,7 @@ class UnrolledHPR(nn.Module):
         check_choice("prior", prior, ("scalar", "conv"))
         check_choice("domain", domain, DOMAINS)
         self.layers, self.prior, self.domain = int(layers), prior, domain
-        self._build(settings.count_for(domain))
+        self._build(storage.FORMAT_VERSION, settings.count_for(domain))
 
     def forward(
         self, b: TensorLike, op: OperatorLike, valid: TensorLike | None = None, x0: TensorLike | None = None
@@ -94,6 +96,11 @@ class UnrolledHPR(nn.Module):
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._architecture().items())
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if storage.VERSION_KEY not in self._buffers:
+            self._set_version(self._layer_version, self.log_settings.device)
+
     def _architecture(self) -> dict[str, int | str]:
         return {"layers": self.layers, "prior": self.prior, "domain": self.domain}
 
@@ -119,36 +126,57 @@ class UnrolledHPR(nn.Module):
         assert self.conv is None or isinstance(self.conv, Corrector)
         return layer.unroll(inputs, log_settings, self.log_range, self.conv)
 
-    def _build(self, count: int) -> None:
-        """Make untrained weights for the layer that has this many settings."""
+    def _set_version(self, version: int, device: torch.device | None = None) -> None:
+        self._layer_version = version
+        self.register_buffer(storage.VERSION_KEY, torch.tensor(version, device=device))
+
+    def _build(self, version: int, count: int) -> None:
+        """Make untrained weights for this version of the layer. In version 2, `count` settings say how many steps."""
         parts = 2 if self.domain in ("auto", "complex") else 1
-        if count == len(version1.SETTINGS):
-            self._layer_version, untrained = 1, torch.tensor([*version1.SETTINGS.values()]).log()
+        self._set_version(version)
+        if version == 1:
+            untrained = torch.tensor([*version1.SETTINGS.values()]).log()
             build: Callable[[int, int], ConvPrior] = version1.build_prior
         else:
             self.register_buffer("log_range", settings.log_range(count), persistent=False)
-            self._layer_version, untrained = storage.FORMAT_VERSION, self.log_range[0]
-            build = partial(Corrector, settings=count)
+            untrained, build = self.log_range[0], partial(Corrector, settings=count)
         self.log_settings = nn.Parameter(untrained.repeat(self.layers, 1))
         self.conv = build(parts, self.layers) if self.prior == "conv" else None
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        """Weights bring their kind of layer with them: the number of their settings tells it."""
+        """Weights bring the version of their layer with them, and its number of steps."""
         stored = state.get(prefix + "log_settings")
-        if isinstance(stored, Tensor) and stored.ndim == 2 and stored.shape[1] != self.log_settings.shape[1]:
+        device = (stored if isinstance(stored, Tensor) else self.log_settings).device
+        if isinstance(stored, Tensor) and stored.ndim == 2:
             layers, count = stored.shape
-            if count == len(version1.SETTINGS) or settings.is_count(count):
-                self._rebuild(layers, count)
+            wanted = _stored_version(state.get(prefix + storage.VERSION_KEY), count)
+            fits = count == len(version1.SETTINGS) if wanted == 1 else settings.is_count(count)
+            if not fits:
+                raise ValueError(f"The state dict is damaged: no layer of version {wanted} has {count} settings.")
+            if (wanted, count) != (self._layer_version, self.log_settings.shape[1]):
+                self._rebuild(wanted, layers, count)
+        state[prefix + storage.VERSION_KEY] = torch.tensor(self._layer_version, device=device)
         super()._load_from_state_dict(state, prefix, *arguments)
 
-    def _rebuild(self, layers: int, count: int) -> None:
+    def _rebuild(self, version: int, layers: int, count: int) -> None:
         """The parameters stay the same objects, because an optimiser may hold them already."""
         held, like = dict(self.named_parameters()), self.log_settings
         self.layers = layers
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-            self._build(count)
+            self._build(version, count)
         self.to(like.device, like.dtype).train(self.training)
         for name, fresh in list(self.named_parameters()):
             held[name].data, held[name].grad = fresh.data, None
             owner, _, attribute = name.rpartition(".")
             setattr(self.get_submodule(owner), attribute, held[name])
+
+
+def _stored_version(version: Tensor | None, count: int) -> int:
+    """That of a state dict whose layers have `count` settings each."""
+    if version is None or version.is_meta:
+        # Only versions 1 and 2 were ever stored without it, and their numbers of settings differ.
+        return 1 if count == len(version1.SETTINGS) else 2
+    # An average of state dicts holds it as a float.
+    number = round(float(version))
+    storage.check_version(number, "The state dict")
+    return number

@@ -15,6 +15,8 @@ from .._common import replacing
 
 # Saved networks and training checkpoints have the version of the layer that they hold. This is the newest.
 FORMAT_VERSION = 2
+# Its name in a state dict.
+VERSION_KEY = "layer_version"
 SHIPPED = ("image", "field", "scalar")
 _CONFIG, _WEIGHTS = "config.json", "model.safetensors"
 
@@ -56,6 +58,9 @@ def load(build: Callable[..., Network], name: str | PathLike[str]) -> Network:
         # Building draws initial weights, which should not move the caller's random state.
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             network = build(config["layers"], config["prior"], config["domain"]).to(weights["log_settings"].dtype)
+        version = weights.setdefault(VERSION_KEY, torch.tensor(config["format_version"], device="cpu"))
+        if version != config["format_version"]:
+            raise ValueError(f"it has version {int(version)}, not {config['format_version']}")
         network.load_state_dict(weights)
     except (KeyError, ValueError, RuntimeError) as error:
         reason = " ".join(str(error).split())[:200]
