@@ -60,8 +60,10 @@ def prepared(b, flags):
     arguments = parser.parse_args(spelled_out(["reconstruct", "b.npy", "-o", "x.npy", *flags.split()]))
     with open_array("b.npy") as stored:
         found = recording_from(arguments, stored, instrument_from(arguments))
-        readings = found.detector.convert(found.layout.read(stored, "b", 0, 1))
-    return readings.b[0], readings.valid, found.instrument.operator(found.pattern_shape), found.instrument
+        readings = found.intensities(range(1))
+    b = torch.from_numpy(readings.b[0])
+    valid = None if readings.valid is None else torch.from_numpy(readings.valid).expand(1, *b.shape)
+    return b, valid, found.instrument.operator(found.pattern_shape), found.instrument
 
 
 def misfit(x, b, flags):

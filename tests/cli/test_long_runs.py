@@ -62,7 +62,7 @@ def results():
     return np.load("x.npy").tobytes(), json.loads(Path("x.json").read_text())
 
 
-@pytest.mark.parametrize(("number", "after", "done"), [(signal.SIGINT, 1, 2), (signal.SIGTERM, 3, 5)])
+@pytest.mark.parametrize(("number", "after", "done"), [(signal.SIGINT, 1, 2), (signal.SIGTERM, 2, 4)])
 def test_an_interrupted_run_goes_on_to_the_result_of_an_unbroken_one(solved, capsys, number, after, done):
     assert interrupt(solved, after, number) == 128 + number
     assert f"{done} finished frames are kept" in capsys.readouterr().err
@@ -118,6 +118,7 @@ def change(name):
         (lambda: change("masks.npy"), ["--overwrite"], "differed in: the instrument."),
         (lambda: None, ["--domain", "real"], "differed in: --domain."),
         (lambda: (KEPT / "finished.npy").write_bytes(b""), [], "is damaged"),
+        (lambda: np.save(KEPT / "finished.npy", np.ones((2, 9, 8), complex)), [], "results of another form"),
     ],
 )
 def test_a_changed_run_is_refused_and_the_frames_stay(solved, capsys, act, flags, message):
@@ -127,6 +128,18 @@ def test_a_changed_run_is_refused_and_the_frames_stay(solved, capsys, act, flags
     assert main([*COMMAND, *flags]) == 2
     assert message in capsys.readouterr().err
     assert [path.read_bytes() for path in sorted(KEPT.iterdir())] == kept
+
+
+def test_a_journal_from_before_a_flag_existed_goes_on_while_that_flag_is_at_its_default(solved, capsys):
+    interrupt(solved, 1)
+    run, batch = map(json.loads, (KEPT / "log.jsonl").read_text().splitlines())
+    del run["--domain"], run["--bin"]
+    released = "frame", "trusted", "status", "misfit", "outlier_share", "background", "iterations", "expected_error"
+    batch["frames"] = [{name: frame[name] for name in released} for frame in batch["frames"]]
+    (KEPT / "log.jsonl").write_text(f"{json.dumps(run)}\n{json.dumps(batch)}\n")
+    assert main([*COMMAND, "--domain", "real"]) == 2
+    assert "differed in: --domain." in capsys.readouterr().err
+    assert (main(COMMAND), sum(solved)) == (0, 4)
 
 
 def test_a_run_that_finished_nothing_leaves_nothing(solved):

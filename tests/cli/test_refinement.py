@@ -126,7 +126,7 @@ def test_other_ways_to_state_the_same_geometry(changes, flags):
     write_scan(**changes)
     found = understood(flags)
     assert_allclose(found.instrument.positions, expected, atol=1e-4)
-    assert found.layout.read(hpr.io.Stored.of(hpr.io.read_array("scan.cxi")), "b", 0, 1).shape == (1, 49, SIZE, SIZE)
+    assert (found.frame_count, found.layout.shape) == (1, (49, SIZE, SIZE))
 
 
 def test_shifted_patterns_and_oblong_ones():

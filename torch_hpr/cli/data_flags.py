@@ -1,6 +1,8 @@
 """The flags that say what a detector's file holds, and which part of it to use."""
 
 import argparse
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
@@ -9,7 +11,7 @@ from typing import TYPE_CHECKING
 from .options import whole_number
 
 if TYPE_CHECKING:
-    from ..io import Array, Detector, Instrument, Layout, Stored
+    from ..io import Array, Detector, Instrument, Intensities, Layout, Stored
 
 DATA_FILE_FLAGS = ("measurements", "bad_pixels", "dark", "flat", "exposures")
 
@@ -24,6 +26,20 @@ class Recording:
     detector: "Detector"
     instrument: "Instrument"
     pattern_shape: tuple[int, ...]
+
+    @property
+    def frame_count(self) -> int:
+        return math.prod(self.layout.frames)
+
+    def intensities(self, frames: range) -> "Intensities":
+        from ..io import read_intensities
+
+        shape = (*self.instrument.stack, *self.pattern_shape)
+        return read_intensities(self.stored, self.label, self.layout, self.detector, frames, shape)
+
+    def stored_values(self) -> Iterator["Array"]:
+        """All of the file's array, unconverted, frame by frame and pattern by pattern."""
+        return (block.values for block in self.layout.blocks(self.stored, self.label, range(self.frame_count)))
 
 
 def add_data_flags(parser: argparse.ArgumentParser) -> None:

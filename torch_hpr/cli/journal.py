@@ -27,7 +27,7 @@ class Journal:
     A batch counts once its line is whole, so even a run that is killed leaves nothing half done.
     """
 
-    def __init__(self, folder: Path, log: IO[bytes], run: dict[str, Any]) -> None:
+    def __init__(self, folder: Path, log: IO[bytes], run: dict[str, Any], defaults: dict[str, str]) -> None:
         self.reports: list[FrameReport] = []
         self.ignored: Counter[str] = Counter()
         self._results, self._log = folder / "finished.npy", log
@@ -41,6 +41,8 @@ class Journal:
             return
         try:
             earlier, *batches = map(json.loads, lines)
+            # A flag that the earlier run did not know was at its default.
+            earlier = defaults | earlier
             changed = [name for name in earlier | run if earlier.get(name) != run.get(name)]
             for batch in [] if changed else batches:
                 self._count(batch)
@@ -56,6 +58,8 @@ class Journal:
         log.truncate(sum(map(len, lines)))
 
     def add(self, x: Array, reports: list[FrameReport], ignored: Counter[str]) -> None:
+        if self._end and ((kept := self.results()).dtype, kept.shape[1:]) != (x.dtype, x.shape[1:]):
+            raise ValueError(f"{self._results.parent} holds results of another form. Delete it to start afresh.")
         shape = (len(self.reports) + len(x), *x.shape[1:])
         with self._results.open("r+b") as file:
             if self._end:
@@ -86,15 +90,18 @@ class Journal:
 
 
 @contextmanager
-def journal_beside(output: Path, run: dict[str, Any]) -> Iterator[Journal]:
-    """Removed when the block succeeds, or if it finished nothing. `run` is all that the results depend on."""
+def journal_beside(output: Path, run: dict[str, Any], defaults: dict[str, str]) -> Iterator[Journal]:
+    """Removed when the block succeeds, or if it finished nothing.
+
+    `run` is all that the results depend on, and `defaults` what its flags are when they are not given.
+    """
     folder = output.with_name(f"{output.name}.unfinished")
     folder.mkdir(exist_ok=True)
     is_spent = False
     try:
         with (folder / "log.jsonl").open("a+b") as log:
             _lock(log, output)
-            journal = Journal(folder, log, json.loads(json.dumps({"format_version": JOURNAL_VERSION, **run})))
+            journal = Journal(folder, log, json.loads(json.dumps({"format_version": JOURNAL_VERSION, **run})), defaults)
             try:
                 yield journal
                 is_spent = True

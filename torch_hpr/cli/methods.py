@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import baselines
+from .._common import TensorLike
 from ..operators import Operator
 from ..solver import HuberL12PR
 from ..unrolled import UnrolledHPR
@@ -37,7 +38,7 @@ def method_named(name: str, domain: str | None, device: torch.device, default_do
 
 @torch.no_grad()
 def solve_with(
-    method: Method, b: Tensor, op: Operator, valid: Tensor | None = None, progress: bool = False
+    method: Method, b: TensorLike, op: Operator, valid: TensorLike | None = None, progress: bool = False
 ) -> Solution:
     if isinstance(method, HuberL12PR):
         return method.solve(b, op, valid, history=True, progress=progress)

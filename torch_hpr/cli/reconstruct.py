@@ -28,7 +28,7 @@ _UNTRUSTED = 3
 # Sides of a pixel that differ by less than this share differ by rounding.
 _SQUARE = 1e-6
 # What may differ when an interrupted run goes on, because the results do not depend on it.
-_FREE_TO_CHANGE = {"run", "flags", "output", "json", "figure", "overwrite", "batch_size", "device"}
+_FREE_TO_CHANGE = {"run", "default_of", "flags", "output", "json", "figure", "overwrite", "batch_size", "device"}
 
 
 def add_parser(commands: Any) -> None:
@@ -56,13 +56,14 @@ def add_parser(commands: Any) -> None:
     output.add_argument("--overwrite", action="store_true", help="replace files that exist, though never an input")
     add_method_flags(parser)
     parser.add_argument("--batch-size", type=whole_number(1), help="frames at a time (default: by their size)")
-    parser.set_defaults(run=run)
+    parser.set_defaults(run=run, default_of=parser.get_default)
 
 
 def run(arguments: argparse.Namespace) -> int:
     from ..io import CONTAINERS, Stored, check_writable, open_array
-    from .batches import choose_batch_size, reconstruct_batches
+    from .batches import reconstruct_batches
     from .journal import check_room, journal_beside
+    from .memory import choose_batch_size
     from .methods import device_named, method_named, placed
 
     with open_array(arguments.measurements) as stored:
@@ -77,14 +78,14 @@ def run(arguments: argparse.Namespace) -> int:
         check_writable(arguments.output, shape, 8 * math.prod(shape))
         if mapped := arguments.deviation is not None:
             check_writable(arguments.deviation, shape, 8 * math.prod(shape))
-        size = choose_batch_size(op, recording, 1 if refinement else arguments.batch_size)
+        size = choose_batch_size(op, recording, method, 1 if refinement else arguments.batch_size)
         check_room(arguments.output, 2 * 16 * math.prod(shape))
         if recording.stored.load_part is None:
             recording = replace(recording, stored=Stored.of(recording.stored.read(recording.label)))
-        readings = f"{math.prod(recording.layout.frames)} x {op.measurement_shape} readings"
+        readings = f"{recording.frame_count} x {op.measurement_shape} readings"
         print(f"{readings}, for signals of {op.signal_shape}, on {device}: {recording.instrument.summary}.", flush=True)
 
-        with journal_beside(arguments.output, _identity(arguments, recording, op, method, size)) as journal:
+        with journal_beside(arguments.output, *_identity(arguments, recording, op, method)) as journal:
             first = _solve_the_rest(recording, op, method, size, journal, mapped)
             if arguments.figure and first is None:
                 first = next(reconstruct_batches(recording, op, method, 1, deviation=mapped))
@@ -121,13 +122,15 @@ def _check_paths(arguments: argparse.Namespace, parts: tuple[Path, ...]) -> None
 
 
 def _identity(
-    arguments: argparse.Namespace, recording: Recording, op: "Operator", method: "Method | Refinement", size: int
-) -> dict[str, Any]:
-    """All that the results depend on. Inputs count by their values, which a file's date says little about."""
+    arguments: argparse.Namespace, recording: Recording, op: "Operator", method: "Method | Refinement"
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """All that the results depend on, and the flags' defaults.
+
+    Inputs count by their values, which a file's date says little about.
+    """
     import numpy as np
     from torch import nn
 
-    from .batches import stored_batches
     from .journal import digest
 
     def values(module: object) -> str:
@@ -136,18 +139,18 @@ def _identity(
         tensors = (tensor for name, tensor in state.items() if name != "layer_version")
         return digest(tensor.numpy(force=True) for tensor in tensors)
 
+    def as_text(flags: dict[str, Any]) -> dict[str, str]:
+        return {f"--{name.replace('_', '-')}": str(value) for name, value in flags.items()}
+
     flags = {name: value for name, value in vars(arguments).items() if name not in _FREE_TO_CHANGE}
-    return {
+    inputs = {
         "the version of torch-hpr": __version__,
-        "the measurements": [
-            flags.pop("measurements"),
-            recording.stored.shape,
-            digest(stored_batches(recording, size)),
-        ],
+        "the measurements": [flags.pop("measurements"), recording.stored.shape, digest(recording.stored_values())],
         "the instrument": values(op),
         "the detector's maps": digest(v for v in vars(recording.detector).values() if isinstance(v, np.ndarray)),
         "the network": values(method),
-    } | {f"--{name.replace('_', '-')}": str(value) for name, value in flags.items()}
+    }
+    return inputs | as_text(flags), as_text({name: arguments.default_of(name) for name in flags})
 
 
 def _solve_the_rest(
@@ -158,7 +161,7 @@ def _solve_the_rest(
 
     from .batches import frame_reports, reconstruct_batches
 
-    count, done, first = math.prod(recording.layout.frames), len(journal.reports), None
+    count, done, first = recording.frame_count, len(journal.reports), None
     if done:
         print(f"Going on after the {done} frames that an interrupted run finished.", flush=True)
     if done == count:

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
@@ -139,9 +138,8 @@ def _draw_outliers(axes: Axes, outliers: Tensor, far_field: bool) -> None:
         axes.vlines(outliers.nonzero()[:, 0], 0, 1, linewidth=0.5)
         axes.set(title="outliers", xlabel="measurement", xlim=(0, len(outliers)), yticks=[])
         return
-    shares = outliers.reshape(-1, *outliers.shape[-2:]).float().mean(0)
-    shares = torch.fft.fftshift(shares) if far_field else shares
-    axes.figure.colorbar(
-        axes.imshow(shares.numpy(), cmap="magma", vmin=0, vmax=float(shares.max()) or 1), ax=axes, shrink=0.8
-    )
+    # NumPy sums flags without a copy of them all as floats, which torch would make.
+    shares = outliers.numpy().reshape(-1, *outliers.shape[-2:]).mean(0)
+    shares = np.fft.fftshift(shares) if far_field else shares
+    axes.figure.colorbar(axes.imshow(shares, cmap="magma", vmin=0, vmax=float(shares.max()) or 1), ax=axes, shrink=0.8)
     axes.set_title("share of outliers at each pixel" + " (zero frequency centred)" * far_field)

@@ -8,7 +8,6 @@ from .cxi import is_cxi as is_cxi
 from .cxi import read_cxi_geometry as read_cxi_geometry
 from .cxi import rounded_length as rounded_length
 from .detector import Detector as Detector
-from .detector import Readings as Readings
 from .instruments import Holograms as Holograms
 from .instruments import Instrument as Instrument
 from .instruments import Masks as Masks
@@ -16,6 +15,8 @@ from .instruments import Matrix as Matrix
 from .instruments import Microscope as Microscope
 from .instruments import Scan as Scan
 from .instruments import SinglePattern as SinglePattern
+from .intensities import Intensities as Intensities
+from .intensities import read_intensities as read_intensities
 from .layout import Layout as Layout
 from .layout import find_layout as find_layout
 from .layout import find_pattern_shape as find_pattern_shape

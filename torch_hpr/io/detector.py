@@ -2,25 +2,15 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from .region import Region
 from .stored import Array
 
 # No hologram that its pixels resolve is this many times brighter at one pixel than at most of its neighbours.
 _SPIKE = 10
-
-
-class Readings(NamedTuple):
-    """`ignored` counts the readings that are not valid, by cause."""
-
-    b: Tensor
-    valid: Tensor | None
-    ignored: Counter[str]
 
 
 @dataclass(frozen=True)
@@ -47,20 +37,34 @@ class Detector:
     planes: Array | None = None
     region: Region | None = None
 
-    def convert(self, frames: Array) -> Readings:
-        if frames.dtype.kind == "c":
+    def result_type(self, stored: np.dtype[Any]) -> np.dtype[Any]:
+        """The smallest that holds what :meth:`convert` makes of such readings: their own, if it only moves them."""
+        if stored.kind == "c":
             raise ValueError("The measurements are complex, but a detector records real values. Is this the field?")
-        frames = self._used(frames)
-        b: Array = frames.astype(
-            np.float64 if frames.dtype.kind == "f" and frames.itemsize > 4 else np.float32, order="C"
-        )
-        dark = self._used(self.dark) if isinstance(self.dark, np.ndarray) else self.dark
-        causes = {"marked as bad": False if self.bad is None else self._used(self.bad)}
+        is_binned = self.region is not None and self.region.binning > 1
+        is_scaled = self.amplitudes or self.equalise or self.flat is not None or self.exposures is not None
+        if stored.kind in "iu" and stored.itemsize < 4 and not (is_binned or is_scaled or np.any(self.dark)):
+            return stored.newbyteorder("=")
+        return _float_for(stored)
+
+    def convert(self, frames: Array, patterns: Array) -> tuple[Array, Array, Counter[str]]:
+        """The intensities, true where they can be used, and how many cannot, by cause. Those are set to zero.
+
+        `frames` holds some patterns of each frame, and `patterns` says which.
+        """
+
+        def used(values: Array) -> Array:
+            return self._cut(values.take(patterns, -3) if values.ndim > 2 else values)
+
+        frames = self._cut(frames)
+        b: Array = frames.astype(_float_for(frames.dtype), order="C")
+        dark = used(self.dark) if isinstance(self.dark, np.ndarray) else self.dark
+        causes = {"marked as bad": False if self.bad is None else used(self.bad)}
         causes |= {"NaN or infinite": ~np.isfinite(frames), "saturated": self._saturated(frames)}
         with np.errstate(all="ignore"):
             b -= dark
             if self.flat is not None:
-                flat = self._used(self.flat)
+                flat = used(self.flat)
                 beam = flat.astype(b.dtype) - dark
                 causes["dark or saturated in the flat field"] = ~((beam > 0) & (beam < np.inf)) | self._saturated(flat)
                 b /= beam
@@ -71,17 +75,15 @@ class Detector:
         ignored: Counter[str] = Counter()
         valid = np.ones(frames.shape, dtype=bool)
         for cause, bad in causes.items():
-            ignored[cause] = int((bad & valid).sum())
+            ignored[cause] = int(np.count_nonzero(bad & valid))
             valid &= np.logical_not(bad)
         b[~(valid & np.isfinite(b))] = np.nan
-        b = self._exposed_alike(self._on_the_operator_s_grid(b))
+        b = self._exposed_alike(self._on_the_operator_s_grid(b), patterns)
         valid = np.isfinite(b)
         b[~valid] = 0
-        return Readings(torch.from_numpy(b), None if valid.all() else torch.from_numpy(valid), +ignored)
+        return b, valid, ignored
 
-    def _used(self, values: Array) -> Array:
-        if self.planes is not None and values.ndim > 2:
-            values = values.take(self.planes, -3)
+    def _cut(self, values: Array) -> Array:
         return values if self.region is None else self.region.cut(values)
 
     def _saturated(self, values: Array) -> Array | bool:
@@ -95,13 +97,17 @@ class Detector:
         b = self.region.summed(b)
         return np.fft.ifftshift(b, axes=(-2, -1)) if self.far_field else b / self.region.binning**2
 
-    def _exposed_alike(self, b: Array) -> Array:
+    def _exposed_alike(self, b: Array, patterns: Array) -> Array:
         if self.exposures is not None:
-            b /= (self.exposures if self.planes is None else self.exposures[self.planes])[:, None, None]
+            b /= self.exposures[patterns, None, None]
         if self.equalise:
             for pattern in np.ndindex(b.shape[:-2]):
                 b[pattern] /= _mean_without_spikes(b[pattern])
         return b
+
+
+def _float_for(stored: np.dtype[Any]) -> np.dtype[Any]:
+    return np.dtype(np.float64 if stored.kind == "f" and stored.itemsize > 4 else np.float32)
 
 
 def _mean_without_spikes(pattern: Array) -> float:

@@ -1,11 +1,20 @@
 """Which axis of a stored array is which."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .stored import Array, Stored
+
+# A block of this many readings is read and converted in about 20 MB. Smaller ones would only add calls.
+_SMALLEST_BLOCK = 2**20
+# A file whose patterns are interleaved is scanned once for each block, so larger frames get larger blocks.
+_BLOCKS_A_FRAME = 64
+# Whatever the frame, a block is read and converted in about 300 MB.
+_LARGEST_BLOCK = 2**24
 
 
 def masks_first(masks: Array, axis: str | None) -> Array:
@@ -24,33 +33,77 @@ def masks_first(masks: Array, axis: str | None) -> Array:
     return masks if axis == "first" else np.moveaxis(masks, -1, 0)
 
 
+class Block(NamedTuple):
+    """Some patterns of some frames. `values` is (frames, patterns, h, w), or (frames, *shape) without patterns."""
+
+    frames: range
+    patterns: range
+    values: Array
+
+
 @dataclass(frozen=True)
 class Layout:
     """One way to read a stored array as frames of the operator's shape.
 
     Attributes:
         frames: The batch shape, which is empty for a single frame.
-        axis: The stored axis along which frames follow each other.
-        step: The entries of that axis that make up one entry of the first batch axis.
+        frame_axes: The stored axes that count frames.
+        pattern_axes: Those that count a frame's patterns: two for a scan's grid, and none for a lone pattern. In a
+            camera's plain sequence, one axis counts both.
     """
 
     shape: tuple[int, ...]
     patterns_last: bool
     frames_last: bool = False
     frames: tuple[int, ...] = ()
-    axis: int = 0
-    step: int = 1
+    frame_axes: tuple[int, ...] = ()
+    pattern_axes: tuple[int, ...] = ()
 
-    def read(self, stored: Stored, label: str, start: int, stop: int) -> Array:
-        """(frames, *shape), for these entries of the first batch axis."""
+    @property
+    def pattern_count(self) -> int:
+        return self.shape[0] if self.pattern_axes else 1
+
+    @property
+    def block_size(self) -> int:
+        """About how many readings are read at once. A block holds at least one pattern."""
+        size = math.prod(self.shape)
+        return max(size // self.pattern_count, min(max(size // _BLOCKS_A_FRAME, _SMALLEST_BLOCK), _LARGEST_BLOCK))
+
+    def blocks(self, stored: Stored, label: str, frames: range, planes: Array | None = None) -> Iterator[Block]:
+        """These frames, counted through all batch axes, in their order. Blocks with none of `planes` are not read."""
+        size, count = math.prod(self.shape), self.pattern_count
+        # A grid is read in whole rows.
+        row = math.prod(stored.shape[axis] for axis in self.pattern_axes[1:])
+        step = row * max(1, self.block_size * count // size // row)
+        in_a_line = (1, *self.frames)[-1]
+        first = frames.start
+        while first < frames.stop:
+            end_of_line = (first // in_a_line + 1) * in_a_line
+            some = range(first, min(first + max(1, self.block_size // size), end_of_line, frames.stop))
+            for start in range(0, count, step):
+                patterns = range(start, min(start + step, count))
+                if planes is None or np.isin(planes, patterns).any():
+                    yield Block(some, patterns, self._read(stored, label, some, patterns, row))
+            first = some.stop
+
+    def _read(self, stored: Stored, label: str, frames: range, patterns: range, row: int) -> Array:
+        """Some patterns of one frame, or all patterns of frames that are neighbours on the last batch axis."""
         index = [slice(None)] * len(stored.shape)
-        if self.frames:
-            index[self.axis] = slice(start * self.step, stop * self.step)
-        return self.arrange(stored.read(label, tuple(index)))
+        corners = (np.unravel_index(frame, self.frames) for frame in (frames[0], frames[-1]))
+        for axis, first, last in zip(self.frame_axes, *corners, strict=True):
+            index[axis] = slice(int(first), int(last) + 1)
+        if not self.pattern_axes:
+            return self.arrange(stored.read(label, tuple(index)))
+        if (axis := self.pattern_axes[0]) in self.frame_axes:
+            index[axis] = slice(frames[0] * self.shape[0] + patterns.start, frames[-1] * self.shape[0] + patterns.stop)
+        else:
+            index[axis] = slice(patterns.start // row, patterns.stop // row)
+        return replace(self, shape=(len(patterns), *self.shape[1:])).arrange(stored.read(label, tuple(index)))
 
     def arrange(self, values: Array) -> Array:
+        """(frames, *shape), from the stored order of axes."""
         if self.frames_last:
-            values = np.moveaxis(values, self.axis, 0)
+            values = np.moveaxis(values, self.frame_axes[0], 0)
         if self.patterns_last:
             return np.moveaxis(values.reshape(-1, *self.shape[1:], self.shape[0]), -1, 1)
         return values.reshape(-1, *self.shape)
@@ -119,27 +172,29 @@ def _likely_axis(first: int, middle: int, last: int, count: int) -> str | None:
 
 def _layouts(stored: tuple[int, ...], shape: tuple[int, ...]) -> list[Layout]:
     # Axes of length 1, such as those of MATLAB's vectors, say nothing.
-    axes, sizes = [axis for axis, size in enumerate(stored) if size != 1], squeezed(stored)
+    axes, sizes = tuple(axis for axis, size in enumerate(stored) if size != 1), squeezed(stored)
     if math.prod(stored) == 0:
         return []
     orders = {False: squeezed(shape)}
-    if len(shape) == 3 and shape[0] > 1:
+    if has_patterns := len(shape) == 3 and shape[0] > 1:
         orders[True] = squeezed((*shape[1:], shape[0]))
     layouts = []
     for patterns_last, core in orders.items():
         extra = len(sizes) - len(core)
+        of_patterns = slice(0) if not has_patterns else slice(-1, None) if patterns_last else slice(1)
         if extra >= 0 and sizes[extra:] == core:
-            layouts.append(Layout(shape, patterns_last, False, sizes[:extra], axes[0] if extra else 0))
+            layouts.append(Layout(shape, patterns_last, False, sizes[:extra], axes[:extra], axes[extra:][of_patterns]))
         if extra == 1 and sizes[:-1] == core:
-            layouts.append(Layout(shape, patterns_last, True, sizes[-1:], axes[-1]))
+            layouts.append(Layout(shape, patterns_last, True, sizes[-1:], axes[-1:], axes[:-1][of_patterns]))
     if not layouts and len(sizes) >= 4 and (sizes[-4] * sizes[-3], *sizes[-2:]) == shape:
         # A scan as its grid, (rows, columns, h, w). In the order (h, w, rows, columns) it is unclear which runs faster.
-        layouts.append(Layout(shape, False, False, sizes[:-4], axes[0]))
+        layouts.append(Layout(shape, False, False, sizes[:-4], axes[:-4], axes[-4:-2]))
     if not layouts and len(shape) == len(sizes) == 3:
         # A camera's plain stack: the patterns of one frame, then those of the next.
         for last, place, pixels in ((False, 0, sizes[1:]), (True, 2, sizes[:2])):
             if pixels == shape[1:] and sizes[place] % shape[0] == 0:
-                layouts.append(Layout(shape, False, last, (sizes[place] // shape[0],), axes[place], shape[0]))
+                both = (axes[place],)
+                layouts.append(Layout(shape, False, last, (sizes[place] // shape[0],), both, both))
     return layouts
 
 
