@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import baselines, io, simulate
     from .calibration import calibrate
+    from .core import DataTerm
     from .metrics import align_phase, relative_error
     from .operators import (
         Binned,
@@ -29,6 +30,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Binned",
     "CodedDiffraction",
+    "DataTerm",
     "DenseOperator",
     "FarField",
     "FourierPtychography",
@@ -62,7 +64,7 @@ def __getattr__(name: str) -> Any:
     if name in ("baselines", "io", "simulate"):
         return import_module(f".{name}", __name__)
     if name in __all__:
-        for home in (".metrics", ".ops", ".operators", ".verdict", ".solver", ".calibration", ".unrolled"):
+        for home in (".metrics", ".ops", ".operators", ".core", ".verdict", ".solver", ".calibration", ".unrolled"):
             if (found := getattr(import_module(home, __name__), name, None)) is not None:
                 globals()[name] = found
                 return found

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 import torch_hpr as hpr
 from tests.helpers import FIELDS, image_problem, sparse_problem
 from torch_hpr import simulate
-from torch_hpr.core.phase import fix_phase
+from torch_hpr.data.phase import fix_phase
 
 SOLVERS = {
     "self-tuning": {},

@@ -4,7 +4,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_hpr as hpr
-from torch_hpr.core import read_inputs
+from torch_hpr.data import read_inputs
 from torch_hpr.unrolled import settings
 from torch_hpr.unrolled.loss import Loss, Readings
 from torch_hpr.unrolled.scene import survey

@@ -96,14 +96,20 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     return torch.where(zero, 0, numerator / torch.where(zero, 1, denominator))
 
 
-def fixed_noise(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, seed: int = 0) -> Tensor:
-    """Normal noise that is the same on every call, device and precision, and leaves the global state alone."""
+def fixed_noise(
+    shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, seed: int = 0, skip: int = 0
+) -> Tensor:
+    """Normal noise that is the same on every call, device and precision, and leaves the global state alone.
+
+    It begins after the first `skip` values of the seed's sequence.
+    """
     # An integer hash of the position, because a generator cannot be traced.
-    bits = (torch.arange(2 * math.prod(shape), device=device) + (seed + 1) * 0x3C6EF372) & 0xFFFFFFFF
+    places = torch.arange(0, 2 * math.prod(shape), 1 if dtype.is_complex else 2, device=device)
+    bits = places.add_(2 * skip + (seed + 1) * 0x3C6EF372).bitwise_and_(0xFFFFFFFF)
     for multiplier in (0x7FEB352D, 0x46CA68B5, 0x2C1B3C6D):
-        bits = ((bits ^ (bits >> 15)) * multiplier) & 0xFFFFFFFF
-    parts = torch.erfinv(((bits >> 10).float() + 0.5) / 2**21 - 1).reshape(*shape, 2)
-    return (torch.view_as_complex(parts) if dtype.is_complex else parts[..., 0] * 2**0.5).to(dtype)
+        bits = bits.bitwise_xor_(bits >> 15).mul_(multiplier).bitwise_and_(0xFFFFFFFF)
+    parts = torch.erfinv(((bits >> 10).float() + 0.5) / 2**21 - 1)
+    return (torch.view_as_complex(parts.view(*shape, 2)) if dtype.is_complex else parts.view(shape) * 2**0.5).to(dtype)
 
 
 @cache

@@ -12,18 +12,15 @@ from torch import Tensor
 
 from .._common import Rows, TensorLike, check_choice, check_count, full_precision, inner, is_below, scaled
 from ..core import (
-    DOMAINS,
     Monitor,
-    Problem,
-    amplitudes,
     at_unit_intensity,
     facing_up,
     iterate,
     noise,
-    read_inputs,
     spectral_start,
     top_eigenpair,
 )
+from ..data import DOMAINS, Problem, amplitudes, read_inputs
 from ..operators import OperatorLike, as_operator
 from ..verdict import RecoveryWarning, looks_recovered
 
@@ -76,8 +73,10 @@ class Method(Generic[State]):
         check_count("max_iter", self.max_iter)
         op = as_operator(op)
         with full_precision(op.device):
-            inputs = read_inputs(b, op, valid, None, domain)
+            inputs = read_inputs(b, op, valid, None, domain, whole=True)
             problem = inputs.problem
+            if problem.has_modes:
+                raise ValueError("The baselines are for one coherent field. For incoherent sums, use HuberL12PR.")
             model = Model(problem, (problem.power * problem.b.shape[1]).rsqrt(), amplitudes(problem.b))
             state = self.begin(model, _STARTS[self.start](problem) / model.scale)
             state = iterate(_Run(self, model), state, Monitor(problem, self.max_iter))

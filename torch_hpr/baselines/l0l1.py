@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common import TensorLike, inner, is_below, ratio, scaled, squared_modulus
-from ..core import modulus
+from ..data import modulus
 from ..operators import OperatorLike
 from .harness import Iterate, Method, Model, check_constants, soft_threshold
 

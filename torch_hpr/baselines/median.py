@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from .._common import TensorLike, is_below
-from ..core import modulus
+from ..data import modulus
 from ..operators import OperatorLike
+from ..ops import median
 from .harness import Iterate, Method, Model, check_constants
 
 
@@ -73,7 +74,7 @@ def _truncated_gradient(model: Model, x: Tensor, cut: float, beta: float) -> Ten
     reading = modulus(z)
     residual = reading - model.amplitudes
     sizes = residual.abs()
-    kept = problem.masked(is_below(sizes, cut * problem.subsample.median(sizes)))
+    kept = problem.masked(is_below(sizes, cut * median(problem.subsample.pick(sizes))))
     # The weight times z/|z|.
     divisor = reading.add_(model.amplitudes, alpha=beta) if beta else reading
     return model.adjoint(z * residual.mul_(kept).div_(divisor))

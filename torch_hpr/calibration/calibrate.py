@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .._common import TensorLike, check_choice, full_precision, keep_heap_warm, progress_bar, with_precision
-from ..core import DOMAINS, read_inputs
+from ..data import DOMAINS, read_inputs, unexplained
 from ..operators import Operator, OperatorLike, Windows, as_operator
 from ..solver import HuberL12PR, Phased, phase_pattern
-from ..verdict import Solution, Status, assess, mistake_despite, unexplained
+from ..verdict import Solution, Status, assess, mistake_despite
 from .data import Data
 from .focus import windowed_model
 from .loop import Loop

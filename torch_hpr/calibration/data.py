@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._common import TensorLike, as_tensor
-from ..core import Inputs, read_inputs
+from ..data import Inputs, read_inputs
 from ..operators import Detected, Operator
 from .naming import with_tensors
 from .readings import Readings

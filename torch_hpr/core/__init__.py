@@ -1,9 +1,6 @@
-"""What the solver, the network and the baselines share: the checked problem, its objective, starts and the loop."""
+"""What the methods share above the data term: the one step, starts, and the loop that retires finished samples."""
 
-from .inputs import DOMAINS, Inputs, read_inputs
 from .loop import Monitor, iterate
-from .objective import Objective, amplitude_residual, amplitudes, modulus, target_of
-from .problem import ROUNDING, Problem
 from .start import (
     anchors,
     at_measured_level,
@@ -19,31 +16,26 @@ from .start import (
     squared_norm,
     top_eigenpair,
 )
+from .step import Schedule, step
+from .term import DataTerm
 
 __all__ = [
-    "DOMAINS",
-    "ROUNDING",
-    "Inputs",
+    "DataTerm",
     "Monitor",
-    "Objective",
-    "Problem",
-    "amplitude_residual",
-    "amplitudes",
+    "Schedule",
     "anchors",
     "at_measured_level",
     "at_unit_intensity",
     "facing_up",
     "flat_start",
     "iterate",
-    "modulus",
     "noise",
     "normalised",
     "paper_start",
-    "read_inputs",
     "resembles_flat",
     "sparse_start",
     "spectral_start",
     "squared_norm",
-    "target_of",
+    "step",
     "top_eigenpair",
 ]

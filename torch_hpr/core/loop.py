@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._common import Rows, keep_heap_warm
-from .problem import Problem
+from ..data import Problem
 
 State = TypeVar("State", bound=Rows)
 

@@ -7,16 +7,18 @@ import torch
 from torch import Tensor
 
 from .._common import fixed_noise, inner, ratio, squared_modulus
+from ..data import BRIGHT, ROUNDING, Problem, amplitudes, brightness_diagonal, brightness_gram, darkness_gram
 from ..ops import median
-from .objective import amplitudes, modulus
-from .problem import ROUNDING, Problem
 
-# In units of the mean intensity. Brighter readings may be outliers, and count as this.
-_BRIGHT = 4
 # The squared error of a start, over that of a constant. An unrelated field has 2.
 _RESEMBLING = 1.45
-# Lanczos steps: for a spectral start, for the norm of A, and for each of the restarts that reach the paper's start.
-_SPECTRAL_STEPS, _NORM_STEPS, _PAPER_STEPS, _PAPER_RESTARTS = 10, 6, 12, 6
+# The Lanczos steps for a spectral start.
+_SPECTRAL_STEPS = 10
+# Those for the norm of A.
+_NORM_STEPS = 6
+# The paper's start is an exact eigenvector, which takes so many restarts of so many steps.
+_PAPER_RESTARTS, _PAPER_STEPS = 6, 12
+# The steps of the truncated power method.
 _SPARSE_STEPS = 4
 # A first support has one entry for each so many times log p readings: about the most that they can tell apart.
 _READINGS_AN_ENTRY = 2.5
@@ -28,36 +30,31 @@ def paper_start(problem: Problem, sparsity: int | None) -> Tensor:
     """The top eigenvector of Aᴴ diag(b) A, scaled to the data, and if complex cut to 2·sparsity entries."""
     x = noise(problem)
     for _ in range(_PAPER_RESTARTS):
-        x = top_eigenpair(lambda v: problem.adjoint(problem.b * problem.forward(v)), x, _PAPER_STEPS)[1]
+        x = top_eigenpair(lambda v: problem.gram(v, lambda block: block.b), x, _PAPER_STEPS)[1]
     x = facing_up(problem, x)
     # The paper assumes entries of variance 1. Other operators get the norm that suits their gain.
     gain = problem.power.mean(-1, keepdim=True)
     gain = torch.where((gain - 1).abs() < _ABOUT_UNIT_VARIANCE, 1, gain)
-    x = x * ratio(problem.mean(problem.b).clamp(min=0), inner(x, x) * gain).sqrt()
+    x = x * ratio(problem.average(lambda block: block.b).clamp(min=0), inner(x, x) * gain).sqrt()
     return _keep_largest(x, 2 * sparsity) if sparsity and problem.domain == "complex" else x
 
 
 def spectral_start(problem: Problem, seed: int = 0) -> Tensor:
     """The signal that is darkest where the detector is. Bright readings, and so outliers, have no say."""
-    weights = -torch.exp(-2 * problem.b.clamp(min=0))
-    weights = problem.masked(weights - problem.mean(weights))
-    scale = problem.power.rsqrt()
+    gram, scale = darkness_gram(problem), problem.power.rsqrt()
     # The constant favours images, whose mean is most of their energy.
     guess = noise(problem, seed) + (2 if seed == 0 else 0)
-    x = top_eigenpair(lambda v: problem.adjoint(weights * problem.forward(v * scale)) * scale, guess, _SPECTRAL_STEPS)[
-        1
-    ]
+    x = top_eigenpair(lambda v: gram(v * scale) * scale, guess, _SPECTRAL_STEPS)[1]
     return at_unit_intensity(problem, facing_up(problem, x * scale))
 
 
 def flat_start(problem: Problem) -> Tensor:
-    return at_unit_intensity(problem, problem.b.new_ones(len(problem.b), problem.size, dtype=problem.dtype))
+    return at_unit_intensity(problem, problem.full_signal(1))
 
 
 def at_measured_level(problem: Problem, x: Tensor) -> Tensor:
     """Dim a signal of unit intensity until its lit readings are as bright as those measured."""
-    model = median(modulus(problem.subsample.pick(problem.forward(x))))
-    gain = amplitudes(problem.subsample.median(problem.b)) / model
+    gain = amplitudes(median(problem.picked_b())) / median(problem.predict(x).picked)
     return x * torch.where(gain > problem.eps, gain.clamp(max=1), 1)
 
 
@@ -65,28 +62,24 @@ def resembles_flat(problem: Problem) -> Tensor:
     """Whether a flat start is a good one: if the signal is nonnegative, or its readings are like a flat one's."""
     if problem.domain == "nonnegative":
         return problem.full(1) > 0
-    pick = problem.subsample.pick
-    flat = pick(problem.flat.amplitude.expand(len(problem.b), -1))
-    u, v = (ratio(t, t.mean(-1, keepdim=True)) for t in (flat, amplitudes(pick(problem.b).clamp(max=_BRIGHT))))
+    measured = amplitudes(problem.picked_b().clamp(max=BRIGHT))
+    u, v = (ratio(t, t.mean(-1, keepdim=True)) for t in (problem.flat.picked, measured))
     return inner(u - v, u - v) < _RESEMBLING * inner(v - 1, v - 1)
 
 
 def anchors(problem: Problem, count: int) -> Tensor | None:
     """The entries most likely to be large, best first, or None if the operator cannot tell."""
-    diagonal = problem.op._weighted_diagonal(_centred_intensities(problem))
-    if diagonal is None:
-        return None
-    return (diagonal / problem.power).topk(min(count, problem.size)).indices
+    diagonal = brightness_diagonal(problem)
+    return None if diagonal is None else (diagonal / problem.power).topk(min(count, problem.size)).indices
 
 
 def sparse_start(problem: Problem, anchor: Tensor, sparsity: int | None) -> Tensor:
     """Grow a support from one entry that is taken to be large, by the truncated power method."""
-    weights = _centred_intensities(problem)
-    keep = 2 * sparsity if sparsity else round(problem.b.shape[1] / (_READINGS_AN_ENTRY * math.log(problem.size + 1)))
-    scale = problem.power.rsqrt()
-    x = problem.b.new_zeros(len(problem.b), problem.size, dtype=problem.dtype).scatter(1, anchor, 1)
+    gram, scale = brightness_gram(problem), problem.power.rsqrt()
+    keep = 2 * sparsity if sparsity else round(problem.length / (_READINGS_AN_ENTRY * math.log(problem.size + 1)))
+    x = problem.full_signal(0).scatter(1, anchor, 1)
     for _ in range(_SPARSE_STEPS):
-        x = normalised(_keep_largest(problem.adjoint(weights * problem.forward(x * scale)) * scale, keep))
+        x = normalised(_keep_largest(gram(x * scale) * scale, keep))
     return at_unit_intensity(problem, facing_up(problem, x * scale))
 
 
@@ -95,10 +88,10 @@ def squared_norm(problem: Problem) -> Tensor:
     if problem.op._orthogonal_columns:
         return problem.full(1)
     # One sample speaks for all that share its operator.
-    some = problem if problem.op._batch_size or len(problem.b) <= 1 else problem.take(problem.ids.new_zeros(1))
-    scale = (some.power * some.b.shape[1]).rsqrt()
-    top = top_eigenpair(lambda v: some.adjoint(some.forward(v * scale)) * scale, noise(some), _NORM_STEPS)[0]
-    return top.clamp(min=1).expand(len(problem.b), 1)
+    some = problem if problem.op._batch_size or len(problem) <= 1 else problem.take(problem.ids.new_zeros(1))
+    scale = (some.power * some.length).rsqrt()
+    top = top_eigenpair(lambda v: some.gram(v * scale) * scale, noise(some), _NORM_STEPS)[0]
+    return top.clamp(min=1).expand(len(problem), 1)
 
 
 def top_eigenpair(multiply: Callable[[Tensor], Tensor], guess: Tensor, steps: int) -> tuple[Tensor, Tensor]:
@@ -123,12 +116,7 @@ def top_eigenpair(multiply: Callable[[Tensor], Tensor], guess: Tensor, steps: in
 
 
 def noise(problem: Problem, seed: int = 0) -> Tensor:
-    return fixed_noise((1, problem.size), problem.dtype, problem.b.device, seed).expand(len(problem.b), -1)
-
-
-def _centred_intensities(problem: Problem) -> Tensor:
-    clipped = problem.b.clamp(-1, _BRIGHT)
-    return problem.masked(clipped - problem.mean(clipped))
+    return fixed_noise((1, problem.size), problem.dtype, problem.device, seed).expand(len(problem), -1)
 
 
 def _keep_largest(x: Tensor, count: int) -> Tensor:

@@ -3,16 +3,15 @@
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Self
 
 import torch
 from torch import Tensor
 
 from .._common import Rows
 
-# A median of all the measurements costs as much as an iteration. This many give it to about 3%.
-_SUBSAMPLE = 2048
+# This many values give a deviation to about 10%.
 _ROUGH_SUBSAMPLE = 150
+# For normal noise.
 _DEVIATION_PER_MEDIAN = 1.4826
 
 
@@ -22,28 +21,8 @@ class Subsample(Rows):
 
     index: Tensor | None
 
-    @classmethod
-    def of(cls, b: Tensor, valid: Tensor | None) -> Self:
-        size = b.shape[-1]
-        if valid is None and size <= _SUBSAMPLE:
-            return cls(None)
-        steps = torch.arange(min(size, _SUBSAMPLE), device=b.device)
-        # One from each stretch, at an irregular place, so that no row or column of a detector is favoured.
-        jitter = steps * 633 % 1024 if size > _SUBSAMPLE else 512
-        place, span = (1024 * steps + jitter)[None], 1024 * len(steps)
-        if valid is None:
-            return cls(place * size // span)
-        rank = valid.cumsum(-1, dtype=torch.int64)
-        return cls(torch.searchsorted(rank, place * rank[:, -1:] // span + 1).clamp(max=size - 1))
-
     def pick(self, values: Tensor) -> Tensor:
         return values if self.index is None else values.gather(-1, self.index.expand(len(values), -1))
-
-    def median(self, values: Tensor) -> Tensor:
-        return median(self.pick(values))
-
-    def deviation(self, residual: Tensor) -> Tensor:
-        return robust_deviation(self.pick(residual))
 
 
 def robust_deviation(residual: Tensor) -> Tensor:

@@ -7,30 +7,38 @@ import torch
 from torch import Tensor
 
 from .._common import Rows, inner, squared_length
-from ..core import Monitor, Problem, amplitude_residual, amplitudes, iterate
+from ..core import Monitor, Schedule, iterate, step
+from ..data import Neighbours, Problem, Weights, amplitudes, frozen_weights, new_dual, picked_field
 from ..ops import robust_deviation
-from ..verdict import Neighbours
 
-# The weight of the model against that of a reading. So small a one makes shallow minima unstable.
+# ADMM's penalty: the weight of the model against that of a reading. So small a one makes shallow minima unstable.
 _PENALTY = 0.05
-# In scales of the residual: where a reading has half its weight, and where it stops adding to the scale.
-_WIDTH, _CLIP = 2.0, 3.0
+# With the split field and the multiplier folded into the dual, ADMM is the one step under this schedule.
+_ADMM = Schedule(length=1 / (1 + _PENALTY), lookahead=1.0, recoil=1 / (1 + _PENALTY))
+# A reading has half its weight at 2 scales of the residual. Against the penalty, it is followed halfway at this many.
+_WIDTH = 2 * math.sqrt(1 + 1 / _PENALTY)
+# A residual adds to the scale up to this many scales.
+_CLIP = 3.0
 # The scale falls by no more than this in a stride, or the slow part of the fit would pass for outliers.
 _FALL = 0.6
 # Many outliers would inflate the scale for ever, so it is at most this many robust deviations.
 _MOST_DEVIATIONS = 10
 # At this scale the outliers stand out, and settling is faster.
 _CLOSE = 2e-3
-# A fall to this share of the lowest scale is progress. A vortex takes long to leave, and shows none until it does.
-_PROGRESS, _PATIENCE = 0.97, 70
-# In scales, how far a stride moves the field: under the first it is still. While it has no basin, over the second.
-_STILL, _CALM = 0.4, 1.5
-# Two moves whose cosine is over this are a drift along slow modes, and not the jitter that a flawed model causes.
+# A fall to this share of the lowest scale is progress.
+_PROGRESS = 0.97
+# The iterations to wait for progress. A vortex takes long to leave, and shows none until it does.
+_PATIENCE = 70
+# A search is calm once a stride moves the field by under this many scales. While it has no basin, it moves more.
+_CALM = 1.5
+# A search that drifts along slow modes must move by under this many scales to end.
+_STILL = 0.4
+# Two moves whose cosine is over this are such a drift, and not the jitter that a flawed model causes.
 _DRIFT = 0.3
 # Two searches, and the settling after each, then give up on hopeless data within 500 iterations.
 _MOST_ITERATIONS = 180
-# The weight of x's squared slopes against its squared change in a step: at first, and when smoothing ends.
-_FIRST_SMOOTHING, _LAST_SMOOTHING = 1.0, 0.03
+# The weight of x's squared slopes against its squared change in a step falls from 1 to this, as smoothing ends.
+_LAST_SMOOTHING = 0.03
 
 
 @dataclass(frozen=True)
@@ -45,7 +53,7 @@ class Basin(Rows):
 class _State(Rows):
     x: Tensor
     previous: Tensor
-    pull: Tensor
+    dual: Tensor
     field: Tensor
     move: Tensor
     scale: Tensor
@@ -59,68 +67,56 @@ def find_basin(problem: Problem, x: Tensor, smoothed: int, monitor: Monitor) -> 
 
     Left free, the fine detail of x would pass through the readings before its coarse phase is found.
     """
-    z = problem.forward(x)
-    field, zero = problem.subsample.pick(z).clone(), problem.full(0)
-    scale = robust_deviation(field.abs() - amplitudes(problem.subsample.pick(problem.b)))
-    state = _State(x, x, z.zero_(), field, field * 0, _CLIP * scale, zero + torch.inf, zero, zero > 0)
-    del z
-    state = iterate(_Search(problem, amplitudes(problem.b), smoothed), state, monitor)
+    prediction, zero = problem.predict(x), problem.full(0)
+    field, scale = picked_field(prediction), robust_deviation(prediction.picked - amplitudes(problem.picked_b()))
+    del prediction
+    state = _State(x, x, new_dual(problem), field, field * 0, _CLIP * scale, zero + torch.inf, zero, zero > 0)
+    state = iterate(_Search(problem, smoothed), state, monitor)
     return Basin(state.x, state.calm)
 
 
 @dataclass(frozen=True)
 class _Search(Rows):
     problem: Problem
-    target: Tensor
     smoothed: int
 
     def advance(self, state: _State, elapsed: int, monitor: Monitor) -> tuple[_State, Tensor]:
-        problem, x, previous, pull = self.problem, state.x, state.previous, state.pull
-        z = problem.forward(x)
-        field, residual = problem.subsample.pick(z), amplitude_residual(z, self.target)[1]
-        del z
-        neighbours = Neighbours.of(problem, residual)
+        problem, x, previous = self.problem, state.x, state.previous
+        prediction = problem.predict(x)
+        field, neighbours = picked_field(prediction), Neighbours.of(problem, prediction)
         sizes = neighbours.here.abs()
         clipped = sizes.minimum(_CLIP * state.scale).square().mean(-1, keepdim=True).sqrt()
         scale = clipped.minimum(_MOST_DEVIATIONS * robust_deviation(sizes)).maximum(_FALL * state.scale)
         # A part of x that is still wrong leaves patches, which must keep their weight.
         patches = neighbours.patch_size() / _CLIP
         scale = scale.maximum(patches).clamp(problem.eps, 1)
-        # The share of the way to its reading that each value is moved, under Cauchy weights.
-        share = problem.masked(residual.div_(_WIDTH * scale).square_().mul_(_PENALTY).add_(1 + _PENALTY).reciprocal_())
+        weights = frozen_weights(prediction, Weights(_WIDTH, scale))
+        del prediction
 
-        inverse_gram, blur = (
-            problem.inverse_gram,
-            _blur(problem, elapsed / self.smoothed) if elapsed < self.smoothed else None,
-        )
+        blur = _blur(problem, elapsed / self.smoothed) if elapsed < self.smoothed else None
         for _ in range(monitor.stride):
-            # ADMM, with the split field and the multiplier folded into the last pull.
-            pull = problem.forward(x.lerp(previous, -1.0)).add_(pull)
-            inverse, excess = amplitude_residual(pull, self.target)
-            pull = pull.mul_(excess.mul_(inverse).mul_(share))
-            del inverse, excess
-            x, previous = problem.project(x - inverse_gram(problem.adjoint(pull))), x
+            x, previous = step(problem, x, previous, _ADMM, weights, dual=state.dual)[0], x
             x = x if blur is None else _filtered(problem, x, blur)
             monitor.record(problem.ids, scale.square() / 2)
 
         improved = (scale < _PROGRESS * state.lowest) | (elapsed < self.smoothed)
         idle = torch.where(improved, 0, state.idle + monitor.stride)
         move = field - state.field
-        length = (squared_length(move) / move.shape[1]).sqrt() / scale
+        length = (squared_length(move) / sizes.shape[1]).sqrt() / scale
         drifts = inner(move, state.move) > _DRIFT * (squared_length(move) * squared_length(state.move)).sqrt()
         at_rest = ~improved & (patches < scale) & (length < torch.where(drifts, _STILL, _CALM))
         finished = at_rest | (idle >= _PATIENCE) | (scale < _CLOSE) | (elapsed + monitor.stride >= _MOST_ITERATIONS)
         lowest = torch.where(improved, scale, state.lowest)
-        return _State(x, previous, pull, field, move, scale, lowest, idle, length < _CALM), finished
+        return _State(x, previous, state.dual, field, move, scale, lowest, idle, length < _CALM), finished
 
 
 def _blur(problem: Problem, progress: float) -> Tensor:
     """The factor on each frequency of the last two axes that penalises the slopes of x."""
-    roughness = problem.b.new_zeros(())
+    roughness = problem.unit.new_zeros(())
     for size in problem.op.signal_shape[-2:]:
         frequencies = torch.fft.fftfreq(size, dtype=roughness.dtype, device=roughness.device)
         roughness = roughness[..., None] + (2 * torch.sin(math.pi * frequencies)).square()
-    return (1 + _FIRST_SMOOTHING * (_LAST_SMOOTHING / _FIRST_SMOOTHING) ** progress * roughness).reciprocal()
+    return (1 + _LAST_SMOOTHING**progress * roughness).reciprocal()
 
 
 def _filtered(problem: Problem, x: Tensor, blur: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from .._common import TensorLike, check_count, fixed_noise, squared_modulus
-from ..core import read_inputs
+from .._common import TensorLike, check_count, fixed_noise
+from ..data import intensity, read_inputs
 from ..operators import OperatorLike
 from .module import HuberL12PR
 
@@ -49,7 +49,7 @@ def cross_validate(
     if not pairs:
         raise ValueError("lams and alphas must each hold at least one value.")
     solvers = [HuberL12PR(lam, alpha, domain, method=method, sparsity=sparsity) for lam, alpha in pairs]
-    inputs = read_inputs(b, op, valid, None, domain)
+    inputs = read_inputs(b, op, valid, None, domain, whole=True)
     problem = inputs.problem
     size = problem.b.shape[1]
     if folds > size:
@@ -61,7 +61,7 @@ def cross_validate(
     for (column, solver), fold in product(enumerate(solvers), range(folds)):
         seen = (usable & (group != fold)).reshape(*inputs.batch_shape, *problem.op.measurement_shape)
         x = solver.solve(b, op, seen).x.reshape(-1, problem.size) / problem.unit.sqrt()
-        error = (squared_modulus(problem.forward(x)) - problem.b).abs().clamp(max=_LARGEST_ERROR)
+        error = (intensity(problem.forward(x)) - problem.b).abs().clamp(max=_LARGEST_ERROR)
         scores[:, column] += problem.mean(error * (group == fold))[:, 0]
     best = scores.new_tensor(pairs)[scores.argmin(1)].reshape(*inputs.batch_shape, 2)
     return best[..., 0], best[..., 1]

@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from .._common import Rows, inner, squared_length
-from ..core import ROUNDING, Monitor, Objective, Problem, iterate
+from ..core import Monitor, iterate
+from ..data import ROUNDING, Objective, Problem
 
-_SUFFICIENT_DECREASE = 1e-4
-# In units of the natural step.
+# The fall of F that a step must bring, as a share of its squared length: the paper's δ.
+SUFFICIENT_DECREASE = 1e-4
+# The range of step lengths, in units of the natural step.
 _SHORTEST, _LONGEST = 1e-8, 1e4
 # Near rounding level, this many iterations without a new best mean that no more can be gained.
 _PATIENCE = 20
@@ -21,9 +23,11 @@ _HIDDEN = 16
 _REST = 10
 # A squared step this many times the last one is a leap.
 _LEAP = 1e5
-# The weight of the newest value in the running mean of F, and the ratio of the two step lengths on an eigenvector.
-_MEMORY, _ALIGNED = 0.15, 0.8
-# The squared length of a step, relative to that of x.
+# The weight of the newest value in the running mean of F.
+_MEMORY = 0.15
+# The two Barzilai-Borwein lengths agree on an eigenvector. A move counts as one if their ratio is over this.
+_ALIGNED = 0.8
+# Under this squared length of a step, relative to that of x, a descent is near rest.
 _NEAR_REST = 1e-9
 
 
@@ -122,7 +126,7 @@ class _Descent(Rows):
         else:
             # Where rounding hides the fall in F, the curvature along the move still tells a good step.
             fall = state.value - value
-            enough = fall > _SUFFICIENT_DECREASE * distance / state.length
+            enough = fall > SUFFICIENT_DECREASE * distance / state.length
             accepted = torch.where(fall.abs() > rounding, enough, bend * state.length <= 2 * distance)
             # Near rest, step lengths are rounding noise. Letting one change the support would make the result erratic.
             leap = (state.last_distance < _NEAR_REST) & (distance > _LEAP * state.last_distance + self.problem.eps**2)

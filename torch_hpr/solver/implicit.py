@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .._common import LinearMap, conjugate_gradients, full_precision, inner, ratio
-from ..core import Objective
+from ..data import Objective, recorded_gradient
 from ..verdict import RecoveryWarning
 
 # A gradient needs fewer digits than the fit that it passes through.
@@ -24,30 +24,22 @@ _MAX_ITER = 1000
 def with_gradient(objective: Objective, x: Tensor, converged: Tensor) -> Tensor:
     """The minimiser x, as a function of whatever in `objective` or its operator requires a gradient."""
     problem = objective.problem
-    if not torch.is_grad_enabled() or not len(x):
+    recorded = recorded_gradient(objective, x) if torch.is_grad_enabled() and len(x) else None
+    if recorded is None:
         return x
-    # Only a call can tell whether an operator closes over something learned.
-    sources = (objective.target, objective.alpha, objective.lam, problem.forward(x))
-    if not any(source is not None and source.requires_grad for source in sources):
-        return x
-
-    point = x.clone().requires_grad_()
-    z = problem.forward(point)
-    # By autograd, because a given adjoint need not depend on the learned tensors.
-    (gradient,) = torch.autograd.grad(z, point, objective.misfit(z)[1] / problem.count, create_graph=True)
-    gradient = gradient + objective.penalty_gradient(point)
+    gradient, multiply = recorded
     project = _projection(objective, x)
     band_limited = bool((problem.entries + 1 < problem.seen.expand_as(x).sum(-1, keepdim=True)).any())
 
     def hessian(direction: Tensor) -> Tensor:
-        return project(torch.autograd.grad(gradient, point, direction, retain_graph=True)[0])
+        return project(multiply(direction))
 
     def precondition(v: Tensor) -> Tensor:
         # F is flat along the frequencies that A does not pass, and (AᴴA)⁻¹ drops them.
         return project(problem.inverse_gram(v) * problem.count if band_limited else v / objective.curvature())
 
     def solve(cotangent: Tensor) -> Tensor:
-        steps = conjugate_gradients(hessian, precondition, project(cotangent), _TOL[problem.b.dtype], _MAX_ITER)
+        steps = conjugate_gradients(hessian, precondition, project(cotangent), _TOL[problem.precision], _MAX_ITER)
         result, solved = deque(steps, maxlen=1).pop()
         _warn_if_approximate(converged, solved)
         return result

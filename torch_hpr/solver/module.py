@@ -15,7 +15,8 @@ from .._common import (
     holds_values,
     progress_bar,
 )
-from ..core import DOMAINS, Inputs, Monitor, Objective, paper_start, read_inputs, target_of
+from ..core import Monitor, paper_start
+from ..data import DOMAINS, Inputs, Objective, read_inputs
 from ..operators import OperatorLike, as_operator
 from ..ops import describe_setting, register_setting
 from ..verdict import Outcome, RecoveryWarning, Solution, Status, report, residual_unit
@@ -24,8 +25,10 @@ from .implicit import with_gradient
 from .mm import majorise_minimise
 from .tuning import Tuner, matching_lam
 
-# Enough for all the sparse starts, and the paper's own tolerance.
-_MAX_ITER, _PAPER_TOL = 5000, 1e-6
+# Enough for all the sparse starts.
+_MAX_ITER = 5000
+# The paper's own tolerance.
+_PAPER_TOL = 1e-6
 # A start for a descent only needs to be in the right basin.
 _BASIN_TOL = 3e-3
 # Just above what rounding leaves.
@@ -109,7 +112,8 @@ class HuberL12PR(nn.Module):
         """Solve each sample on its own, and report on it.
 
         Args:
-            b: Intensities of shape (*batch, *op.measurement_shape).
+            b: Intensities of shape (*batch, *op.measurement_shape): a tensor, an array, a memory map or an HDF5 data
+                set. Many frames are read a block at a time, and may stay on the host while a device works.
             op: The measurement operator.
             valid: Boolean and broadcastable to b. Where it is false, b is ignored and may hold NaN.
             x0: A start, broadcastable to the result.
@@ -141,14 +145,11 @@ class HuberL12PR(nn.Module):
 
     def _minimise(self, inputs: Inputs, monitor: Monitor) -> Outcome:
         problem = inputs.problem
-        tol = _TOL[problem.b.dtype] if self.tol is None else self.tol
+        tol = _TOL[problem.precision] if self.tol is None else self.tol
         amplitude = self.residual == "amplitude"
         tuned = [isinstance(setting, str) for setting in (self.lam, self.alpha)]
         if not any(tuned):
-            target = target_of(problem, amplitude)
-            objective = self._with_settings(
-                inputs, Objective(problem, amplitude, target, problem.valid, problem.full(1))
-            )
+            objective = self._with_settings(inputs, Objective(problem, amplitude, None, problem.full(1)))
             return self._descend(objective, self._start(inputs), problem.full(0), tol, monitor)
 
         if all(tuned) and self.method == "accelerated":
@@ -171,8 +172,7 @@ class HuberL12PR(nn.Module):
         """The minimiser, tied to b, the operator and the given settings. What was tuned is held fixed."""
         if not torch.is_grad_enabled():
             return outcome.x
-        target = target_of(inputs.problem, outcome.objective.amplitude, outcome.background)
-        objective = self._with_settings(inputs, outcome.objective.but(target=target))
+        objective = self._with_settings(inputs, outcome.objective.but(problem=inputs.problem.less(outcome.background)))
         return with_gradient(objective, outcome.x, outcome.converged)
 
     def _start(self, inputs: Inputs) -> Tensor:

@@ -8,20 +8,10 @@ import torch
 from torch import Tensor
 
 from .._common import Rows, update_where
-from ..core import (
-    Monitor,
-    Problem,
-    anchors,
-    at_measured_level,
-    flat_start,
-    resembles_flat,
-    sparse_start,
-    spectral_start,
-)
+from ..core import Monitor, anchors, at_measured_level, flat_start, resembles_flat, sparse_start, spectral_start
+from ..data import Problem, dark_level, unexplained
 from ..metrics import relative_error
-from ..ops import speckle_quantile
-from ..verdict import unexplained
-from .background import dark_level
+from ..ops import median, speckle_quantile
 
 # Behind random masks or matrices, no wrong basin has been seen to leave less than this unexplained.
 _CONVINCING = 0.22
@@ -33,10 +23,12 @@ _CLEARLY = 0.9
 _AGREEMENT = 0.25
 # With a free sign for each of few readings, a wrong dense signal fits this much better than its unknowns suggest.
 _FREE_SIGNS = 3
-# Ample data that no start has explained after the first count are noisy or hopeless. All work ends at the second.
-_AMPLE_BUDGET, _HOPELESS_BUDGET = 250, 500
-# The iterations for which a search is kept smooth: the first, and the one after it has failed.
-_SHORT_SMOOTHING, _LONG_SMOOTHING = 25, 120
+# Ample data that no start has explained after so many iterations are noisy or hopeless. All work ends at twice that.
+_AMPLE_BUDGET = 250
+# The iterations for which the first search is kept smooth.
+_SHORT_SMOOTHING = 25
+# Those of the next, if that has failed.
+_LONG_SMOOTHING = 120
 # The most sparse starts.
 _ANCHORS = 32
 # Under this share of non-zeros, a signal may light the detector as evenly as a background does.
@@ -118,10 +110,9 @@ def search(task: Task, follow: Follow, sparsity: int | None, monitor: Monitor) -
         return best
 
     def with_level(task: Task, guess: Candidate) -> Candidate:
-        problem = task.problem
-        shifted = problem.masked(problem.b - guess.background)
-        unit = (problem.subsample.median(shifted) / speckle_quantile(0.5, problem.complex_field)).clamp(min=problem.eps)
-        found = try_starts(Task(problem.but(b=shifted / unit), None if task.x0 is None else task.x0 / unit.sqrt()))
+        lowered = task.problem.less(guess.background)
+        unit = (median(lowered.picked_b()) / speckle_quantile(0.5, lowered.complex_field)).clamp(min=lowered.eps)
+        found = try_starts(Task(lowered.rescaled(unit), None if task.x0 is None else task.x0 / unit.sqrt()))
         return found.but(x=found.x * unit.sqrt(), background=guess.background)
 
     def without_level(task: Task, best: Candidate) -> Candidate:
@@ -134,7 +125,7 @@ def search(task: Task, follow: Follow, sparsity: int | None, monitor: Monitor) -
     few_entries = (best.x != 0).sum(-1, keepdim=True) < _FEW_ENTRIES * problem.size
     doubtful = (best.score > _CONVINCING / 2) & (monitor.iterations[problem.ids, None] < _AMPLE_BUDGET)
     best = update_where(doubtful | few_entries, without_level, task, best)
-    monitor.limit(problem.ids[(_is_unexplained(problem, best) & ~best.final)[:, 0]], _HOPELESS_BUDGET)
+    monitor.limit(problem.ids[(_is_unexplained(problem, best) & ~best.final)[:, 0]], 2 * _AMPLE_BUDGET)
     return best
 
 
@@ -144,7 +135,7 @@ def _is_unexplained(problem: Problem, best: Candidate) -> Tensor:
 
 def _nothing(problem: Problem) -> Candidate:
     zero = problem.full(0)
-    x, no = zero.new_zeros(len(zero), problem.size, dtype=problem.dtype), zero > 0
+    x, no = problem.full_signal(0), zero > 0
     return Candidate(x, no, no, no, no, no, zero + torch.inf, zero)
 
 

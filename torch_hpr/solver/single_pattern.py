@@ -16,7 +16,8 @@ from torch import Tensor
 from torch.fft import fft2, fftshift, ifft2
 
 from .._common import fixed_noise, ratio, squared_modulus
-from ..core import Monitor, Problem, amplitudes
+from ..core import Monitor
+from ..data import Problem, amplitudes
 from ..ops import quantile
 from .search import Candidate
 

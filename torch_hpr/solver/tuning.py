@@ -6,10 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._common import squared_modulus, update_where
-from ..core import Monitor, Objective, Problem, amplitude_residual, amplitudes, noise
+from .._common import update_where
+from ..core import Monitor, noise
+from ..data import FAR, LOOSEST_EXACT_TOL, Neighbours, Objective, Problem, shot_deviation, spare_share
 from ..ops import mu_for_cutoff
-from ..verdict import FAR, LOOSEST_EXACT_TOL, Neighbours, freedom, shot_deviation
 from .basin import Basin, find_basin
 from .choices import Chooser
 from .refit import Fit, accept_exact, first_fit
@@ -84,22 +84,22 @@ def _prepared_start(problem: Problem, x: Tensor, sparse: bool) -> tuple[Tensor, 
         stuck = problem.flat.is_real & problem.flat.scrambles & ~x.imag.any(-1, keepdim=True)
         x = torch.where(stuck, x * torch.exp(1j * noise(problem).real), x)
     focused = (problem.full(sparse) == 0) & ~problem.flat.scrambles
-    return x, focused & _residual(problem, problem.forward(x)).are_correlated() if bool(focused.any()) else focused
+    return x, focused & _residual(problem, x).are_correlated() if bool(focused.any()) else focused
 
 
 def _judged_by_structure(problem: Problem, end: Candidate, deviation: Tensor, calm: Tensor) -> Candidate:
     """Behind a lens, the search is over if what is left is noise, or an even flaw of the model that no start mends."""
-    residual, free = _residual(problem, problem.forward(end.x)), freedom(problem, end.x)
+    residual, spare = _residual(problem, end.x), spare_share(problem, end.x)
     patches = residual.patch_size()
-    is_small = (deviation < FAR * free) | (deviation < _ABOUT * shot_deviation(problem) * free.sqrt())
+    is_small = (deviation < FAR * spare) | (deviation < _ABOUT * shot_deviation(problem) * spare.sqrt())
     is_noise = is_small & ~residual.have_structure()
     is_flaw = calm & ~residual.are_patchy() & residual.are_correlated()
     final = end.focused & (is_noise | is_flaw | (patches < _BEYOND_DOUBT))
     return end.but(structured=end.focused & ~is_noise, final=final, score=end.focused * patches)
 
 
-def _residual(problem: Problem, z: Tensor) -> Neighbours:
-    return Neighbours.of(problem, amplitude_residual(z, amplitudes(problem.b))[1])
+def _residual(problem: Problem, x: Tensor) -> Neighbours:
+    return Neighbours.of(problem, problem.predict(x))
 
 
 def matching_lam(objective: Objective, fit: Fit) -> Tensor:
@@ -107,8 +107,7 @@ def matching_lam(objective: Objective, fit: Fit) -> Tensor:
     problem = objective.problem
     if not bool(fit.sparse.any()):
         return problem.full(0)
-    force = objective.misfit(problem.forward(fit.x))[1]
     power = problem.power.mean(-1, keepdim=True)
     curvature = objective.curvature().mean(-1, keepdim=True)
-    spread = (power * problem.mean(squared_modulus(force)) / problem.count).sqrt()
+    spread = (power * objective.mean_square_slope(fit.x) / problem.count).sqrt()
     return torch.where(fit.sparse, mu_for_cutoff(_REPORTED_CUTOFF * spread / curvature) * curvature / 2, 0)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..core import Inputs
+from ..data import Inputs
 from ..ops import shrink_with_smooth_jump
 from .corrector import Corrector
 from .loss import Loss, Readings

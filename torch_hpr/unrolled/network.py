@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._common import TensorLike, as_tensor, check_choice, check_count, full_precision
-from ..core import DOMAINS, Inputs, read_inputs
+from ..data import DOMAINS, Inputs, read_inputs
 from ..operators import OperatorLike, as_operator
 from ..verdict import Solution, assess
 from . import layer, settings, storage, version1
@@ -117,7 +117,7 @@ class UnrolledHPR(nn.Module):
                 "Move one with .to(device)."
             )
         with full_precision(op.device):
-            return read_inputs(b, op, valid, x0, self.domain, may_wait=False)
+            return read_inputs(b, op, valid, x0, self.domain, may_wait=False, whole=True)
 
     def _unroll(self, inputs: Inputs) -> tuple[Inputs, Iterator[Tensor]]:
         log_settings = self.log_settings.to(inputs.problem.b.dtype)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from .._common import ratio, squared_modulus
-from ..core import Inputs, Problem
+from ..data import Inputs, Problem
 from ..operators import InverseGram
 from ..ops import Subsample, quantile
 
@@ -59,7 +59,7 @@ def survey(inputs: Inputs, fill_holes: bool) -> tuple[Inputs, Scene]:
         dimness = torch.where(problem.seen, (typical / problem.power).sqrt().clamp(max=_DIMMEST), _DIMMEST)
     holes = _holes(problem) if fill_holes and problem.seen.shape[1] > 1 else None
     seen = problem.seen if holes is None else problem.seen | holes
-    problem = problem.but(b=problem.b / mean, unit=problem.unit * mean, seen=seen)
+    problem = problem.rescaled(mean).but(seen=seen)
     x0 = None if inputs.x0 is None else inputs.x0 / mean.sqrt()
     scene = Scene(problem, problem.inverse_gram, flat, light, lit, dimness, None if holes is None else holes.to(mean))
     return Inputs(problem, x0, inputs.batch_shape), scene

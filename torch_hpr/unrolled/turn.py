@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..core import Problem
+from ..data import Problem
 from .scene import image_shape
 from .settings import Settings
 

@@ -11,8 +11,9 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from .._common import inner, is_below, squared_modulus
-from ..core import Inputs, Problem, at_unit_intensity, facing_up, flat_start, noise, normalised
-from ..ops import huber_slope, median, quantile, shrink_with_smooth_jump
+from ..core import at_unit_intensity, facing_up, flat_start, noise, normalised
+from ..data import Inputs, Problem
+from ..ops import huber_slope, median, quantile, robust_deviation, shrink_with_smooth_jump
 from .prior import ConvPrior
 
 # What a layer learns, and the values that make an untrained network a solver. Each is learned as a logarithm.
@@ -119,7 +120,7 @@ def _deviation(problem: Problem, residual: Tensor) -> Tensor:
 
     It must have one. If the scales are detached, training pushes settings that only rescale, and diverges.
     """
-    deviation = problem.subsample.deviation(residual.detach()).clamp(min=_QUIETEST)
+    deviation = robust_deviation(problem.subsample.pick(residual.detach())).clamp(min=_QUIETEST)
     if not residual.requires_grad:
         return deviation
     # The factor makes up for the offset, so that the result scales with the residual as the median does.
@@ -217,7 +218,7 @@ def _in_units_of_the_mean(inputs: Inputs) -> Inputs:
     mean = problem.mean(clipped).maximum((problem.mean(clipped.square()) / problem.count).sqrt())
     mean = torch.where(mean > 0, mean, 1)
     x0 = None if inputs.x0 is None else inputs.x0 / mean.sqrt()
-    return Inputs(problem.but(b=problem.b / mean, unit=problem.unit * mean), x0, inputs.batch_shape)
+    return Inputs(problem.rescaled(mean), x0, inputs.batch_shape)
 
 
 def _squared_norm_bound(problem: Problem) -> Tensor:

@@ -1,16 +1,14 @@
 """Which `Status` an estimate gets: is its residual noise, is the set-up right, and do the data single it out?"""
 
-import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .._common import Rows
-from ..core import Problem
+from ..data import HOPELESS, MOST_UNKNOWNS_PER_MEASUREMENT, Problem, without_closed_shutters
 from . import ambiguity, mistakes
-from .quality import HOPELESS, MOST_UNKNOWNS_PER_MEASUREMENT, is_featureless
-from .signs import DOUBTFUL, Estimate, Signs
+from .signs import DOUBTFUL, Estimate, Signs, is_featureless
 from .solution import Status
 
 # Behind masks, amplitudes pass for intensities on a background of over this share of their mean.
@@ -19,14 +17,12 @@ _LIFTED = 0.1
 _MAYBE_COMPLEX = 0.2
 # Up to this many readings, cures are tried on any fit that looks odd. Beyond, only on a fit that has failed.
 _CHEAP_TRIAL = 2**18
-# A frame with under this share of its expected light had its shutter closed, unless over the second share are so.
-_NO_LIGHT, _MOST_CLOSED = 0.05, 0.1
 
 
-def judge(estimate: Estimate) -> Tensor:
+def judge(given: Problem, estimate: Estimate) -> Tensor:
     """A code for each sample: `SUCCESS`, or the first reason not to trust it. A mistake with a cure comes first."""
-    given, x, background = estimate.problem, estimate.x, estimate.background
-    problem = _without_closed_shutters(given.but(b=given.masked(given.b - background)), estimate.reading)
+    x, background = estimate.prediction.x, estimate.background
+    problem = without_closed_shutters(given.less(background), estimate.prediction)
     signs = Signs.of(problem, estimate)
     status = torch.zeros_like(signs.left, dtype=torch.int64)
 
@@ -40,14 +36,13 @@ def judge(estimate: Estimate) -> Tensor:
     find(Status.UNDERDETERMINED, problem.unknowns(x) > MOST_UNKNOWNS_PER_MEASUREMENT * problem.count)
     find(Status.UNDERDETERMINED, is_featureless(given))
 
-    if len(problem.op.measurement_shape) > 1:
-        find(Status.WRONG_CENTRING, among(problem.flat.casts_shadows, mistakes.looks_centred, problem))
+    find(Status.WRONG_CENTRING, problem.flat.looks_centred)
     has_rivals = among(signs.is_in_doubt, ambiguity.has_close_rivals, problem, x)
     due = signs.is_poor | signs.is_blurred | signs.is_loose | has_rivals
     due = due | ((signs.has_structure | (signs.left > HOPELESS)) & (mistakes.trial_size(problem) <= _CHEAP_TRIAL))
     status += among(due & problem.admits_dense, mistakes.wrong_geometry, problem, signs.left)
     dull = signs.lacks_contrast | ((background > _LIFTED) & ~signs.is_exact)
-    dull = dull | (signs.has_structure & (problem.b.shape[1] <= _CHEAP_TRIAL))
+    dull = dull | (signs.has_structure & (problem.length <= _CHEAP_TRIAL))
     find(Status.AMPLITUDES_GIVEN, among(dull, mistakes.fits_as_amplitudes, given, x, signs.left))
     if problem.domain != "complex" and (problem.op.dtype.is_complex or not problem.complex_field):
         due = problem.is_ample & (signs.has_structure | (signs.left > _MAYBE_COMPLEX))
@@ -59,25 +54,11 @@ def judge(estimate: Estimate) -> Tensor:
     find(Status.AMBIGUOUS, has_rivals if estimate.agreed is None else has_rivals | ~estimate.agreed)
     every = torch.ones_like(due)
     if problem.domain == "complex":
-        reading = problem.subsample.pick(estimate.reading)
+        reading = estimate.prediction.picked
         find(Status.CONJUGATE_FITS, among(every, ambiguity.conjugate_fits, problem, x, reading, signs.deviation))
     if problem.domain != "nonnegative" and estimate.agreed is None:
         find(Status.UNLINKED_PARTS, among(every, ambiguity.has_unlinked_parts, problem, x))
     return status.masked_fill(given.measured_darkness, Status.SUCCESS)
-
-
-def _without_closed_shutters(problem: Problem, reading: Tensor) -> Problem:
-    """A frame without light is a patch of misfit, but says nothing against x."""
-    frames = math.prod(problem.op.measurement_shape[:-2])
-    if frames * _MOST_CLOSED < 1 or bool(problem.flat.scrambles.all()):
-        return problem
-    expected = problem.masked(reading.square()).unflatten(1, (frames, -1))
-    closed = expected.minimum(problem.b.view_as(expected)).sum(-1) < _NO_LIGHT * expected.sum(-1)
-    closed = closed & (closed.sum(-1, keepdim=True) <= _MOST_CLOSED * frames)
-    if not bool(closed.any()):
-        return problem
-    valid = problem.masked((~closed)[..., None].expand_as(expected).flatten(1).to(expected.dtype))
-    return problem.but(valid=valid, count=valid.sum(-1, keepdim=True).clamp(min=1))
 
 
 def _where(due: Tensor, test: Callable[..., Tensor], *arguments: Rows | Tensor) -> Tensor:

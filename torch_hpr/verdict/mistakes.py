@@ -6,19 +6,20 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from .._common import inner, ratio, squared_length
-from ..core import Problem, amplitudes, flat_start, modulus, noise, read_inputs, top_eigenpair
+from .._common import inner, ratio
+from ..core import flat_start, noise, top_eigenpair
+from ..data import Block, Problem, excess_gram, read_inputs, unexplained
 from ..operators import Operator
-from .quality import unexplained
+from ..ops import median
 from .solution import Status
 from .trial import trial_fit
 
 # A cure must leave no more than this share of what the given set-up leaves unexplained.
 _CLEARLY = 0.7
-# A correlation higher by this much is a resemblance. Among few readings it must be higher, by so many errors.
-_RESEMBLING, _STANDARD_ERRORS = 0.25, 4
-# A real signal is a saddle of a complex fit, which a disturbance of this share leaves within so many steps.
-_OFF_THE_AXIS, _SADDLE_STEPS = 0.5, 80
+# A real signal is a saddle of a complex fit, which a disturbance of this share leaves,
+_OFF_THE_AXIS = 0.5
+# within so many steps.
+_SADDLE_STEPS = 80
 # A rough direction is enough to leave it by.
 _POWER_STEPS = 8
 # So many neighbouring frames of a scan show its geometry as well as all do.
@@ -32,32 +33,22 @@ _REARRANGEMENTS: dict[Status, list[tuple[tuple[float, float], ...]]] = {
 }
 
 
-def looks_centred(problem: Problem) -> Tensor:
-    """Whether the readings resemble a flat signal's with the quadrants swapped. A fit may hide that in a chessboard."""
-    shape, flat = problem.op.measurement_shape, problem.flat.amplitude
-    centred = torch.fft.fftshift(flat.unflatten(1, shape), (-2, -1)).flatten(1)
-    measured = amplitudes(problem.b)
-    measured = problem.masked(measured.sub_(problem.mean(measured)))
-    spread = (squared_length(measured) * squared_length(flat - flat.mean(-1, keepdim=True))).sqrt()
-    as_given, as_centred = (ratio(inner(measured, light), spread) for light in (flat, centred))
-    return as_centred > as_given.clamp(min=0) + _RESEMBLING + _STANDARD_ERRORS * problem.count.rsqrt()
-
-
 def fits_as_amplitudes(problem: Problem, x: Tensor, left: Tensor) -> Tensor:
     """Whether b² leaves clearly less unexplained than `left`."""
-    squares = problem.b.clamp(min=0).square()
-    level = problem.subsample.median(squares) / problem.subsample.median(problem.b).clamp(min=problem.eps)
-    cured = problem.but(b=ratio(squares, level))
+
+    def squared(block: Block, level: Tensor) -> Block:
+        return block.with_b(ratio(block.b.clamp(min=0).square(), level))
+
+    typical = median(problem.picked_b())
+    cured = problem.changed(squared, typical.clamp(min=0).square() / typical.clamp(min=problem.eps))
     return _is_cure(unexplained(cured, trial_fit(cured, x, x != 0)), problem, x, x != 0, left)
 
 
 def fits_as_complex(problem: Problem, x: Tensor, left: Tensor) -> Tensor:
-    cured = read_inputs(*_as_given(problem), None, "complex", where_lit=True).problem
-    real, x = x, x.to(cured.dtype) / cured.unit.sqrt()
+    cured = problem.in_the_complex_domain()
+    real, x = x, x.to(cured.dtype)
     # The missing part adds light, so it is brightest where the readings exceed the fit most.
-    excess = cured.masked((amplitudes(cured.b) - modulus(cured.forward(x))).clamp(-1, 1))
-    guess = noise(cured).real.to(x.dtype)
-    part = top_eigenpair(lambda v: cured.adjoint(excess * cured.forward(v)), guess, _POWER_STEPS)[1]
+    part = top_eigenpair(excess_gram(cured, x), noise(cured).real.to(x.dtype), _POWER_STEPS)[1]
     start = x + 1j * _OFF_THE_AXIS * part * inner(x, x).sqrt()
     found = unexplained(cured, trial_fit(cured, start, steps=_SADDLE_STEPS))
     return cured.admits_dense & _is_cure(found, problem, real, None, left)
@@ -65,10 +56,9 @@ def fits_as_complex(problem: Problem, x: Tensor, left: Tensor) -> Tensor:
 
 def wrong_geometry(problem: Problem, left: Tensor) -> Tensor:
     """For each sample, the `Status` of the best cure, or `SUCCESS` where none is clearly better than what was given."""
-    b, op, valid = _as_given(problem)
-    if next(_cures(b, op, valid), None) is None:
+    if len(problem.op.measurement_shape) < 3 and problem.op._neighbouring_frames(1) is None:
         return torch.zeros_like(left, dtype=torch.int64)
-    b, op, valid = _few_frames(b, op, valid)
+    b, op, valid = _few_frames(problem)
     # A cure must beat the result, and clearly beat a fit as short as its own.
     least = left.minimum(_CLEARLY * _left_by(b, op, valid, problem.domain))
     status = torch.full_like(left, Status.SUCCESS, dtype=torch.int64)
@@ -83,7 +73,7 @@ def mistake_despite(fit: Callable[[Tensor, Operator, Tensor], float], problem: P
 
     That says what it leaves unexplained. Without `geometry`, only the squares of the readings are tried.
     """
-    b, op, valid = _few_frames(*_as_given(problem))
+    b, op, valid = _few_frames(problem)
     cures = [(Status.AMPLITUDES_GIVEN, (b.clamp(min=0).square(), op, valid))]
     status, least = Status.SUCCESS, fit(b, op, valid)
     for mistake, cured in [*cures, *(_cures(b, op, valid) if geometry else ())]:
@@ -107,11 +97,13 @@ def _is_cure(found: Tensor, problem: Problem, x: Tensor, support: Tensor | None,
     return better & (found < _CLEARLY * unexplained(problem, trial_fit(problem, x, support)))
 
 
-def _few_frames(b: Tensor, op: Operator, valid: Tensor) -> tuple[Tensor, Operator, Tensor]:
-    frames = op._neighbouring_frames(_FRAMES)
-    if frames is None:
-        return b, op, valid
-    return b[:, frames], op._rearranged(torch.eye(2, device=b.device), frames) or op, valid[:, frames]
+def _few_frames(problem: Problem) -> tuple[Tensor, Operator, Tensor]:
+    """b, the operator and `valid`: of some neighbouring frames, if the frames have places."""
+    op, frames = problem.op, problem.op._neighbouring_frames(_FRAMES)
+    block = problem.readings.whole() if frames is None else problem.readings.frames(frames)
+    op = op if frames is None else op._rearranged(torch.eye(2, device=problem.device), frames) or op
+    valid = block.masked(torch.ones_like(block.b)) > 0
+    return block.b.unflatten(1, op.measurement_shape), op, valid.unflatten(1, op.measurement_shape)
 
 
 def _cures(b: Tensor, op: Operator, valid: Tensor) -> Iterator[tuple[Status, tuple[Tensor, Operator, Tensor]]]:
@@ -126,9 +118,3 @@ def _cures(b: Tensor, op: Operator, valid: Tensor) -> Iterator[tuple[Status, tup
 def _left_by(b: Tensor, op: Operator, valid: Tensor, domain: str) -> Tensor:
     problem = read_inputs(b, op, valid, None, domain, where_lit=True).problem
     return unexplained(problem, trial_fit(problem, flat_start(problem) * problem.seen))
-
-
-def _as_given(problem: Problem) -> tuple[Tensor, Operator, Tensor]:
-    valid = torch.ones_like(problem.b) if problem.valid is None else problem.valid.expand_as(problem.b)
-    shape = problem.op.measurement_shape
-    return problem.b.unflatten(1, shape), problem.op, valid.unflatten(1, shape) > 0

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._common import Rows, is_below, ratio
-from ..core import Inputs, Monitor, Objective, amplitudes, modulus
+from .._common import Rows
+from ..core import Monitor
+from ..data import OUTLIER_DEVIATIONS, Inputs, Objective, Residual, misfit_width, noise_deviation
 from .judgement import judge
-from .quality import OUTLIER_DEVIATIONS, noise_deviation
 from .signs import Estimate
 from .solution import Solution, Status
-from .structure import Neighbours, misfit_width
 
 
 @dataclass(frozen=True)
@@ -39,31 +38,19 @@ def _amplitude_flags(objective: Objective) -> Tensor:
 
 def report(inputs: Inputs, outcome: Outcome, signals: Tensor, monitor: Monitor) -> Solution:
     objective, x = outcome.objective, outcome.x
-    problem = objective.problem
-    z = problem.forward(x)
-    value, force = objective.misfit(z)
-    stationarity = objective.stationarity(x, objective.gradient(force))
-    del force
-    residual = objective.residual(z)[0]
-    background = outcome.background
-    if objective.centred is not None:
-        background = background + (residual - objective.but(centred=None).residual(z)[0]).mean(-1, keepdim=True)
-
-    reading = modulus(z)
-    del z
-    deviation = noise_deviation(problem, residual, x)
+    problem, residual = objective.problem, Residual(objective, x)
+    value, gradient = objective.evaluate(residual.prediction)
+    stationarity = objective.stationarity(x, gradient)
+    del gradient
+    deviation = noise_deviation(problem, residual.picked, x)
     structured = ~problem.flat.scrambles
     if bool(structured.any()):
-        structured = structured & Neighbours.of(problem, residual).are_correlated()
-    width = torch.where(structured, misfit_width(deviation), OUTLIER_DEVIATIONS)
-    outlying = 1 - is_below(residual.abs(), width * deviation)
-    del residual
-    inliers = problem.masked(1 - outlying)
-    target = amplitudes(problem.b - background)
-    misfit = ratio(problem.mean(inliers * (reading - target).square()), problem.mean(inliers * target.square()))
-
-    del target
-    status = judge(Estimate(problem, x, background, reading, inliers, outcome.agreed))
+        structured = structured & residual.neighbours().are_correlated()
+    outliers, misfit = residual.outliers(
+        deviation * torch.where(structured, misfit_width(deviation), OUTLIER_DEVIATIONS)
+    )
+    background = outcome.background - residual.level
+    status = judge(inputs.problem, Estimate(residual.prediction, background, outliers, misfit, outcome.agreed))
     status = status.masked_fill((status == Status.SUCCESS) & ~outcome.converged, Status.NOT_CONVERGED)
 
     def figure(values: Tensor) -> Tensor:
@@ -79,11 +66,11 @@ def report(inputs: Inputs, outcome: Outcome, signals: Tensor, monitor: Monitor) 
         iterations=figure(monitor.iterations),
         objective=figure((value + objective.penalty(x)) * unit * unit),
         stationarity=figure(stationarity),
-        misfit=figure(misfit.sqrt()),
+        misfit=figure(misfit),
         lam=figure(outcome.lam * unit / problem.unit**0.25 * unit),
         alpha=figure(objective.alpha * unit),
         amplitude=figure(_amplitude_flags(objective)),
         background=figure(background * problem.unit),
-        outliers=(problem.masked(outlying) > 0).reshape(*inputs.batch_shape, *problem.op.measurement_shape),
+        outliers=outliers.reshape(*inputs.batch_shape, *problem.op.measurement_shape),
         history=None if history is None else (history * unit * unit).reshape(*inputs.batch_shape, history.shape[1]),
     )

@@ -7,11 +7,21 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._common import Rows, inner, is_below, ratio
-from ..core import Problem, amplitudes
+from .._common import inner, is_below, ratio
+from ..data import (
+    FEW_READINGS,
+    HOPELESS,
+    MOST_UNKNOWNS_PER_MEASUREMENT,
+    OUTLIER_DEVIATIONS,
+    Neighbours,
+    Prediction,
+    Problem,
+    amplitudes,
+    count_above_noise,
+    spare_share,
+    unexplained,
+)
 from ..ops import median, robust_deviation
-from .quality import HOPELESS, MOST_UNKNOWNS_PER_MEASUREMENT, OUTLIER_DEVIATIONS, freedom, is_credible, unexplained
-from .structure import Neighbours
 from .trial import is_sparse
 
 # Under this deviation of the amplitudes, structure is rounding error or unfinished convergence.
@@ -23,31 +33,38 @@ _GROSS = 0.02
 _TOLERABLE_FLAW = 0.02
 # Light that the model lacks is the same in all frames and does not average out, so less of it is tolerable.
 _TOLERABLE_BLUR = 0.006
-# Structure that spans more readings than these is uneven light, which averages out between frames.
-_COARSE = 3
 # Readings that lack contrast leave a residual with a slope near 1 on m·log m, for amplitudes m. Noise has none.
 _BENT = 0.6
-# Noise and a wrong basin look alike from this deviation for each free reading, and this much left unexplained.
-_ROUGH, DOUBTFUL = 0.2, 0.38
+# Noise and a wrong basin look alike from this deviation for each spare reading, in units of the amplitudes,
+_ROUGH = 0.2
+# and with this much left unexplained.
+DOUBTFUL = 0.38
 # With over so many unknowns for each reading that stands out from the noise, false vortices fit as noise does.
 _THIN = 0.3
+# A wrong signal seldom leaves less than this unexplained, unless there are few readings.
+_CREDIBLE = 0.62
+# Each of its values lets it fit as much closer as leaving out this many readings would.
+_BY_A_VALUE = 2
+# Likewise for each nat in the choice of its support.
+_BY_A_CHOICE = 6
+# Readings within this share of one another are alike.
+_ALIKE = 1e-4
 
 
 @dataclass(frozen=True)
-class Estimate(Rows):
+class Estimate:
     """An x with what it leaves of the data.
 
     Attributes:
-        reading: |Ax|.
-        inliers: 1.0 for the valid readings that x does not contradict.
+        outliers: A store of the valid readings that x contradicts.
+        misfit: That of the others.
         agreed: Whether independent searches found the same x, or None if there was only one.
     """
 
-    problem: Problem
-    x: Tensor
+    prediction: Prediction
     background: Tensor
-    reading: Tensor
-    inliers: Tensor
+    outliers: Tensor
+    misfit: Tensor
     agreed: Tensor | None
 
 
@@ -78,29 +95,29 @@ class Signs:
     @classmethod
     def of(cls, problem: Problem, estimate: Estimate) -> Self:
         """The problem's readings are without the background."""
-        x, pick, shape = estimate.x, problem.subsample.pick, problem.op.measurement_shape
-        target, one_search = amplitudes(problem.b), estimate.agreed is None
-        residual = estimate.reading - target
-        near, left = Neighbours.of(problem, residual), unexplained(problem, x, z=estimate.reading)
+        prediction, shape, one_search = estimate.prediction, problem.op.measurement_shape, estimate.agreed is None
+        x, near, left = prediction.x, Neighbours.of(problem, prediction), unexplained(problem, prediction)
         deviation, smooth = robust_deviation(near.here), ~problem.flat.scrambles
         exact, no = deviation < _EXACT, torch.zeros_like(left, dtype=torch.bool)
         patchy = smooth & near.are_patchy() & (near.patch_size() > _GROSS) if one_search and bool(smooth.any()) else no
         exact = exact & ~patchy
-        usable = inner(estimate.inliers, is_below(deviation.clamp(min=problem.resolution), estimate.reading))
+        usable = count_above_noise(prediction, estimate.outliers, deviation.clamp(min=problem.resolution))
         unknowns = problem.unknowns(x * problem.is_well_lit)
         loose = unknowns > MOST_UNKNOWNS_PER_MEASUREMENT * usable
         if bool(exact.all()):
             return cls(deviation, left, loose, exact, no, no, no, no, no)
 
         correlated = near.are_correlated() & ~exact
-        flaw = correlated * _flaw(problem, estimate, residual, target) if bool(correlated.any()) else problem.full(0)
-        dull = _lacks_contrast(problem, pick(estimate.reading), near.here) & ~exact
+        flaw = correlated * _flaw(problem, estimate, near) if bool(correlated.any()) else problem.full(0)
+        dull = _lacks_contrast(problem, prediction.picked, near.here) & ~exact
 
         sparse = is_sparse(problem, x)
         poor = patchy | (flaw > _TOLERABLE_FLAW) | ((sparse | ~smooth) & ~exact & ~is_credible(problem, x, left))
         # With few unknowns any flaw is small for each, but a model that explains nothing is wrong.
         poor = poor | (correlated & (left > HOPELESS))
-        rough = (deviation > _ROUGH * freedom(problem, x) * median(pick(target))) & (left > DOUBTFUL)
+        rough = (deviation > _ROUGH * spare_share(problem, x) * median(amplitudes(problem.picked_b()))) & (
+            left > DOUBTFUL
+        )
         # One pattern has no other to contradict it, so a wrong signal fits it closely too. Sparse ones abound, and
         # each returns from a disturbance.
         alone = smooth & ~exact & (one_search and len(shape) > 1 and math.prod(shape[:-2]) == 1)
@@ -119,12 +136,31 @@ class Signs:
         )
 
 
-def _flaw(problem: Problem, estimate: Estimate, residual: Tensor, target: Tensor) -> Tensor:
-    """The part of the misfit that is neither white nor coarse, as each unknown feels it."""
-    inliers, free = estimate.inliers, freedom(problem, estimate.x)
-    squared_misfit = ratio(inner(inliers * residual, residual), inner(inliers * target, target))
-    close, far = (Neighbours.of(problem, residual, apart).correlation().clamp(min=0) for apart in (1, _COARSE))
-    return (squared_misfit * close * (1 - free) / free).sqrt() * (1 - ratio(far, close)).clamp(min=0)
+def is_credible(problem: Problem, x: Tensor, left: Tensor) -> Tensor:
+    """Whether x, which leaves `left` unexplained, fits better than a wrong signal with as free a support could."""
+    entries = problem.unknowns(x) / problem.unknowns_per_entry
+    choice = -torch.xlogy(entries, entries / problem.size)
+    flexibility = 1 + (_BY_A_VALUE * problem.unknowns(x) + _BY_A_CHOICE * choice) / problem.count
+    return (left < _CREDIBLE * (problem.count / FEW_READINGS).clamp(max=1)) & (left * flexibility < HOPELESS)
+
+
+def is_featureless(problem: Problem) -> Tensor:
+    """Whether the readings are all alike, as from one bright point under phase masks, wherever it lies."""
+    picked = problem.picked_b()
+    return (picked.amax(-1, keepdim=True) < (1 + _ALIKE) * picked.amin(-1, keepdim=True)) & (problem.size > 1)
+
+
+def _flaw(problem: Problem, estimate: Estimate, near: Neighbours) -> Tensor:
+    """The part of the misfit that is neither white nor coarse, as each unknown feels it.
+
+    Coarse structure is uneven light, which averages out between frames.
+    """
+    spare, coarse = (
+        spare_share(problem, estimate.prediction.x),
+        Neighbours.of(problem, estimate.prediction, coarse=True),
+    )
+    close, far = (neighbours.correlation().clamp(min=0) for neighbours in (near, coarse))
+    return estimate.misfit * (close * (1 - spare) / spare).sqrt() * (1 - ratio(far, close)).clamp(min=0)
 
 
 def _has_vortices(problem: Problem, x: Tensor) -> Tensor:

@@ -71,7 +71,8 @@ _ADVICE = {
     Status.WRONG_SCALE: f"{_FITS_BETTER} {_COORDINATES} stretched or shrunk: check the pixel size and the units",
     Status.LOW_CONTRAST: (
         "the readings have less contrast than any signal gives them: "
-        "look for a second mode of the light, vibration, a blurring detector or a background"
+        "refine a probe with several modes (modes=3, or --modes 3), "
+        "or look for vibration, a blurring detector or a background"
     ),
 }
 

@@ -1,30 +1,31 @@
 """A short, plain fit, by which the verdict tries other starts and other set-ups."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from .._common import inner, ratio
-from ..core import Problem, amplitude_residual, amplitudes, noise
+from ..core import Schedule, noise, step
+from ..data import Problem, Weights
 
 # Enough to tell a set-up that fits from one that does not, and to come back from a disturbance.
-_STEPS, _MOMENTUM = 40, 0.8
-# The deviations at which a reading has half its weight, and the steps for which one deviation serves.
-_WIDTH, _STRIDE = 4.0, 5
+_STEPS = 40
+# Nesterov's method, with a momentum that needs no knowledge of the curvature.
+_SCHEDULE = Schedule(momentum=0.8, lookahead=0.8)
+# The steps for which one deviation of the residual serves.
+_STRIDE = 5
 # On a small support, the largest eigenvalue of AᴴA is within this factor of its diagonal.
 _ALIKE = 2.0
 
 
 def trial_fit(problem: Problem, x: Tensor, support: Tensor | None = None, steps: int = _STEPS) -> Tensor:
     """Robust projections with momentum, from x."""
-    target, previous = amplitudes(problem.b), x
-    for step in range(steps):
-        ahead = x.lerp(previous, -_MOMENTUM)
-        z = problem.forward(ahead)
-        inverse, residual = amplitude_residual(z, target)
-        if step % _STRIDE == 0:
-            width = _WIDTH * problem.subsample.deviation(residual).clamp(min=problem.eps)
-        pull = problem.masked(inverse.mul_(residual).div_(residual.div_(width).square_().add_(1)))
-        x, previous = problem.project(ahead - natural_step(problem, problem.adjoint(z * pull), support)), x
+    previous, precondition = x, partial(natural_step, problem, support=support)
+    weights = Weights()
+    for number in range(steps):
+        moved, misfit = step(problem, x, previous, _SCHEDULE, weights if number % _STRIDE else Weights(), precondition)
+        x, previous, weights = moved, x, misfit.weights or weights
     return x
 
 

@@ -7,19 +7,28 @@ import torch
 from torch import Tensor
 
 from .._common import is_below, ratio, squared_modulus
-from ..core import Objective, Problem
-from ..verdict import freedom
+from .field import intensity
+from .objective import Objective
+from .problem import Problem
+from .quality import spare_share
+from .readings import Block
 
-# Scores: over the first an entry is likely signal, and between the other two it is signal, but faint.
-_LIKELY, _FAINT = 5, (10, 40)
+# Over this score, an entry is likely signal.
+_LIKELY = 5
+# Between these scores it is signal, but faint.
+_FAINT = (10, 40)
 # The density of signal among low scores is that of the faint entries, plus one for each so many likely ones.
 _LIKELY_FOR_EACH = 300
 # Taken off the score that an entry needs. Noise in one real value has the thinner tail.
 _ALLOWANCE = {"complex": 0.5, "real": 2, "nonnegative": 2}
-# A signal may be sparse if this share of the well-lit entries score under this.
-_MANY, _NEAR_NOISE = 0.3, 6
-# Leaving out a little signal still beats fitting its noise: up to this mean square, plus so many standard errors.
-_LITTLE_SIGNAL, _STANDARD_ERRORS = 1.2, 3
+# Under this score, an entry is near the noise.
+_NEAR_NOISE = 6
+# A signal may be sparse if this share of its well-lit entries are.
+_MANY = 0.3
+# Leaving out a little signal still beats fitting its noise: up to this mean square, in units of the noise's.
+_LITTLE_SIGNAL = 1.2
+# Added to that, in standard errors of the mean square.
+_STANDARD_ERRORS = 3
 
 
 @dataclass(frozen=True)
@@ -40,20 +49,27 @@ class Evidence:
     def of(cls, objective: Objective, x: Tensor) -> Self:
         problem, support = objective.problem, objective.support
         assert support is not None
-        z = problem.forward(x)
-        residual, factor = objective.residual(z)
-        force = objective.misfit(z)[1]
-        # A measurement of a complex field acts along one of its two directions.
-        reach = problem.power / (2 if problem.complex_field else 1)
-        elastic = objective.weighted(is_below(residual.abs(), objective.alpha))
-        elasticity = problem.mean(elastic * squared_modulus(z * factor))
-        stiffness = reach * elasticity
-        estimate = x - ratio(objective.but(support=1 - support).gradient(force), stiffness)
+        prediction = problem.predict(x)
+        levels = objective.levels(prediction)
 
-        pull = problem.mean(squared_modulus(force)).maximum((2 * problem.resolution) ** 2 * elasticity)
-        variance = ratio(reach * pull / problem.count, stiffness.square())
+        def term(block: Block, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            residual, factor = objective.residual(block, z)
+            residual = residual if levels is None else residual - levels[0]
+            quadratic = objective.weighted(block, is_below(residual.abs_(), objective.alpha))
+            slope = objective.misfit(block, z, levels)[1]
+            return slope, block.sum(quadratic * intensity(z * factor)), block.sum(intensity(slope))
+
+        adjoint, *sums = prediction.back(term)
+        bend, squares = (total / problem.count for total in sums)
+        # A reading sees one of the directions in which its field can change.
+        reach = problem.power / problem.field_values
+        curvature = reach * bend
+        estimate = x - ratio(objective.but(support=1 - support).on_support(adjoint), curvature)
+
+        squares = squares.maximum((2 * problem.resolution) ** 2 * bend)
+        variance = ratio(reach * squares / problem.count, curvature.square())
         # Fitting shrinks the residual, and widens the errors of what was fitted.
-        variance = variance / (1 + support * (freedom(problem, x) ** 2 - 1))
+        variance = variance / (1 + support * (spare_share(problem, x) ** 2 - 1))
         return cls(problem, support, estimate, ratio(squared_modulus(estimate), 2 * variance))
 
     def significant(self) -> Tensor:

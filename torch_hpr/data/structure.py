@@ -1,6 +1,7 @@
 """Whether a residual is noise. Noise is white. What a wrong basin or a wrong model leaves is not."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,8 +9,10 @@ import torch
 from torch import Tensor
 
 from .._common import inner, is_below, ratio
-from ..core import Problem
-from ..ops import Subsample, quantile, robust_deviation
+from ..ops import quantile, robust_deviation
+from .field import Prediction
+from .problem import Problem
+from .readings import Block, amplitudes
 
 # Fitting x leaves neighbours in white noise correlated by up to about this much.
 _WHITE = 0.12
@@ -17,31 +20,45 @@ _WHITE = 0.12
 _STANDARD_ERRORS = 3
 # The largest residuals are clipped, so that outliers do not drown this share. A fit can pass through half of it.
 _UNCLIPPED = 0.88
-# The share of the patches of three readings that count as the worst, and the fewest that say anything.
-_PATCHES, _FEWEST_PATCHES = 0.005, 5
-# A share p of outliers, up to the first, makes p³ of the patches by chance. The second allows for more.
-_MOST_OUTLIERS, _BY_CHANCE = 0.35, 1.5
-# In deviations. In normal noise they are off by 1.4.
+# A patch is three adjacent readings. This share of the patches counts as the worst.
+_PATCHES = 0.005
+# Fewer worst patches than these say nothing.
+_FEWEST_PATCHES = 5
+# A share p of outliers fills p³ of the patches by chance. This factor on that is a margin.
+_BY_CHANCE = 1.5
+# The largest p that is allowed for.
+_MOST_OUTLIERS = 0.35
+# The deviations from which the worst patches are a misfit. In normal noise they are off by 1.4.
 _PATCHY = 5
 # The deviations from which a reading is an outlier, and not part of a residual with structure.
 _LEAST_MISFIT_WIDTH = 6.0
 
+Residual = Callable[[Tensor, Tensor], Tensor]
+
 
 @dataclass(frozen=True)
 class Neighbours:
-    """The residual at lit readings, and at others so far `apart` along each of the last two axes. Zero if not valid."""
+    """The residual at lit readings, and at their neighbours along each of the last two axes. Zero if not valid."""
 
     here: Tensor
     beside: Tensor
     below: Tensor
 
     @classmethod
-    def of(cls, problem: Problem, residual: Tensor, apart: int = 1) -> Self:
-        shape, size, index = problem.op.measurement_shape, residual.shape[1], problem.subsample.index
-        index = torch.arange(size, device=residual.device)[None] if index is None else index
-        picks = (Subsample((index + apart * offset) % size) for offset in (0, 1, shape[-1] if len(shape) > 1 else 2))
-        valid = problem.valid
-        return cls(*(at.pick(residual) if valid is None else at.pick(residual) * at.pick(valid) for at in picks))
+    def of(
+        cls, problem: Problem, prediction: Prediction, residual: Residual | None = None, coarse: bool = False
+    ) -> Self:
+        """Of the amplitudes, unless `residual` says how it follows from |Ax| and b. `coarse` ones are further apart."""
+        which, stencil = (0, 3, 4) if coarse else (0, 1, 2), problem.stencil
+        places = torch.cat([stencil[:, axis] for axis in which], 1)
+
+        def picks(block: Block) -> tuple[Tensor, Tensor | None]:
+            return block.pick(block.b, places), None if block.valid is None else block.pick(block.valid, places)
+
+        b, valid = problem.readings.total(picks)
+        model = torch.cat([prediction.around[:, axis] for axis in which], 1)
+        values = model - amplitudes(b) if residual is None else residual(model, b)
+        return cls(*(values if valid is None else values * valid).chunk(3, 1))
 
     def correlation(self) -> Tensor:
         """Along the axis where it is larger."""

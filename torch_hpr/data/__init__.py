@@ -1,0 +1,103 @@
+"""The data term: the readings in blocks, the detector, robust weights and the statistics of a residual.
+
+Only this folder and the operators hold a field. The methods above see signals and statistics.
+"""
+
+from .background import (
+    FEW_READINGS,
+    MISLEADING_LEVEL,
+    confirmed_level,
+    dark_level,
+    lacks_dark_readings,
+    level_under_shot_noise,
+)
+from .evidence import Evidence
+from .field import Prediction, intensity, modulus
+from .gradient import Glimpse, Misfit, amplitude_gradient, cauchy_loss, frozen_weights, new_dual, picked_field
+from .inputs import DOMAINS, Inputs, read_inputs
+from .linearised import Linearised, echo_power, recorded_gradient
+from .objective import Objective
+from .probes import (
+    BRIGHT,
+    brightness_diagonal,
+    brightness_gram,
+    count_above_noise,
+    darkness_gram,
+    excess_gram,
+    random_gram,
+    without_closed_shutters,
+)
+from .problem import ROUNDING, Problem
+from .quality import (
+    FAR,
+    HOPELESS,
+    LOOSEST_EXACT_TOL,
+    MOST_UNKNOWNS_PER_MEASUREMENT,
+    OUTLIER_DEVIATIONS,
+    exact_level,
+    noise_deviation,
+    shot_deviation,
+    spare_share,
+    unexplained,
+)
+from .readings import Block, Readings, amplitudes
+from .residual import Residual
+from .structure import Neighbours, misfit_width
+from .weights import HALF_WEIGHT, LENIENCY, Weights, inverse_weight_
+
+__all__ = [
+    "BRIGHT",
+    "DOMAINS",
+    "FAR",
+    "FEW_READINGS",
+    "HALF_WEIGHT",
+    "HOPELESS",
+    "LENIENCY",
+    "LOOSEST_EXACT_TOL",
+    "MISLEADING_LEVEL",
+    "MOST_UNKNOWNS_PER_MEASUREMENT",
+    "OUTLIER_DEVIATIONS",
+    "ROUNDING",
+    "Block",
+    "Evidence",
+    "Glimpse",
+    "Inputs",
+    "Linearised",
+    "Misfit",
+    "Neighbours",
+    "Objective",
+    "Prediction",
+    "Problem",
+    "Readings",
+    "Residual",
+    "Weights",
+    "amplitude_gradient",
+    "amplitudes",
+    "brightness_diagonal",
+    "brightness_gram",
+    "cauchy_loss",
+    "confirmed_level",
+    "count_above_noise",
+    "dark_level",
+    "darkness_gram",
+    "echo_power",
+    "exact_level",
+    "excess_gram",
+    "frozen_weights",
+    "intensity",
+    "inverse_weight_",
+    "lacks_dark_readings",
+    "level_under_shot_noise",
+    "misfit_width",
+    "modulus",
+    "new_dual",
+    "noise_deviation",
+    "picked_field",
+    "random_gram",
+    "read_inputs",
+    "recorded_gradient",
+    "shot_deviation",
+    "spare_share",
+    "unexplained",
+    "without_closed_shutters",
+]

@@ -1,0 +1,36 @@
+"""The one model of the detector: b = min(gain · |Ax|² + background, saturation).
+
+A known gain is part of the linear map (`Detected`). The known background and the saturation are applied here, as a
+block is read, for every method alike. `background` estimates a level that is not known.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..operators import Operator
+
+
+@dataclass(frozen=True)
+class Detector:
+    """
+    Attributes:
+        background: In the shape of one pattern and the caller's units, if calibration found one.
+        saturation: The reading that stands for any light from there up: the largest value of an integer type.
+    """
+
+    background: Tensor | None
+    saturation: int | None
+
+    @classmethod
+    def of(cls, op: Operator, stored: torch.dtype) -> Self:
+        counts = not stored.is_floating_point and stored != torch.bool
+        return cls(op._detection()[2], torch.iinfo(stored).max if counts else None)
+
+    def corrected(self, stored: Tensor, precision: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor | None]:
+        """The light in these readings, and which of them are not saturated. None if all are known not to be."""
+        b = stored.to(device, precision)
+        unsaturated = None if self.saturation is None else b < float(self.saturation)
+        return b if self.background is None else b - self.background.to(precision), unsaturated

@@ -1,0 +1,94 @@
+"""A fit near its result: its Gauss-Newton matrix, and how other noise would have pushed it."""
+
+import torch
+from torch import Tensor
+
+from .._common import LinearMap, fixed_noise, inner, is_below, ratio, squared_modulus
+from ..ops import huber_slope
+from .field import Prediction, back, mode_sum
+from .objective import Objective
+from .problem import Problem
+from .quality import spare_share
+from .readings import Block
+
+
+class Linearised:
+    """With J the derivative of the residual at x, on the readings that the objective keeps."""
+
+    def __init__(self, objective: Objective, x: Tensor) -> None:
+        self.objective, self.problem, self.x = objective, objective.problem, x
+        prediction = self.problem.predict(x)
+
+        def tangent(block: Block) -> tuple[Tensor, Tensor]:
+            """r, and s such that a change dz of the field changes r by Re(conj(s)·dz). Both are zero if not kept."""
+            residual, factor = objective.residual(block, z := prediction.field(block))
+            kept = objective.weighted(block, torch.ones_like(residual))
+            return residual.mul_(kept), z * kept.mul_(factor)
+
+        self._tangent = self.problem.readings.derived(tangent)
+        self._picked = objective.residual_at(prediction.picked, self.problem.picked_b())
+
+    def gauss_newton(self, v: Tensor) -> Tensor:
+        """JᵀJv."""
+
+        def term(block: Block, dz: Tensor) -> tuple[Tensor]:
+            slope = self._tangent(block)[1]
+            return (slope * mode_sum((slope.conj() * dz).real),)
+
+        return Prediction(self.problem, v, keep=False).back(term)[0]
+
+    def resampled_gradient(self, seed: int, rows: int) -> Tensor:
+        """Jᵀ of the residual with random signs, at the size that it would have had x not bent to it.
+
+        There are `rows` sets of signs: all for a single sample, or one for each sample in turn.
+        """
+        objective, problem = self.objective, self.problem
+
+        def picked_weights(block: Block) -> Tensor:
+            return block.pick(objective.weighted(block, torch.ones_like(block.b)), problem.subsample.index)
+
+        def term(block: Block) -> tuple[Tensor]:
+            residual, slope = self._tangent(block)
+            signs = (
+                _noise(problem, block, rows, problem.precision, seed).sign_().repeat(max(1, len(problem) // rows), 1)
+            )
+            return (slope * signs.mul_(huber_slope(residual, objective.alpha)),)
+
+        kept = problem.readings.total(picked_weights)
+        # Beyond the Huber width a reading adds to the gradient, but not to the curvature.
+        quadratic = ratio(inner(kept, is_below(self._picked.abs(), objective.alpha)), inner(kept, kept))
+        return ratio(back(problem, term)[0], quadratic * spare_share(problem, self.x).sqrt())
+
+
+def echo_power(problem: Problem, seed: int) -> Tensor:
+    """|Aᴴu|² for white noise u on the valid readings. Its mean is the diagonal of AᴴA."""
+    modes = problem.op.field_shape[0] if problem.has_modes else 1
+
+    def term(block: Block) -> tuple[Tensor]:
+        noise = _noise(problem, block, modes, problem.dtype, seed)[:, None].expand(-1, *block.b.shape)
+        return (block.masked(noise if problem.has_modes else noise[0]),)
+
+    return squared_modulus(back(problem, term)[0])
+
+
+def recorded_gradient(objective: Objective, x: Tensor) -> tuple[Tensor, LinearMap] | None:
+    """The gradient of F at x with autograd's record of it, and the Hessian. None if nothing in F is being learned.
+
+    The record holds the field of all frames.
+    """
+    problem, block = objective.problem, next(objective.problem.readings.blocks())
+    # Only a call can tell whether an operator closes over something learned.
+    sources = (block.b, objective.alpha, objective.lam, Prediction(problem, x, keep=False).field(block))
+    if not any(source is not None and source.requires_grad for source in sources):
+        return None
+    whole, point = objective.but(problem=problem.whole()), x.clone().requires_grad_()
+    z = whole.problem.forward(point)
+    slope = whole.misfit(whole.problem.readings.whole(), z)[1] / problem.count
+    # By autograd, because a given adjoint need not depend on the learned tensors.
+    gradient = torch.autograd.grad(z, point, slope, create_graph=True)[0] + objective.penalty_gradient(point)
+    return gradient, lambda v: torch.autograd.grad(gradient, point, v, retain_graph=True)[0]
+
+
+def _noise(problem: Problem, block: Block, rows: int, dtype: torch.dtype, seed: int) -> Tensor:
+    """A block's part of noise for all readings."""
+    return fixed_noise((block.b.shape[1], rows), dtype, problem.device, seed, block.first * rows).T

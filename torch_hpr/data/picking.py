@@ -1,0 +1,50 @@
+"""Choosing the readings on which medians are taken."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..ops import Subsample
+from .problem import Problem
+from .readings import Block
+
+# A median of all the readings costs as much as an iteration. This many give it to about 3%.
+_PICKS = 2048
+# Each pick lies at one of so many places in its stretch of the readings.
+_PLACES = 1024
+# The golden share of those places, by which they advance, so that no row or column of a detector is favoured.
+_ADVANCE = 633
+
+# For a block, which of its readings to choose from, or None for all.
+Mask = Callable[[Block], Tensor | None]
+
+
+def valid_mask(block: Block) -> Tensor | None:
+    return None if block.valid is None else block.valid > 0
+
+
+def subsample_of(problem: Problem, mask: Mask) -> Subsample:
+    """One reading from each stretch of those in the mask."""
+    readings, length, mask = problem.readings, problem.length, problem.readings.derived(mask)
+    takes_all = mask(next(readings.blocks())) is None
+    if takes_all and length <= _PICKS and problem.is_one_block:
+        return Subsample(None)
+    steps = torch.arange(min(length, _PICKS), device=problem.device)
+    jitter = steps * _ADVANCE % _PLACES if length > _PICKS else _PLACES // 2
+    place, span = (_PLACES * steps + jitter)[None], _PLACES * len(steps)
+    if takes_all:
+        return Subsample(place * length // span)
+
+    def chosen(block: Block) -> Tensor:
+        found = mask(block)
+        assert found is not None
+        return found
+
+    wanted = place * readings.total(lambda block: chosen(block).sum(-1, keepdim=True)) // span + 1
+    # A pick lies after as many readings as have a lower rank in the mask, and each block counts its own.
+    index = torch.zeros_like(wanted)
+    for block in readings.blocks():
+        rank = chosen(block).cumsum(-1, dtype=torch.int64)
+        index, wanted = index + torch.searchsorted(rank, wanted), wanted - rank[:, -1:]
+    return Subsample(index.clamp(max=length - 1))
