@@ -6,8 +6,6 @@ import pytest
 import torch
 
 import torch_hpr as hpr
-from torch_hpr.calibration.model import Freedom
-from torch_hpr.calibration.windowed import WindowedModel
 from torch_hpr.operators import Detected
 
 SIZE, SHAPE = 16, (40, 40)
@@ -124,8 +122,8 @@ def test_a_set_up_that_is_right_stays_right(transfer, rng, specimen, detector):
 
 def test_a_pupil_is_found_from_a_flat_one(specimen, detector):
     def microscope(pupil=None):
-        lamps = 0.055 * torch.cartesian_prod(torch.arange(-2, 3), torch.arange(-2, 3))
-        return hpr.FourierPtychography((24, 24), lamps, 0.1, 0.5, 1.5, upsampling=2, pupil=pupil)
+        leds = 0.055 * torch.cartesian_prod(torch.arange(-2, 3), torch.arange(-2, 3))
+        return hpr.FourierPtychography((24, 24), leds, 0.1, 0.5, 1.5, upsampling=2, pupil=pupil)
 
     u = torch.fft.fftshift(torch.fft.fftfreq(24, 1.5)) * 5
     true = microscope(torch.exp(1j * (3 * u[:, None] ** 2 + 1.5 * u**2)))
@@ -134,26 +132,6 @@ def test_a_pupil_is_found_from_a_flat_one(specimen, detector):
     assert hpr.relative_error(op.pupil, true.pupil, ndim=2) < 0.1
     assert torch.equal(op.pupil == 0, true.pupil == 0)
     assert misfit(op, solution.x, clean) < 0.015
-
-
-@pytest.mark.parametrize("transfer", [None, near_field], ids=["far", "near"])
-def test_the_steps_by_hand_follow_autograd(transfer, rng, specimen):
-    probe, x = spot().requires_grad_(), specimen(SHAPE).requires_grad_()
-    positions = (raster(rng) + torch.rand(49, 2, generator=rng) - 0.5).requires_grad_()
-    op = hpr.Ptychography(probe, positions, SHAPE, transfer and transfer())
-    rows, z = torch.tensor([3, 17, 18]), op(x)
-    with torch.no_grad():
-        model = WindowedModel(op._windows(), probe, probe, x, ["probe", "positions"], "complex")
-        model.freedom = Freedom.ALL
-        model.batches(1.0)
-        fields = model.fields(rows)
-        torch.testing.assert_close(fields.abs(), z[rows].abs().flatten(1), atol=1e-4, rtol=0)
-        weights = 0.01 * torch.randn(fields.shape, generator=rng)
-        model.step(fields * weights)
-    gradients = torch.autograd.grad((z[rows].abs().flatten(1).square() * weights).sum(), [x, probe, positions])
-    for new, old, gradient in zip(model.unknowns(), [x, probe, positions], gradients, strict=True):
-        large = gradient.abs() > 0.05 * gradient.abs().max()
-        torch.testing.assert_close((new - old)[large].sgn(), gradient[large].sgn(), atol=0.02, rtol=0)
 
 
 def test_refined_positions_may_overhang_the_object():

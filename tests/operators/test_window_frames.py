@@ -1,11 +1,14 @@
 """Probes and pupils against NumPy, and a few frames at a time against all at once."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
 
 import torch_hpr as hpr
+from torch_hpr.operators import Exposure
 from torch_hpr.operators import frames as blocks
 
 KINDS = ["whole", "fractions", "near field", "modes", "modes in the near field", "large", "pupil"]
@@ -62,3 +65,21 @@ def test_modes_add_their_intensities(rng):
     assert_close(op.intensity(x).numpy(), (abs(np.fft.fft2(waves, norm="ortho")) ** 2).sum(1))
     columns = op(torch.eye(48, dtype=x.dtype).reshape(48, 6, 8))
     assert_close(op._light().flatten(), columns.abs().square().flatten(1).sum(1))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_adjoints_in_the_window_and_the_corners_are_autograds(kind, rng):
+    op, some = make(kind, rng), torch.tensor([3, 0, 1])
+    windows, x = op._windows(), noise(rng, *op.signal_shape)
+    image, moves = windows.shared(x), windows.corners.is_floating_point()
+    exposure = Exposure(replace(windows, true_phase=False), image, some)
+    assert_close(exposure.fields.abs(), op(x)[..., some, :, :].abs())
+    weights = noise(rng, *exposure.fields.shape).real
+    found = exposure.adjoints(weights * exposure.fields, True, moves)
+
+    image.requires_grad_()
+    window, corners = windows.window.clone().requires_grad_(), windows.corners.clone().requires_grad_(moves)
+    (replace(windows, window=window, corners=corners).fields(image, some).abs().square() * weights / 2).sum().backward()
+    assert_close(windows.patches.overlay(found.patches, some), image.grad)
+    assert_close(found.window, window.grad)
+    assert_close(found.corners, corners.grad[some] if moves else None)

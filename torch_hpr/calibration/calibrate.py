@@ -9,31 +9,31 @@ import torch
 from torch import Tensor
 
 from .._common import TensorLike, check_choice, full_precision, keep_heap_warm, progress_bar, with_precision
-from ..data import DOMAINS, read_inputs, unexplained
+from ..data import DOMAINS, AutogradModel, DetectorFit, WindowModel, read_fitted, unexplained
 from ..operators import Operator, OperatorLike, Windows, as_operator
 from ..solver import HuberL12PR, Phased, phase_pattern
 from ..verdict import Solution, Status, assess, mistake_despite
-from .data import Data
-from .focus import windowed_model
-from .loop import Loop
-from .model import Model
-from .naming import checked_names
-from .readings import Readings
-from .traced import TracedModel
+from .arguments import Arguments
+from .focus import starting_model
+from .naming import check_modes, checked_names
+from .schedule import Schedule
 from .waves import shift_to_the_middle
 
 # The solver only has to find the basin, and with a wrong set-up it would not come to rest.
 _STARTING_ITERATIONS = 500
 # With fewer readings than this for each real unknown, a dense x could explain any error of the set-up.
 _AMPLE = 2
+# A fit that only tries a cure judges its progress over so many passes. A cure that works shows early.
+_TRIAL_PATIENCE = 3
+
+_OnPass = Callable[[float], object]
 
 
-class _Fit(NamedTuple):
-    """In the caller's units. Taking the background off this `b` does not magnify the noise of dim readings."""
+class _Refined(NamedTuple):
+    """In the caller's units."""
 
     op: Operator
     x: Tensor
-    b: Tensor
     losses: list[float]
     at_rest: bool
     tensors: list[Tensor]
@@ -46,19 +46,24 @@ def calibrate(
     valid: TensorLike | None = None,
     domain: str = "auto",
     progress: bool = False,
+    *,
+    modes: int = 1,
 ) -> tuple[Operator, Solution]:
     """Refine a set-up that is only roughly known, together with x and under a robust loss.
 
     A background is found without being asked for. docs/calibration.md has the method and the conventions.
 
     Args:
-        b: The intensities of one object, in the shape ``op.measurement_shape``.
+        b: The intensities of one object, in the shape ``op.measurement_shape``. A memory map or an HDF5 data set
+            of a scan or a microscope is read a few frames at a time.
         op: The set-up as far as it is known. It is left alone. A probe of ones is found from the patterns alone.
         refine: ``"probe"``, ``"positions"``, ``"pupil"``, ``"support"``, ``"gains"`` (a factor on the intensity of
             each pattern), or the name of any tensor of the operator or of its module.
         valid: Boolean and broadcastable to b. Where it is false, b is ignored and may hold NaN.
         domain: That of x, as in :class:`HuberL12PR`.
         progress: Whether to show a progress bar.
+        modes: How many incoherent modes to find in a refined probe, for partly coherent light. They come back as
+            (modes, h, w), orthogonal and with the most powerful first. A probe that has modes keeps them.
 
     Returns:
         The refined operator and the solution, such that ``op.intensity(solution.x)`` predicts b. With gains or a
@@ -77,104 +82,126 @@ def calibrate(
     op = as_operator(op)
     optics = op._detection()[0]
     names = checked_names(refine, optics)
+    check_modes(modes, names, optics)
     own = [name for name in names if name in optics._refinable()]
     keep_heap_warm()
     shown = progress_bar(progress, "Calibrating", "passes")
     with torch.inference_mode(False), torch.no_grad(), full_precision(op.device), shown as bar:
-        on_pass = (lambda: None) if bar is None else bar.update
-        data = Data.of(b, op, valid, domain)
+
+        def on_pass(loss: float) -> None:
+            if bar is not None:
+                bar.update()
+
+        arguments = Arguments.of(b, op, valid, domain)
         if optics._support_name in own:
-            return _with_support(data, on_pass)
-        return _with_refined_tensors(data, own, len(own) < len(names), on_pass)
+            return _with_support(arguments, on_pass)
+        return _with_refined_tensors(arguments, own, len(own) < len(names), modes, on_pass)
 
 
 def _with_refined_tensors(
-    data: Data, names: list[str], gains: bool, on_pass: Callable[[], object]
+    arguments: Arguments, names: list[str], gains: bool, modes: int, on_pass: _OnPass
 ) -> tuple[Operator, Solution]:
-    op, x, b, losses, at_rest, tensors = _fit(data, names, gains, on_pass)
-    windows = _windows_for(data, names)
-    if windows is None:
-        # The solver ends as it would have with this operator, say on a sparse x.
-        solution = HuberL12PR(domain=data.domain).solve(b, op, data.valid, x)
-    else:
-        solution = assess(x, b, op, data.valid)
+    op, x, losses, at_rest, tensors = _refine(arguments, names, gains, modes, on_pass)
+    windows = _windows_for(arguments, names)
+    solution = _solved(arguments, op, x) if windows is None else assess(x, arguments.b, op, arguments.valid)
     status = Status(int(solution.status))
     if windows is not None and windows.name in names:
-        status = _hidden_mistake(data, solution, windows.name, on_pass) or status
+        status = _hidden_mistake(arguments, solution, windows.name, modes, on_pass) or status
     # The verdict takes the operator for known, and so has not counted what was fitted in it.
-    if status <= Status.NOT_CONVERGED and data.are_too_few_for(solution.x, tensors):
+    if status <= Status.NOT_CONVERGED and arguments.are_too_few_for(solution.x, tensors):
         status = Status.UNDERDETERMINED
     if status == Status.SUCCESS and not at_rest:
         status = Status.NOT_CONVERGED
     return op, replace(
         solution,
         iterations=solution.iterations + len(losses),
-        history=data.history(losses),
+        history=arguments.history(losses),
         converged=solution.converged & at_rest,
         trusted=torch.full_like(solution.trusted, status <= Status.NOT_CONVERGED),
         status=torch.full_like(solution.status, status),
     )
 
 
-def _fit(data: Data, names: list[str], gains: bool, on_pass: Callable[[], object]) -> _Fit:
-    windows = _windows_for(data, names)
-    starts = _traced_starts(data, names) if windows is None else [_windowed_start(data, windows, names)]
-    loop = min((Loop(model, readings, on_pass) for model, readings in starts), key=Loop.lead)
-    at_rest = loop.finish(gains)
-    x, tensors = loop.model.result()
-    op, x = data.fitted(x, tensors, loop.readings)
-    b = data.b
-    if loop.readings.background.any():
-        b = loop.without_background().add_(loop.readings.background).mul_(data.unit).view_as(b)
-    return _Fit(op, x, b, loop.losses, at_rest, list(tensors.values()))
+def _refine(
+    arguments: Arguments, names: list[str], gains: bool, modes: int, on_pass: _OnPass, patience: int | None = None
+) -> _Refined:
+    windows, detector = _windows_for(arguments, names), arguments.detector()
+    if windows is None:
+        schedules = [Schedule(model, detector.anew(), on_pass) for model in _autograd_starts(arguments, names)]
+    else:
+        model = _windowed_start(arguments, windows, detector, names)
+        # Given modes that were alike have been merged, and are found anew.
+        modes = max(modes, arguments.optics._modes or 1)
+        is_complete = model.window.shape == windows.window.shape and modes == (arguments.optics._modes or 1)
+        schedules = [Schedule(model, detector, on_pass, None if is_complete else modes)]
+    for schedule in schedules:
+        schedule.passes.patience = min(schedule.passes.patience, patience or schedule.passes.patience)
+    schedule = min(schedules, key=Schedule.lead)
+    at_rest = schedule.finish(gains)
+    x, tensors = schedule.result()
+    op, x = arguments.fitted(x, tensors, schedule.detector)
+    return _Refined(op, x, schedule.passes.losses, at_rest, list(tensors.values()))
 
 
-def _windows_for(data: Data, names: list[str]) -> Windows | None:
-    windows = data.optics._windows()
+def _windows_for(arguments: Arguments, names: list[str]) -> Windows | None:
+    windows = arguments.inputs.problem.op._windows()
     return windows if windows is not None and set(names) <= {windows.name, windows.corners_name} else None
 
 
-def _hidden_mistake(data: Data, solution: Solution, window: str, on_pass: Callable[[], object]) -> Status:
+def _solved(arguments: Arguments, op: Operator, x: Tensor) -> Solution:
+    """The solver ends as it would have with this operator, say on a sparse x."""
+    b, valid, background = arguments.b, arguments.valid, op._detection()[2]
+    if background is not None and background.any():
+        inputs = read_fitted(b, op, valid, x, arguments.domain)
+        problem, shape = inputs.problem, (*inputs.batch_shape, *op.measurement_shape)
+        b = (problem.b * problem.unit).reshape(shape) + background
+        valid = None if problem.valid is None else problem.valid.reshape(shape) > 0
+    return HuberL12PR(domain=arguments.domain).solve(b, op, valid, x)
+
+
+def _hidden_mistake(arguments: Arguments, solution: Solution, window: str, modes: int, on_pass: _OnPass) -> Status:
     """One that the refined window or the background has absorbed, or `SUCCESS`."""
 
     def left_by(b: Tensor, optics: Operator, valid: Tensor) -> float:
-        fit = _fit(Data.of(b, optics, valid, data.domain), [window], False, on_pass)
-        inputs = read_inputs(fit.b, fit.op, valid, fit.x, data.domain, where_lit=True)
+        trial = Arguments.of(b, optics, valid, arguments.domain)
+        op, x, *_ = _refine(trial, [window], False, modes, on_pass, _TRIAL_PATIENCE)
+        inputs = read_fitted(b, op, valid, x, arguments.domain)
         assert inputs.x0 is not None
         return float(unexplained(inputs.problem, inputs.x0))
 
     # Amplitudes can fit as closely as measured intensities do, so no verdict rules them out.
     failed = int(solution.status) in (Status.POOR_FIT, Status.LOW_CONTRAST, Status.AMBIGUOUS)
-    return mistake_despite(left_by, data.inputs.problem, geometry=failed)
+    return mistake_despite(left_by, arguments.inputs.problem, geometry=failed)
 
 
-def _windowed_start(data: Data, windows: Windows, names: list[str]) -> tuple[Model, Readings]:
-    given = getattr(data.optics, windows.name).detach().to(torch.promote_types(data.b.dtype, torch.complex64))
-    readings = data.readings()
-    if windows.name in names and not windows.spectral and bool((given == given[0, 0]).all()):
+def _windowed_start(arguments: Arguments, windows: Windows, detector: DetectorFit, names: list[str]) -> WindowModel:
+    window = windows.window.detach().to(torch.promote_types(arguments.unit.dtype, torch.complex64))
+    if windows.name in names and not windows.spectral and bool((window == window[..., :1, :1]).all()):
         # A constant probe is no guess, and has no scale to keep. With the light of a pattern, x is about 1.
-        light = readings.typical().mean() * data.unit
-        given = torch.full_like(given, float(light.sqrt()) or 1)
-    return windowed_model(windows, given, data.optics.signal_shape, readings, names, data.domain), readings
+        light = detector.typical().intensity.mean() * arguments.unit / (arguments.optics._modes or 1)
+        window = torch.full_like(window, float(light.sqrt()) or 1)
+    given = replace(windows, window=window, corners=windows.corners.detach())
+    return starting_model(given, detector, names, arguments.domain)
 
 
-def _traced_starts(data: Data, names: list[str]) -> list[tuple[Model, Readings]]:
+def _autograd_starts(arguments: Arguments, names: list[str]) -> list[AutogradModel]:
     """What the solver makes of the given set-up, and a flat x, which a wrong set-up cannot mislead."""
-    solver = HuberL12PR(domain=data.domain, max_iter=_STARTING_ITERATIONS)
-    x = solver.solve(data.b, data.op, data.valid).x.reshape(data.op.signal_shape)
-    x = with_precision(x, data.b.dtype) / data.unit.sqrt()
-    if data.b.numel() < _AMPLE * x.numel() * (1 + x.is_complex()):
-        return [(TracedModel(data.optics, names, x, data.domain, support=x != 0), data.readings())]
+    problem, optics = arguments.inputs.problem, arguments.optics
+    solver = HuberL12PR(domain=problem.domain, max_iter=_STARTING_ITERATIONS)
+    x = solver.solve(arguments.b, arguments.op, arguments.valid).x.reshape(optics.signal_shape)
+    x = with_precision(x, problem.precision) / arguments.unit.sqrt()
+    if problem.length < _AMPLE * x.numel() * (1 + x.is_complex()):
+        return [AutogradModel(optics, names, x, problem.domain, support=x != 0)]
     flat = torch.full_like(x, float(x.norm()) / math.sqrt(x.numel()))
-    return [(TracedModel(data.optics, names, start, data.domain), data.readings()) for start in (x, flat)]
+    return [AutogradModel(optics, names, start, problem.domain) for start in (x, flat)]
 
 
-def _with_support(data: Data, on_pass: Callable[[], object]) -> tuple[Operator, Solution]:
-    problem, losses = data.inputs.problem, []
+def _with_support(arguments: Arguments, on_pass: _OnPass) -> tuple[Operator, Solution]:
+    problem, losses = arguments.inputs.problem, []
 
     def on_round(found: Phased) -> bool:
         losses.append(found.misfit**2 * float(problem.mean(problem.b)))
-        on_pass()
+        on_pass(losses[-1])
         return False
 
     found = phase_pattern(problem, on_round)
@@ -183,6 +210,6 @@ def _with_support(data: Data, on_pass: Callable[[], object]) -> tuple[Operator, 
         # The pattern does not say where the object lies.
         shift = shift_to_the_middle(support.to(problem.b.dtype)).tolist()
         x, support = x.roll(shift, (0, 1)), support.roll(shift, (0, 1))
-    op, x = data.fitted(x, {str(data.optics._support_name): support}, data.readings())
-    solution = assess(x, data.b, op, data.valid, agreed=not found.is_ambiguous)
-    return op, replace(solution, iterations=solution.iterations + len(losses), history=data.history(losses))
+    op, x = arguments.fitted(x, {str(arguments.optics._support_name): support}, arguments.detector())
+    solution = assess(x, arguments.b, op, arguments.valid, agreed=not found.is_ambiguous)
+    return op, replace(solution, iterations=solution.iterations + len(losses), history=arguments.history(losses))

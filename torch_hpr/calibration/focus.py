@@ -9,19 +9,21 @@ from torch import Tensor
 from torch.fft import fft2, fftshift, ifft2, ifftshift
 
 from .._common import ratio, squared_modulus
+from ..core import BOLD, Passes
+from ..data import DetectorFit, Scope, WindowModel, from_the_middle
 from ..operators import Windows
 from ..ops import quantile
-from .loop import Loop
-from .model import Freedom
-from .readings import Readings
+from .modes import distinct, dominant
 from .waves import angular_frequencies, best_shift, tilted
-from .windowed import WindowedModel, canvas_of, from_the_middle
 
 # Starts are tried on this many neighbouring patterns.
 _TRIAL_PATTERNS = 32
-# The defocus is tried from this phase up, in radians at the rms frequency. It doubles until the step is the larger of
-# so many radians and this share: the dip of the loss at the right focus is hardly wider.
-_LEAST_DEFOCUS, _STRIDE, _RELATIVE_STRIDE = 0.7, 2.0, 0.25
+# The least defocus that is tried, as the phase in radians at the rms frequency. From there it doubles.
+_LEAST_DEFOCUS = 0.7
+# But it grows by no more than so many radians, since the dip of the loss at the right focus is hardly wider.
+_DEFOCUS_STEP = 2.0
+# Or by this share, where that is more.
+_RELATIVE_DEFOCUS_STEP = 0.25
 # Then the best is multiplied by each group of factors in turn, for the rows and the columns: mirrors focus them apart.
 _REFINEMENTS = (
     [(1.12, 1.12), (0.89, 0.89)],
@@ -31,8 +33,10 @@ _REFINEMENTS = (
 )
 # Light that spreads further than this share of the frame, in rms radius, wraps around.
 _WIDEST_SPREAD = 0.35
-# The given window is kept unless, after so many passes, the best found has under this share of its loss.
-_FINAL_PASSES, _CLEARLY_BETTER = 3, 0.85
+# The given window and the best found are compared after so many passes on x, and as many on the window too.
+_FINAL_PASSES = 3
+# The given one is kept unless the other then has under this share of its loss.
+_CLEARLY_BETTER = 0.85
 # This quantile of a far-field pattern's pixels lies in the dark, and shows the background.
 _DARK = 0.05
 
@@ -40,57 +44,60 @@ _DARK = 0.05
 _Defocus = tuple[float, float]
 
 
-def windowed_model(
-    windows: Windows, given: Tensor, shape: tuple[int, ...], readings: Readings, names: Collection[str], domain: str
-) -> WindowedModel:
-    """A flat x of this shape, under the most promising window. It also starts the background of `readings`."""
-    window, canvas = given / given.abs().max(), canvas_of(given.new_ones(shape), windows)
-    far_field = not windows.spectral and windows.transfer is None
-    if windows.spectral:
-        bright = _passes_the_centre(windows, given, shape)
-        level = readings.amplitude[bright if bright.any() else readings.amplitude.sum(1).argmax()].mean()
-        canvas *= level * math.sqrt(given.numel() / canvas.numel())
+def starting_model(given: Windows, detector: DetectorFit, names: Collection[str], domain: str) -> WindowModel:
+    """A flat x under the most promising window. It also starts the background of `detector`."""
+    refined = given.name in names
+    window = distinct(given.window) if refined else given.window
+    window, image = window / window.abs().max(), given.shared(window.new_ones(given.shape))
+    if given.spectral:
+        image *= _bright_field_level(given, detector) * math.sqrt(window.numel() / image.numel())
         modulus = ifftshift(window.abs())
     else:
-        typical = readings.typical().view_as(given)
-        if far_field and not readings.background.any():
-            readings.background += _dark_level(typical, readings)
-        modulus = (typical - readings.background.view_as(given)).clamp(min=0).sqrt()
+        typical = detector.typical()
+        if given.is_far_field and not detector.background.any():
+            detector.background += quantile(typical.intensity[typical.seen], _DARK)
+        modulus = (typical.intensity - detector.background).clamp(min=0).sqrt().view(given.size)
         modulus = modulus if modulus.any() else torch.ones_like(modulus)
         window *= modulus.norm() / window.norm()
-    if far_field and windows.name in names:
-        window = tilted(window, _off_centre(window, modulus))
-    elif far_field and domain == "complex":
-        canvas = tilted(canvas, _off_centre(window, modulus))
-    if windows.name not in names:
-        return WindowedModel(windows, given, window, canvas, names, domain)
+    if given.is_far_field and refined:
+        window = tilted(window, _off_centre(dominant(window), modulus))
+    elif given.is_far_field and domain == "complex":
+        image = tilted(image, _off_centre(dominant(window), modulus))
+    # Several modes come from an earlier fit, and no single focus could stand for them.
+    if refined and window.ndim == 2:
+        window = _best_window(given, window, image, modulus, detector)
+    return WindowModel(given, window, image, names, domain)
 
-    rows = from_the_middle(windows.corners)[:_TRIAL_PATTERNS]
-    few = replace(windows, corners=windows.corners[rows].round())
 
-    def trial(window: Tensor) -> Loop:
-        return Loop(WindowedModel(few, given, window, canvas, [windows.name], "complex"), readings.take(rows))
+def _best_window(given: Windows, window: Tensor, image: Tensor, modulus: Tensor, detector: DetectorFit) -> Tensor:
+    """`window`, or a clearly better one that has the modulus of the typical pattern."""
+    rows = from_the_middle(given.corners)[:_TRIAL_PATTERNS]
+    corners = given.patches.corners[rows]
+    (top, left), (bottom, right) = corners.amin(0).tolist(), corners.amax(0).tolist()
+    image = image[top : bottom + given.size[0], left : right + given.size[1]]
+    few = replace(given, corners=corners - corners.amin(0), shape=tuple(image.shape))
+    detector = detector.take(rows)
 
-    if windows.transfer is not None:
-        found = ifft2(fft2(modulus) * windows.transfer.conj())
-    elif far_field:
+    def trial(window: Tensor) -> Passes:
+        return Passes(WindowModel(few, window, image, [given.name], "complex"), detector.anew())
+
+    if given.transfer is not None:
+        found = ifft2(fft2(modulus) * given.transfer.conj())
+    elif given.is_far_field:
         found = _best_focus(modulus, lambda phase: fftshift(ifft2(modulus * phase, norm="ortho")), trial)
     else:
         found = _best_focus(modulus, lambda phase: window * fftshift(phase), trial)
-    better = _final_loss(trial(found)) < _CLEARLY_BETTER * _final_loss(trial(window))
-    return WindowedModel(windows, given, found if better else window, canvas, names, domain)
+    return found if _final_loss(trial(found)) < _CLEARLY_BETTER * _final_loss(trial(window)) else window
 
 
-def _passes_the_centre(windows: Windows, pupil: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """Which frames are bright: their pupil holds the zero frequency."""
-    places = windows.corners.new_tensor(shape) // 2 - windows.corners
-    inside = places.clamp(min=0).minimum(places.new_tensor(pupil.shape) - 1)
-    return (inside == places).all(1) & (pupil[inside[:, 0], inside[:, 1]] != 0)
-
-
-def _dark_level(typical: Tensor, readings: Readings) -> Tensor:
-    pixels = typical.flatten()
-    return quantile(pixels if readings.valid is None else pixels[readings.valid.amax(0) > 0], _DARK)
+def _bright_field_level(windows: Windows, detector: DetectorFit) -> Tensor:
+    """The mean amplitude of the frames whose pupil holds the zero frequency, or else of the brightest frame."""
+    places = windows.corners.new_tensor(windows.shape) // 2 - windows.corners
+    inside = places.clamp(min=0).minimum(places.new_tensor(windows.size) - 1)
+    bright = (inside == places).all(1) & (windows.window[inside[:, 0], inside[:, 1]] != 0)
+    rows = (bright if bright.any() else ~bright).nonzero()
+    levels = torch.stack([detector.patterns.read(row)[0].mean() for row in rows])
+    return levels.mean() if bright.any() else levels.max()
 
 
 def _off_centre(probe: Tensor, spectrum: Tensor) -> Tensor:
@@ -99,13 +106,13 @@ def _off_centre(probe: Tensor, spectrum: Tensor) -> Tensor:
     return 2 * math.pi * shift / spectrum.new_tensor(spectrum.shape)
 
 
-def _best_focus(spectrum: Tensor, defocused: Callable[[Tensor], Tensor], trial: Callable[[Tensor], Loop]) -> Tensor:
-    """The window that best foretells each pattern from those before it, so that more freedom is no advantage."""
+def _best_focus(spectrum: Tensor, defocused: Callable[[Tensor], Tensor], trial: Callable[[Tensor], Passes]) -> Tensor:
+    """The window that best foretells each pattern from those before it, so that a wider one has no advantage."""
     power = squared_modulus(spectrum)
     offsets = []
     for axis, frequencies in enumerate(angular_frequencies(spectrum)):
-        turns = torch.exp(1j * frequencies)
-        offsets.append((turns * (turns * power.sum(1 - axis)).sum().conj()).angle())
+        phasors = torch.exp(1j * frequencies)
+        offsets.append((phasors * (phasors * power.sum(1 - axis)).sum().conj()).angle())
     down, across = offsets[0][:, None].square(), offsets[1].square()
     mean_square = float(ratio(((down + across) * power).sum(), power.sum())) or 1.0
     losses: dict[_Defocus, float] = {}
@@ -116,8 +123,7 @@ def _best_focus(spectrum: Tensor, defocused: Callable[[Tensor], Tensor], trial: 
     def best_of(candidates: Iterable[_Defocus]) -> _Defocus:
         for defocus in candidates:
             if defocus not in losses:
-                loop = trial(window_at(defocus))
-                losses[defocus] = loop.passes(1, loop.model.dampings[0])
+                losses[defocus] = trial(window_at(defocus)).plain(1, BOLD.damping)
         return min(losses, key=losses.__getitem__)
 
     most = _WIDEST_SPREAD * min(spectrum.shape) * math.sqrt(mean_square) / 2
@@ -134,12 +140,11 @@ def _best_focus(spectrum: Tensor, defocused: Callable[[Tensor], Tensor], trial: 
 def _sizes_up_to(most: float) -> list[float]:
     sizes = [0.0, _LEAST_DEFOCUS]
     while sizes[-1] < most:
-        sizes.append(sizes[-1] + min(sizes[-1], max(_STRIDE, _RELATIVE_STRIDE * sizes[-1])))
+        sizes.append(sizes[-1] + min(sizes[-1], max(_DEFOCUS_STEP, _RELATIVE_DEFOCUS_STEP * sizes[-1])))
     return sizes[:-1]
 
 
-def _final_loss(loop: Loop) -> float:
-    damping = loop.model.dampings[0]
-    loop.passes(_FINAL_PASSES, damping)
-    loop.model.freedom = Freedom.SHARED
-    return loop.passes(_FINAL_PASSES, damping)
+def _final_loss(passes: Passes) -> float:
+    passes.plain(_FINAL_PASSES, BOLD.damping)
+    passes.model.scope = Scope.SHARED
+    return passes.plain(_FINAL_PASSES, BOLD.damping)

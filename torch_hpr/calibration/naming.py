@@ -1,10 +1,8 @@
-"""An operator's tensors by name: which can be refined, and a copy in which they can be replaced."""
+"""Which names can be refined, and with how many modes."""
 
-import copy
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable
 
-from torch import Tensor, nn
-
+from .._common import check_count
 from ..operators import Operator
 
 GAINS = "gains"
@@ -23,39 +21,26 @@ def checked_names(refine: str | Iterable[str], op: Operator) -> list[str]:
     return names
 
 
-def copy_of(op: Operator) -> Operator:
-    """It shares no tensor with the operator, and no history of gradients."""
-    places = [*op._refinable().values(), *((op, name) for name, _ in op.named_buffers(recurse=False))]
-    tensors = [getattr(owner, name) for owner, name in places] + list(op.buffers())
-    # deepcopy refuses a tensor that was computed from a parameter.
-    detached = {id(tensor): tensor.detach().clone() for tensor in tensors if not isinstance(tensor, nn.Parameter)}
-    return copy.deepcopy(op, detached)
-
-
-def tensors_named(op: Operator, names: Collection[str]) -> dict[str, Tensor]:
-    places = op._refinable()
-    return {name: getattr(*places[name]) for name in names}
-
-
-def set_tensors(op: Operator, tensors: Mapping[str, Tensor]) -> None:
-    """Put them in as they are, with their history, even where a parameter was."""
-    places = op._refinable()
-    for name, tensor in tensors.items():
-        owner, attribute = places[name]
-        if attribute in owner._parameters:
-            owner._parameters[attribute] = tensor  # type: ignore[assignment]
-        else:
-            setattr(owner, attribute, tensor)
-
-
-def with_tensors(op: Operator, tensors: Mapping[str, Tensor]) -> Operator:
-    """A copy with these values. A parameter stays a parameter."""
-    refined = copy_of(op)
-    if tensors:
-        refined._tensors_replaced()
-    values = {}
-    for name, old in tensors_named(op, tensors).items():
-        new = tensors[name].detach().clone()
-        values[name] = nn.Parameter(new, old.requires_grad) if isinstance(old, nn.Parameter) else new
-    set_tensors(refined, values)
-    return refined
+def check_modes(modes: int, names: list[str], op: Operator) -> None:
+    check_count("modes", modes)
+    if modes == 1:
+        return
+    windows = op._windows()
+    if windows is None or windows.spectral:
+        raise ValueError(
+            f"modes={modes} asks for incoherent modes of a probe, but calibrate finds those only for a Ptychography, "
+            f"and not for this {type(op).__name__}. Leave modes out. Modes that are known go into hpr.Incoherent."
+        )
+    if windows.name not in names:
+        raise ValueError(f"modes={modes} asks for modes of the probe, which is not refined. Add 'probe' to refine.")
+    if others := [name for name in names if name not in (windows.name, windows.corners_name, GAINS)]:
+        raise ValueError(
+            f"Modes cannot be found while {others[0]!r} is refined. Find them first, and refine it in a second call."
+        )
+    if modes < (op._modes or 1):
+        raise ValueError(
+            f"modes={modes}, but the probe already has {op._modes}. "
+            f"Leave modes out to refine them all, or give the operator probe[:{modes}]."
+        )
+    if modes > (most := min(len(windows.corners), *windows.size)):
+        raise ValueError(f"modes={modes} is more than patterns of this number and size can fix. Use at most {most}.")

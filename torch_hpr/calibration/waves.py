@@ -21,13 +21,13 @@ def outer_phase(slopes: Tensor, axes: list[Tensor]) -> Tensor:
 
 
 def tilted(image: Tensor, slope: Tensor) -> Tensor:
-    return image * outer_phase(slope, [torch.arange(size, device=image.device) for size in image.shape])
+    return image * outer_phase(slope, [torch.arange(size, device=image.device) for size in image.shape[-2:]])
 
 
 def exponential(like: Tensor, rate: Tensor, origin: Tensor) -> Tensor:
     """exp(rate · (r − origin)) on the pixels r of an image."""
     rows, columns = (
-        rate[axis] * (torch.arange(like.shape[axis], device=like.device) - origin[axis]) for axis in (0, 1)
+        rate[axis] * (torch.arange(like.shape[axis - 2], device=like.device) - origin[axis]) for axis in (0, 1)
     )
     return (rows[:, None] + columns).exp()
 
@@ -57,7 +57,8 @@ def _neighbours(image: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def centre_of_light(image: Tensor) -> Tensor:
-    light = squared_modulus(image)
+    """Of all its modes together, if it has any."""
+    light = squared_modulus(image).reshape(-1, *image.shape[-2:]).sum(0)
     sums = [(light.sum(1 - axis) * torch.arange(light.shape[axis], device=light.device)).sum() for axis in (0, 1)]
     return torch.stack(sums) / light.sum()
 

@@ -75,9 +75,8 @@ def started_from(path: Path, op: "Operator") -> "Operator":
     import torch
 
     from .._common import with_precision
-    from ..calibration import with_tensors
     from ..io import list_arrays, read_array
-    from ..operators import Detected
+    from ..operators import Detected, with_tensors
 
     shapes = list_arrays(path)
     if "set_up_version" not in shapes:

@@ -1,6 +1,7 @@
 """What the methods share above the data term: the one step, starts, and the loop that retires finished samples."""
 
 from .loop import Monitor, iterate
+from .passes import BOLD, CALM, STILL, Passes, Stage, fit_in_batches, has_batches
 from .start import (
     anchors,
     at_measured_level,
@@ -20,14 +21,21 @@ from .step import Schedule, step
 from .term import DataTerm
 
 __all__ = [
+    "BOLD",
+    "CALM",
+    "STILL",
     "DataTerm",
     "Monitor",
+    "Passes",
     "Schedule",
+    "Stage",
     "anchors",
     "at_measured_level",
     "at_unit_intensity",
     "facing_up",
+    "fit_in_batches",
     "flat_start",
+    "has_batches",
     "iterate",
     "noise",
     "normalised",

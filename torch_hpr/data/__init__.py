@@ -3,6 +3,7 @@
 Only this folder and the operators hold a field. The methods above see signals and statistics.
 """
 
+from .autograd_model import AutogradModel
 from .background import (
     FEW_READINGS,
     MISLEADING_LEVEL,
@@ -11,12 +12,16 @@ from .background import (
     lacks_dark_readings,
     level_under_shot_noise,
 )
+from .detector_fit import DetectorFit
 from .evidence import Evidence
 from .field import Prediction, intensity, modulus
+from .fitted import read_fitted
 from .gradient import Glimpse, Misfit, amplitude_gradient, cauchy_loss, frozen_weights, new_dual, picked_field
 from .inputs import DOMAINS, Inputs, read_inputs
 from .linearised import Linearised, echo_power, recorded_gradient
+from .model import Model, Scope
 from .objective import Objective
+from .patterns import Patterns
 from .probes import (
     BRIGHT,
     brightness_diagonal,
@@ -44,6 +49,7 @@ from .readings import Block, Readings, amplitudes
 from .residual import Residual
 from .structure import Neighbours, misfit_width
 from .weights import HALF_WEIGHT, LENIENCY, Weights, inverse_weight_
+from .window_model import WindowModel, from_the_middle
 
 __all__ = [
     "BRIGHT",
@@ -58,19 +64,25 @@ __all__ = [
     "MOST_UNKNOWNS_PER_MEASUREMENT",
     "OUTLIER_DEVIATIONS",
     "ROUNDING",
+    "AutogradModel",
     "Block",
+    "DetectorFit",
     "Evidence",
     "Glimpse",
     "Inputs",
     "Linearised",
     "Misfit",
+    "Model",
     "Neighbours",
     "Objective",
+    "Patterns",
     "Prediction",
     "Problem",
     "Readings",
     "Residual",
+    "Scope",
     "Weights",
+    "WindowModel",
     "amplitude_gradient",
     "amplitudes",
     "brightness_diagonal",
@@ -83,6 +95,7 @@ __all__ = [
     "echo_power",
     "exact_level",
     "excess_gram",
+    "from_the_middle",
     "frozen_weights",
     "intensity",
     "inverse_weight_",
@@ -94,6 +107,7 @@ __all__ = [
     "noise_deviation",
     "picked_field",
     "random_gram",
+    "read_fitted",
     "read_inputs",
     "recorded_gradient",
     "shot_deviation",

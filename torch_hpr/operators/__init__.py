@@ -5,6 +5,7 @@ from .coded import CodedDiffraction
 from .convert import OperatorLike, as_operator
 from .dense import DenseOperator
 from .detected import Detected
+from .exposure import Exposure
 from .far_field import FarField
 from .fourier_ptychography import FourierPtychography
 from .frames import FrameIndex, Frames, frame_blocks
@@ -13,6 +14,7 @@ from .gram import InverseGram
 from .incoherent import Binned, Incoherent
 from .propagation import Propagation
 from .ptychography import Ptychography
+from .refinable import set_tensors, tensors_named, with_tensors
 from .windows import OVERHANG, Windows
 
 __all__ = [
@@ -21,6 +23,7 @@ __all__ = [
     "CodedDiffraction",
     "DenseOperator",
     "Detected",
+    "Exposure",
     "FarField",
     "FourierPtychography",
     "FrameIndex",
@@ -35,4 +38,7 @@ __all__ = [
     "Windows",
     "as_operator",
     "frame_blocks",
+    "set_tensors",
+    "tensors_named",
+    "with_tensors",
 ]

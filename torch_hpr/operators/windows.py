@@ -26,20 +26,20 @@ class Placement(NamedTuple):
 
     Attributes:
         windows: (modes, frames, h, w), without modes if there are none. If no frame is shifted, one stands for all.
-        spectra: Their Fourier transforms over the number of pixels, if they are shifted.
+        spectrum: The Fourier transform of the window itself over the number of pixels, if it is shifted.
         ramps: (frames, h, w): the factors on a spectrum that undo each shift.
         factor: What multiplies the first transform of the exit waves, if anything does.
     """
 
     windows: Tensor
-    spectra: Tensor | None
+    spectrum: Tensor | None
     ramps: Tensor | None
     factor: Tensor | None
 
 
 @dataclass(eq=False)
 class Windows(Frames):
-    """z_j = T(window * patch_j(Ux)), with its adjoints in x, in the window and in the corners.
+    """z_j = T(window * patch_j(Ux)), with its adjoint in x. `Exposure` adds those in the window and the corners.
 
     The product is the exit wave. For a fraction of a pixel, the window is shifted over the nearest patch by Fourier
     interpolation.
@@ -98,7 +98,7 @@ class Windows(Frames):
     def fields(self, shared: Tensor, frames: FrameIndex) -> Tensor:
         placed, patches = self.placed(frames), self.patches.cut(shared, frames)
         waves = patches.unsqueeze(-4) * placed.windows if self.has_modes else times_(patches, placed.windows)
-        return self.propagate(waves, placed)
+        return self.at_detector(self.transformed(waves, placed))
 
     def add_adjoint_(self, total: Tensor, z: Tensor, frames: FrameIndex) -> None:
         self.patches.add_(total, self.adjoint_in_patches(z, frames), frames)
@@ -106,7 +106,7 @@ class Windows(Frames):
     def adjoint_in_patches(self, z: Tensor, frames: FrameIndex) -> Tensor:
         """conj(window) * Tᴴz, summed over the modes."""
         placed = self.placed(frames)
-        patches = times_(self.back_propagate(z, placed), placed.windows.conj())
+        patches = times_(self.transformed_back(self.from_detector(z), placed), placed.windows.conj())
         return patches.sum(-4) if self.has_modes else patches
 
     def keep_placement(self) -> None:
@@ -122,20 +122,27 @@ class Windows(Frames):
             return Placement(window, None, None, self._centring if self.spectral else self.transfer)
         down, across = (ramp[frames] for ramp in self._ramps)
         ramps = down * across
-        spectra = times_(torch.fft.fft2(window, norm="forward") * down.conj(), across.conj())
+        spectrum = torch.fft.fft2(window, norm="forward")
+        shifted = torch.fft.ifft2(times_(spectrum * down.conj(), across.conj()), norm="forward")
         # Shifting the window shifts the exit wave, and the ramp shifts it back.
         factor = ramps * self.transfer if self.transfer is not None else ramps if self.true_phase else None
-        return Placement(torch.fft.ifft2(spectra, norm="forward"), spectra, ramps, factor)
+        return Placement(shifted, spectrum, ramps, factor)
 
-    def propagate(self, waves: Tensor, placed: Placement) -> Tensor:
-        """T: from the exit waves to the detector."""
+    def transformed(self, waves: Tensor, placed: Placement) -> Tensor:
+        """The first part of T, which is all of it unless there is a transfer function."""
         z = unitary_fft(waves, inverse=self.spectral)
-        z = z if placed.factor is None else times_(z, placed.factor)
-        return z if self.transfer is None else unitary_fft(z, inverse=True)
+        return z if placed.factor is None else times_(z, placed.factor)
 
-    def back_propagate(self, z: Tensor, placed: Placement) -> Tensor:
-        """Tᴴ, in fresh memory."""
-        z = z if self.transfer is None else unitary_fft(z)
+    def at_detector(self, transformed: Tensor) -> Tensor:
+        """The rest of T."""
+        return transformed if self.transfer is None else unitary_fft(transformed, inverse=True)
+
+    def from_detector(self, z: Tensor) -> Tensor:
+        """The adjoint of :meth:`at_detector`."""
+        return z if self.transfer is None else unitary_fft(z)
+
+    def transformed_back(self, z: Tensor, placed: Placement) -> Tensor:
+        """The adjoint of :meth:`transformed`, in fresh memory."""
         return unitary_fft(z if placed.factor is None else z * placed.factor.conj(), inverse=not self.spectral)
 
     def light(self, blocks: list[slice]) -> Tensor:

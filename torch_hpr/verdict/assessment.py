@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._common import TensorLike
 from ..core import Monitor
-from ..data import Objective, Problem, confirmed_level, read_inputs, unexplained
+from ..data import Objective, Problem, confirmed_level, read_fitted, unexplained
 from ..operators import Operator
 from .report import Outcome, report
 from .signs import is_credible
@@ -18,7 +18,7 @@ def assess(x: Tensor, b: TensorLike, op: Operator, valid: TensorLike | None, agr
 
     `agreed` says whether independent searches found the same x, if there were several.
     """
-    inputs = read_inputs(b, op, valid, x, "complex" if x.is_complex() else "real", where_lit=True)
+    inputs = read_fitted(b, op, valid, x, "complex" if x.is_complex() else "real")
     problem, signals = inputs.problem, inputs.x0
     assert signals is not None
     background = confirmed_level(problem.predict(signals))

@@ -8,43 +8,42 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._common import TensorLike, as_tensor
-from ..data import Inputs, read_inputs
-from ..operators import Detected, Operator
-from .naming import with_tensors
-from .readings import Readings
+from .._common import TensorLike
+from ..data import DetectorFit, Inputs, Patterns, read_inputs
+from ..operators import Detected, Operator, with_tensors
 
 
 @dataclass(frozen=True)
-class Data:
+class Arguments:
     """
     Attributes:
+        b: Where and as the caller keeps it.
         op: As it was given, with the gains and the background of an earlier calibration if it has any.
         optics: The operator without those.
     """
 
-    b: Tensor
+    b: TensorLike
     op: Operator
     optics: Operator
-    valid: Tensor | None
+    valid: TensorLike | None
     inputs: Inputs
 
     @classmethod
     def of(cls, b: TensorLike, op: Operator, valid: TensorLike | None, domain: str) -> Self:
-        b, optics = as_tensor(b, "b", op.device), op._detection()[0]
-        valid = None if valid is None else as_tensor(valid, "valid").to(b.device)
+        optics = op._detection()[0]
         inputs = read_inputs(b, optics, valid, None, domain)
         if math.prod(inputs.batch_shape) != 1:
             raise ValueError(
-                f"b has shape {tuple(b.shape)}, which is a batch, but calibrate takes the patterns of one object: "
-                f"{op.measurement_shape}. Calibrate on one, and solve the others with the operator that it returns."
+                f"b has shape {(*inputs.batch_shape, *op.measurement_shape)}, which is a batch, but calibrate takes "
+                f"the patterns of one object: {op.measurement_shape}. Calibrate on one, and solve the others with the "
+                "operator that it returns."
             )
-        if not inputs.problem.b.max() > 0:
+        if inputs.problem.is_dark:
             hint = " Is the mask inverted?" * (valid is not None)
             raise ValueError(
                 "No reading of b is both valid and positive, so there is nothing to calibrate with." + hint
             )
-        return cls(b.to(inputs.problem.b.dtype), op, optics, valid, inputs)
+        return cls(b, op, optics, valid, inputs)
 
     @property
     def unit(self) -> Tensor:
@@ -55,27 +54,24 @@ class Data:
     def domain(self) -> str:
         return self.inputs.problem.domain
 
-    def readings(self) -> Readings:
-        problem, (_, gains, background) = self.inputs.problem, self.op._detection()
-        b = problem.b.reshape(math.prod(self.optics._pattern_axes), -1)
-        return Readings(
-            amplitude=b.clamp(min=0).sqrt_(),
-            valid=None if problem.valid is None else problem.valid.to(b.dtype).reshape(b.shape),
-            gains=torch.ones_like(b[:, :1]) if gains is None else gains.to(b).reshape(-1, 1),
-            background=torch.zeros_like(b[:1]) if background is None else background.to(b).reshape(1, -1) / self.unit,
-        )
+    def detector(self) -> DetectorFit:
+        """A new fit, from the gains and the background that the operator has."""
+        patterns, (_, gains, background) = Patterns.of(self.inputs.problem), self.op._detection()
+        gains = self.unit.new_ones(patterns.count) if gains is None else gains.to(self.unit)
+        background = self.unit.new_zeros(patterns.size) if background is None else background.to(self.unit) / self.unit
+        return DetectorFit(patterns, gains.reshape(-1, 1), background.reshape(1, -1))
 
-    def fitted(self, x: Tensor, tensors: Mapping[str, Tensor], readings: Readings) -> tuple[Operator, Tensor]:
+    def fitted(self, x: Tensor, tensors: Mapping[str, Tensor], detector: DetectorFit) -> tuple[Operator, Tensor]:
         """The operator and x in the caller's units. Gains that were refined have a mean of 1."""
-        if not all(bool(values.isfinite().all()) for values in (x, readings.gains, *tensors.values())):
+        if not all(bool(values.isfinite().all()) for values in (x, detector.gains, *tensors.values())):
             raise FloatingPointError(
                 "The fit left the range where the operator is finite. Refine fewer tensors, or start nearer to them."
             )
         op, axes = with_tensors(self.optics, tensors), self.optics._pattern_axes
-        mean = readings.gains.mean() if readings.fits_gains else torch.ones_like(self.unit)
-        if readings.fits_gains or self.op is not self.optics or readings.background.any():
-            background = (readings.background * self.unit).reshape(op.measurement_shape[len(axes) :])
-            op = Detected(op, (readings.gains / mean).reshape(axes), background)
+        mean = detector.gains.mean() if detector.fits_gains else torch.ones_like(self.unit)
+        if detector.fits_gains or self.op is not self.optics or detector.background.any():
+            background = (detector.background * self.unit).reshape(op.measurement_shape[len(axes) :])
+            op = Detected(op, (detector.gains / mean).reshape(axes), background)
         return op, self.inputs.signals((x * mean.sqrt()).reshape(1, -1))
 
     def are_too_few_for(self, x: Tensor, tensors: Iterable[Tensor]) -> bool:

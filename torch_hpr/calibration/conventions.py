@@ -1,0 +1,92 @@
+"""What the patterns leave open about a probe or pupil, the positions and the gains, and how it is settled."""
+
+import torch
+from torch import Tensor
+
+from .._common import ratio
+from ..data import WindowModel
+from .modes import dominant, orthogonal
+from .waves import centre_of_light, exponential, likeness, mean_slope, phase_bend, tilted, zernike_tilt
+
+# A given probe that is this like the refined one was right, slope and all.
+_CONFIRMED = 0.98
+# A pupil is regularised this many times harder than positions: the bright frames hold its spots firmly.
+_SMOOTHING = 2
+# A scan that is narrower than this share of its length is a line, and shows no trend across it.
+_STRAIGHT = 0.05
+
+
+class Conventions:
+    """They refer to the set-up that was given. docs/calibration.md lists them."""
+
+    def __init__(self, model: WindowModel) -> None:
+        self.model, self.given = model, model.given
+        self._reference = dominant(model.given.window)
+
+    def regularise(self, share: float, variance: float) -> None:
+        """Move what the data hold loosely towards its given value: by `share`, or as noise of this variance asks."""
+        model, given = self.model, self.given
+        if share and given.spectral and model.moves_window:
+            # Under a regular grid of LEDs, spots on the pupil trade against the contrast of x. Real pupils are smooth.
+            pupil, smoothing = model.window, _SMOOTHING * share
+            modulus = pupil.abs().lerp(given.window.abs() * (pupil.norm() / given.window.norm()), smoothing)
+            pupil.copy_(torch.polar(modulus, pupil.angle() + smoothing * phase_bend(pupil * given.window.conj())))
+        if model.moves_corners:
+            # The posterior mode, if the given corners are off by normal errors of the size seen so far.
+            errors = (model.corners - given.corners).square().mean()
+            shares = ratio(errors.new_tensor(variance), variance + errors * model.corner_curvature)
+            model.corners.lerp_(given.corners.to(model.corners), shares.clamp_(min=share))
+
+    def fix_ambiguities(self, gains: Tensor | None) -> None:
+        """Of the states that fit alike, go to the one that the conventions name. `gains` may be changed."""
+        model, given = self.model, self.given
+        if not model.refines_window:
+            return
+        if gains is not None and (model.domain == "complex" or not given.spectral):
+            self._remove_trend(gains)
+        window, image = model.window, model.image
+        # An aperture or a detector in the near field pins the window. In the far field nothing does.
+        if given.is_far_field:
+            # By whole pixels: a fraction would change the patterns where they reach the detector's edge.
+            shift = (centre_of_light(given.window) - centre_of_light(window)).round().long().tolist()
+            window, image = window.roll(shift, (-2, -1)), image.roll(shift, (0, 1))
+        main = dominant(window)
+        if given.spectral:
+            slope = zernike_tilt(self._reference * main.conj())
+        elif model.domain == "complex":
+            slope = mean_slope(self._reference * main.conj())
+            if likeness(tilted(main, slope), self._reference) < _CONFIRMED:
+                slope = mean_slope(image * (model.light - model.light.min()))
+        else:
+            slope = model.corners.new_zeros(2)
+        model.window.copy_(tilted(window, slope))
+        model.image.copy_(tilted(image, -slope))
+
+    def result(self) -> tuple[Tensor, dict[str, Tensor]]:
+        """x, and the refined tensors by name."""
+        model, tensors = self.model, {}
+        factor = model.window.norm() / self.given.window.norm()
+        if model.refines_window:
+            tensors[self.given.name] = self._in_phase(model.window / factor)
+        if model.refines_corners:
+            tensors[str(self.given.corners_name)] = model.corners
+        return model.signal() * factor, tensors
+
+    def _in_phase(self, window: Tensor) -> Tensor:
+        """No detector sees the constant phase of a mode. The first takes the given one, and the others a real peak."""
+        modes = (window[None] if window.ndim == 2 else orthogonal(window)).flatten(1)
+        phases = modes.gather(1, modes.abs().argmax(1, keepdim=True)).angle()
+        phases[0] = (self._reference.conj().flatten() * modes[0]).sum().angle()
+        return (modes * (-1j * phases).exp()).view(window.shape)
+
+    def _remove_trend(self, gains: Tensor) -> None:
+        """Gains exp(a·r) fit exactly as an image times exp(a·r/2) does, under a window times exp(−a·r/2)."""
+        model = self.model
+        # A closed shutter must not count.
+        weights = (2 * gains / gains.mean()).clamp(max=1)
+        middle = (weights.square() * model.corners).sum(0) / weights.square().sum()
+        offsets, centre = model.corners - middle, model.corners.new_tensor(self.given.size) / 2
+        trend = (torch.linalg.pinv(weights * offsets, rtol=_STRAIGHT) @ (weights * gains.log()))[:, 0]
+        gains *= (-offsets @ trend).exp()[:, None]
+        model.image *= exponential(model.image, trend / 2, middle + centre)
+        model.window *= exponential(model.window, -trend / 2, centre)

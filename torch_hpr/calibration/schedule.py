@@ -1,0 +1,91 @@
+"""The order in which the unknowns are freed: one schedule for every instrument."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from ..core import BOLD, CALM, STILL, Passes, Stage
+from ..data import AutogradModel, DetectorFit, Scope, WindowModel
+from .conventions import Conventions
+from .modes import with_modes
+
+# Smooth errors of positions and gains look almost like a smooth change of x, and once made they stay. So while the
+# residual is large, each pass takes back this share of them.
+_EARLY_REGULARISATION = 0.05
+# The share of the loss that a background must explain: more than going on without one would.
+_EARNED = 0.05
+
+
+class Schedule:
+    """Each kind of unknown is freed only when those before it have done what they can.
+
+    A set-up that is right is then never bent to explain a poor x.
+
+    Args:
+        modes: How many the probe is to end with, or None to keep its shape.
+    """
+
+    def __init__(
+        self,
+        model: WindowModel | AutogradModel,
+        detector: DetectorFit,
+        on_pass: Callable[[float], object],
+        modes: int | None = None,
+    ) -> None:
+        self.model, self.detector, self.passes, self._modes = model, detector, Passes(model, detector, on_pass), modes
+        # Other tensors have no conventions. No step goes where the data do not see, so there they stay as given.
+        self._conventions = Conventions(model) if isinstance(model, WindowModel) else None
+
+    def lead(self) -> float:
+        """Fit x, then what all patterns share, then any further modes, and return the loss."""
+        for scope in (Scope.X, Scope.SHARED):
+            self.model.scope = scope
+            self._stage(BOLD, _EARLY_REGULARISATION)
+        if self._modes is not None and isinstance(self.model, WindowModel):
+            # Modes can take up a shift or a tilt of the probe, after which no convention would find it.
+            self._fix_ambiguities()
+            self.model.window = with_modes(self.model.window, self._modes)
+            self._stage(Stage(BOLD.damping, CALM.progress), _EARLY_REGULARISATION)
+        return self.passes.losses[-1]
+
+    def finish(self, gains: bool) -> bool:
+        """Free the rest, let the steps calm down, and return whether the fit came to rest."""
+        self.model.scope, self.detector.fits_gains = Scope.ALL, gains
+        self._stage(Stage(BOLD.damping, CALM.progress), _EARLY_REGULARISATION)
+        self._fix_ambiguities()
+        self._stage(CALM)
+        self._try_background()
+        self._fix_ambiguities()
+        return self._stage(STILL)
+
+    def result(self) -> tuple[Tensor, dict[str, Tensor]]:
+        """x, and the refined tensors by name."""
+        if isinstance(self.model, AutogradModel):
+            return self.model.x, self.model.tensors
+        assert self._conventions is not None
+        return self._conventions.result()
+
+    def _try_background(self) -> None:
+        """It is kept only if the loss falls. Where no reading is dark, x and a background trade at almost no cost."""
+        passes, detector = self.passes, self.detector
+        before, state = min(passes.losses[-passes.patience :]), passes.state()
+        detector.raises_background = True
+        self._stage(Stage(CALM.damping, STILL.progress))
+        if min(passes.losses[-passes.patience :]) > (1 - _EARNED) * before:
+            detector.raises_background = False
+            passes.restore(state)
+        detector.drop_idle_background(passes.losses[-1])
+
+    def _stage(self, stage: Stage, share: float = 0.0) -> bool:
+        """Between passes, loose unknowns go back by `share` to their given values, or else as the noise asks."""
+
+        def regularise() -> None:
+            self.detector.level_gains(share)
+            if self._conventions is not None:
+                self._conventions.regularise(share, 0.0 if share else self.detector.variance)
+
+        return self.passes.stage(stage, regularise)
+
+    def _fix_ambiguities(self) -> None:
+        if self._conventions is not None:
+            self._conventions.fix_ambiguities(self.detector.gains if self.detector.fits_gains else None)
