@@ -82,7 +82,7 @@ def inner(u: Tensor, v: Tensor) -> Tensor:
 def squared_length(v: Tensor) -> Tensor:
     """``inner(v, v)`` in one pass, but summed less accurately."""
     parts = torch.view_as_real(v.resolve_conj()).flatten(-2) if v.is_complex() else v
-    return torch.linalg.vector_norm(parts, dim=-1, keepdim=True).square_()
+    return torch.linalg.vector_norm(parts, dim=-1, keepdim=True).square()
 
 
 def is_below(values: Tensor, limit: Tensor | float) -> Tensor:

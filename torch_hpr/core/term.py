@@ -14,6 +14,7 @@ class DataTerm:
     """The robust data term of b = |Ax|² + noise + outliers, on which to build plug-and-play or unrolled methods.
 
     All is in the caller's units, batched and differentiable, and no control flow depends on the data, so it compiles.
+    Gradients reach x, b and the operator's tensors, with (AᴴA)⁻¹ held fixed.
     Where values cannot be read, as under ``torch.compile`` or on a GPU, NaN in b counts as not valid.
 
     Args:

@@ -1,7 +1,6 @@
 """The field Ax, a block of frames at a time. It is (B, m), or (modes, B, m) where intensities add incoherently."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -43,6 +42,9 @@ class Prediction:
 
     def __init__(self, problem: "Problem", x: Tensor, keep: bool = True) -> None:
         self.problem, self.x = problem, x
+        # Not cached_property, whose lock cannot be compiled.
+        self._picked: Tensor | None = None
+        self._around: Tensor | None = None
         self._frames = None if problem.is_one_block else problem.op._frames()
         self._z = problem.forward(x) if keep and self._frames is None else None
         if self._frames is not None:
@@ -61,18 +63,21 @@ class Prediction:
         """Likewise for a term that begins with a field, whose sum is taken after Aᴴ."""
         return back(self.problem, lambda block: term(block, self.field(block)))
 
-    @cached_property
+    @property
     def picked(self) -> Tensor:
         """|Ax| at the subsample."""
-        if self._frames is not None:
-            return self.around[:, 0]
-        return self._at(self.problem.subsample.index)
+        if self._picked is None:
+            # Where a pass is dear, it takes the neighbours along.
+            self._picked = self._at(self.problem.subsample.index) if self._frames is None else self.around[:, 0]
+        return self._picked
 
-    @cached_property
+    @property
     def around(self) -> Tensor:
         """|Ax| at the places of `Problem.stencil`."""
-        places = self.problem.stencil
-        return self._at(places.flatten(1)).unflatten(1, places.shape[1:])
+        if self._around is None:
+            places = self.problem.stencil
+            self._around = self._at(places.flatten(1)).unflatten(1, places.shape[1:])
+        return self._around
 
     def _at(self, places: Tensor | None) -> Tensor:
         return modulus(self.total(lambda block, z: block.pick(z, places)))

@@ -212,8 +212,6 @@ class Problem(Rows):
 
     def less(self, background: Tensor) -> Self:
         """With a constant taken off each sample's readings."""
-        if not bool(background.any()):
-            return self
         return self.changed(lambda block, level: block.with_b(block.masked(block.b - level)), background)
 
     def rescaled(self, factor: Tensor) -> Self:

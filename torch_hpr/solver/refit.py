@@ -87,10 +87,11 @@ class Fit(Rows):
 
     def objective(self, problem: Problem) -> Objective:
         """What x minimises."""
-        kinds = set(self.amplitude[:, 0].tolist())
+        flags, lifted = torch.cat([self.amplitude, self.background != 0], 1).T.tolist()
+        kinds, problem = set(flags), problem.less(self.background) if any(lifted) else problem
         amplitude = self.amplitude if len(kinds) == 2 else True in kinds
         centred = (~self.amplitude & problem.flat.casts_shadows).to(self.alpha.dtype) if False in kinds else None
-        return Objective(problem.less(self.background), amplitude, self.kept, self.alpha, None, self.support, centred)
+        return Objective(problem, amplitude, self.kept, self.alpha, None, self.support, centred)
 
     def residual(self, problem: Problem) -> Residual:
         return Residual(self.objective(problem), self.x)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,7 +11,7 @@ from ..data import Inputs, Linearised, Objective, Problem, echo_power, read_inpu
 from ..operators import OperatorLike, as_operator
 from .report import residual_unit
 from .solution import Solution
-from .trial import natural_step
+from .trial import preconditioner
 
 # Draws run side by side up to this many readings in all, beyond which that gains no speed.
 _SIDE_BY_SIDE = 2**20
@@ -125,7 +124,7 @@ def _change(fit: Linearised, gradient: Tensor, most: int) -> Tensor:
     problem, support = fit.problem, fit.x != 0
     # The system is linear, and at this scale its squares stay in range.
     peak, size = gradient.abs().amax(-1, keepdim=True), problem.full(0)
-    precondition, right = partial(natural_step, problem, support=support), ratio(gradient * support, peak)
+    precondition, right = preconditioner(problem, support), ratio(gradient * support, peak)
     for change, _ in conjugate_gradients(
         lambda v: fit.gauss_newton(v) * support, precondition, right, problem.eps**0.5, most
     ):

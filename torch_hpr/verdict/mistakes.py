@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common import inner, ratio
-from ..core import flat_start, noise, top_eigenpair
+from ..core import at_measured_level, flat_start, noise, top_eigenpair
 from ..data import Block, Problem, excess_gram, read_inputs, unexplained
 from ..operators import Operator
 from ..ops import median
@@ -117,4 +117,4 @@ def _cures(b: Tensor, op: Operator, valid: Tensor) -> Iterator[tuple[Status, tup
 
 def _left_by(b: Tensor, op: Operator, valid: Tensor, domain: str) -> Tensor:
     problem = read_inputs(b, op, valid, None, domain, where_lit=True).problem
-    return unexplained(problem, trial_fit(problem, flat_start(problem) * problem.seen))
+    return unexplained(problem, trial_fit(problem, at_measured_level(problem, flat_start(problem) * problem.seen)))

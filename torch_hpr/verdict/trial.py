@@ -1,11 +1,9 @@
 """A short, plain fit, by which the verdict tries other starts and other set-ups."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
-from .._common import inner, ratio
+from .._common import LinearMap, inner, ratio
 from ..core import Schedule, noise, step
 from ..data import Problem, Weights
 
@@ -21,7 +19,7 @@ _ALIKE = 2.0
 
 def trial_fit(problem: Problem, x: Tensor, support: Tensor | None = None, steps: int = _STEPS) -> Tensor:
     """Robust projections with momentum, from x."""
-    previous, precondition = x, partial(natural_step, problem, support=support)
+    previous, precondition = x, preconditioner(problem, support)
     weights = Weights()
     for number in range(steps):
         moved, misfit = step(problem, x, previous, _SCHEDULE, weights if number % _STRIDE else Weights(), precondition)
@@ -29,13 +27,14 @@ def trial_fit(problem: Problem, x: Tensor, support: Tensor | None = None, steps:
     return x
 
 
-def natural_step(problem: Problem, gradient: Tensor, support: Tensor | None) -> Tensor:
-    """About (AᴴA)⁻¹ times the gradient, for the columns in `support`."""
+def preconditioner(problem: Problem, support: Tensor | None) -> LinearMap:
+    """About (AᴴA)⁻¹ for the columns in `support`."""
     if support is None:
-        return problem.inverse_gram(gradient)
-    small, gradient = is_sparse(problem, support), gradient * support
-    diagonal = gradient / (_ALIKE * problem.power * problem.count)
-    return diagonal if bool(small.all()) else torch.where(small, diagonal, problem.inverse_gram(gradient) * support)
+        return problem.inverse_gram
+    small, diagonal = is_sparse(problem, support), support / (_ALIKE * problem.power * problem.count)
+    if bool(small.all()):
+        return lambda v: v * diagonal
+    return lambda v: torch.where(small, v * diagonal, problem.inverse_gram(v * support) * support)
 
 
 def is_sparse(problem: Problem, x: Tensor) -> Tensor:
