@@ -97,7 +97,7 @@ def _reconstruct(
         # Apple's GPUs have no float64.
         b = b.astype(np.float32)
     if isinstance(method, Refinement):
-        refined, solution = calibrate(b, op, method.names, valid, method.domain, progress)
+        refined, solution = calibrate(b, op, method.names, valid, method.domain, progress, modes=method.modes)
     else:
         refined, solution = None, solve_with(method, b, op, valid, progress)
     if not (mapped or solution.trusted.any()):

@@ -63,7 +63,7 @@ def _scan(arguments: argparse.Namespace, stored: "Stored") -> "Instrument":
             "the data, as with --support or --masks."
         )
     probe, distance = read_probe(arguments), None
-    if probe is not None and probe.shape != shape:
+    if probe is not None and probe.shape[-2:] != shape:
         raise ValueError(f"{arguments.probe} has shape {probe.shape}, but the patterns of {label} have {shape}.")
     pixels = _far_field_pixels(arguments, geometry, shape)
     if arguments.focus_distance is not None:

@@ -26,12 +26,14 @@ _BYTES_A_CONVERTED_READING = 32
 
 def choose_batch_size(op: Operator, recording: Recording, method: Method | Refinement, wanted: int | None) -> int:
     """The frames to take at once: no more than fit in memory. Refuses if not even one does."""
-    in_blocks = isinstance(method, HuberL12PR | Refinement)
-    shared, each = _bytes_to_read(recording), _bytes_a_frame(op, recording, in_blocks)
+    modes = max(op._modes or 1, method.modes if isinstance(method, Refinement) else 1)
+    by_solver = _bytes_a_frame(op, recording, modes, in_blocks=True)
+    each = by_solver if isinstance(method, HuberL12PR | Refinement) else _bytes_a_frame(op, recording, modes, False)
+    shared = _bytes_to_read(recording)
     try:
         check_memory(shared + each, f"A frame of {op.measurement_shape} readings, for a signal of {op.signal_shape},")
     except MemoryError as refusal:
-        raise MemoryError(f"{refusal} {_cure(op, recording)}") from None
+        raise MemoryError(f"{refusal} {_cure(op, recording, shared, by_solver)}") from None
     default = _BATCH_READINGS["cpu" if op.device.type == "cpu" else "other"] // math.prod(op.measurement_shape)
     return max(1, min(wanted or default, recording.frame_count, (available_bytes() - shared) // each))
 
@@ -44,11 +46,12 @@ def _bytes_to_read(recording: Recording) -> int:
     return held + min(size, recording.layout.block_size) * _BYTES_A_CONVERTED_READING
 
 
-def _bytes_a_frame(op: Operator, recording: Recording, in_blocks: bool) -> int:
+def _bytes_a_frame(op: Operator, recording: Recording, modes: int, in_blocks: bool) -> int:
     """b and its mask, and the method's own needs. The networks and the baselines hold whole fields."""
     dtype = recording.detector.result_type(recording.stored.dtype)
     real = 8 if op.dtype.to_real() == torch.float64 or dtype == np.float64 else 4
-    readings, field = math.prod(op.measurement_shape), math.prod(op.field_shape)
+    readings = math.prod(op.measurement_shape)
+    field = modes * readings
     needed = readings * (dtype.itemsize + 1)
     if in_blocks and len(blocks := frame_blocks(op)) > 1:
         needed += readings * _KEPT_A_READING * real
@@ -56,10 +59,10 @@ def _bytes_a_frame(op: Operator, recording: Recording, in_blocks: bool) -> int:
     return needed + (_FIELD_COPIES * field + _SIGNAL_COPIES * math.prod(op.signal_shape)) * 2 * real
 
 
-def _cure(op: Operator, recording: Recording) -> str:
-    if (by_solver := _bytes_to_read(recording) + _bytes_a_frame(op, recording, in_blocks=True)) <= available_bytes():
-        return f"Pass --method solver, which works in blocks and needs {by_solver / 1e9:,.1f} GB."
-    if _bytes_a_frame(op, recording, in_blocks=True) <= available_bytes() and recording.stored.load_part is None:
+def _cure(op: Operator, recording: Recording, to_read: int, by_solver: int) -> str:
+    if to_read + by_solver <= (available := available_bytes()):
+        return f"Pass --method solver, which works in blocks and needs {(to_read + by_solver) / 1e9:,.1f} GB."
+    if by_solver <= available and recording.stored.load_part is None:
         return "This format is read whole. Save the measurements as .h5 or .npy, which are read in parts."
     less = "keep less with --crop, --bin or --planes" if len(recording.pattern_shape) == 2 else "use fewer readings"
     if math.prod(op.signal_shape) > math.prod(op.measurement_shape):

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from .options import whole_number
+from .refinement import is_result_of_a_stack
 
 if TYPE_CHECKING:
     from ..io import Array, Instrument
@@ -22,7 +23,7 @@ def add_operator_flags(parser: argparse.ArgumentParser) -> None:
     add("--matrix", metavar="FILE", help="(n, p)")
     add("--masks", metavar="FILE", help="coded diffraction: (L, H, W) or (H, W, L)")
     add("--distances", metavar="LENGTHS", help="holograms, or a scan's near field: such as 1mm,2mm,4mm, or a file")
-    add("--probe", metavar="FILE", help="ptychography: (h, w), with --positions")
+    add("--probe", metavar="FILE", help="ptychography: (h, w), or (M, h, w) for M incoherent modes; with --positions")
     add("--positions", metavar="FILE", help="the row and column of each patch, in pixels or as lengths")
     add("--fractional", action="store_true", default=None, help="do not round the positions to whole pixels")
     add("--illumination", metavar="FILE", help="Fourier ptychography: the sines of each LED's angles, row and column")
@@ -127,7 +128,7 @@ def _single_pattern(arguments: argparse.Namespace) -> "Instrument":
 def read_probe(arguments: argparse.Namespace) -> "Array | None":
     """None if the run is to find one, or to take it from an earlier result."""
     if arguments.probe is not None:
-        return _image(arguments.probe, "probe", ": one mode")
+        return _probe(arguments.probe)
     if "probe" in getattr(arguments, "refine", ()) or getattr(arguments, "start_from", None):
         return None
     cure = ", or --refine probe to find it from the patterns" * hasattr(arguments, "refine")
@@ -138,14 +139,32 @@ def read_support(arguments: argparse.Namespace) -> "Array | None":
     return None if arguments.support == "auto" else abs(_image(arguments.support, "support")) > 0
 
 
-def _image(source: str, name: str, remark: str = "") -> "Array":
+def _probe(source: str) -> "Array":
+    """(h, w), or its modes first. MATLAB's (h, w, M) is told by a last axis that is the shortest."""
+    import numpy as np
+
+    if (probe := _squeezed_array(source, "probe")).ndim == 2:
+        return probe
+    if probe.ndim != 3:
+        raise ValueError(f"{source} has shape {probe.shape}, but a probe must be (h, w), or (M, h, w) for M modes.")
+    if is_result_of_a_stack(source):
+        raise ValueError(
+            f"{source} holds a probe for each of {len(probe)} frames, and not the modes of one. Save one of them."
+        )
+    return np.moveaxis(probe, -1, 0) if probe.shape[-1] < min(probe.shape[:-1]) else probe
+
+
+def _image(source: str, name: str) -> "Array":
+    if (image := _squeezed_array(source, name)).ndim != 2:
+        raise ValueError(f"{source} has shape {image.shape}, but a {name} must be (h, w).")
+    return image
+
+
+def _squeezed_array(source: str, name: str) -> "Array":
     from ..io import open_array
 
     with open_array(source, prefer=name) as stored:
-        image = stored.without_gaps().read(source).squeeze()
-    if image.ndim != 2:
-        raise ValueError(f"{source} has shape {image.shape}, but a {name} must be (h, w){remark}.")
-    return image
+        return stored.without_gaps().read(source).squeeze()
 
 
 def stated_pixel_size(arguments: argparse.Namespace) -> float | None:

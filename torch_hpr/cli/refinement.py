@@ -4,19 +4,23 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from .options import whole_number
+
 if TYPE_CHECKING:
     from ..io import Array, Instrument
     from ..operators import Operator
 
+# Rises when an older reader would misread a set-up. One that knows no modes refuses them by their shape.
 SET_UP_VERSION = 1
 _OPTICS = ("probe", "positions", "pupil", "support", "distances")
 
 
 class Refinement(NamedTuple):
-    """Takes the place of a method: each frame goes through `calibrate`."""
+    """Takes the place of a method: each frame goes through `calibrate`, whose arguments these are."""
 
     names: list[str]
     domain: str
+    modes: int
 
 
 def add_refinement_flags(parser: argparse.ArgumentParser) -> None:
@@ -27,6 +31,12 @@ def add_refinement_flags(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="NAMES",
         help=f"fit these along with x, as in probe,positions: {', '.join(_OPTICS)}, gains",
+    )
+    add(
+        "--modes",
+        type=whole_number(1),
+        metavar="N",
+        help="with --refine probe: find N incoherent modes, for partly coherent light (default: those given)",
     )
     add("--start-from", type=Path, metavar="RESULT", help="take the refined set-up from an earlier run's output")
 
@@ -39,7 +49,7 @@ def _names(text: str) -> list[str]:
 
 
 def refinement_from(arguments: argparse.Namespace, instrument: "Instrument", op: "Operator") -> Refinement | None:
-    names = list(arguments.refine)
+    names, modes = list(arguments.refine), _checked_modes(arguments, instrument, op)
     if instrument.lacks_support and not arguments.start_from:
         names.append("support")
     if not names:
@@ -53,7 +63,27 @@ def refinement_from(arguments: argparse.Namespace, instrument: "Instrument", op:
             f"--method {arguments.method} cannot refine a set-up. Refine without it, then pass the result as "
             "--start-from."
         )
-    return Refinement(names, arguments.domain or "auto")
+    return Refinement(names, arguments.domain or "auto", modes if "probe" in names else 1)
+
+
+def _checked_modes(arguments: argparse.Namespace, instrument: "Instrument", op: "Operator") -> int:
+    """How many the result's probe has."""
+    given = op._modes or 1
+    modes = arguments.modes or given
+    if modes > 1 and "probe" not in _optics_of(op):
+        raise ValueError(f"--modes is for the probe of a scan, and there is none in {instrument.summary}.")
+    if modes > 1 and arguments.method != "solver":
+        raise ValueError(
+            f"--method {arguments.method} models coherent light, and cannot take a probe of {modes} modes. "
+            "Leave out --method: the solver can."
+        )
+    if modes < given:
+        raise ValueError(
+            f"--modes {modes} is fewer than the probe's {given}. Leave it out, or give a probe with fewer."
+        )
+    if modes > given and "probe" not in arguments.refine:
+        raise ValueError(f"--modes {modes} needs --refine probe, to find more modes than the probe's {given}.")
+    return modes
 
 
 def set_up_of(op: "Operator") -> "dict[str, Array]":
@@ -84,7 +114,11 @@ def started_from(path: Path, op: "Operator") -> "Operator":
     if (version := read_array(path, "set_up_version").item()) != SET_UP_VERSION:
         raise ValueError(f"{path} has a set-up of version {version}, and this torch-hpr reads {SET_UP_VERSION}.")
     own = set_up_of(op)
-    for name, shape in ({name: values.shape for name, values in own.items()} | {"x": op.signal_shape}).items():
+    needed = {"x": op.signal_shape} | {name: values.shape for name, values in own.items()}
+    if "probe" in needed:
+        # The result says how many modes there are. If that axis counts frames instead, x has it too, and is refused.
+        needed["probe"] = (*_squeezed(shapes.get("probe", ())[-3:-2]), *needed["probe"][-2:])
+    for name, shape in needed.items():
         if name not in shapes or _squeezed(shapes[name]) != _squeezed(shape):
             raise ValueError(
                 f"{path} has {f'{name} of {shapes[name]}' if name in shapes else f'no {name}'}, but this run needs "
@@ -93,7 +127,7 @@ def started_from(path: Path, op: "Operator") -> "Operator":
             )
     tensors = {}
     for name, old in own.items():
-        values = torch.from_numpy(read_array(path, name).reshape(old.shape).copy()).to(op.device)
+        values = torch.from_numpy(read_array(path, name).reshape(needed[name]).copy()).to(op.device)
         is_real, is_signed = name not in ("probe", "pupil"), name not in ("gains", "background")
         if not values.isfinite().all() or (is_real and (values.is_complex() or not (is_signed or values.min() >= 0))):
             raise ValueError(f"{path}:{name} holds values that no set-up has: NaN, infinite, complex or negative.")
@@ -107,6 +141,15 @@ def started_from(path: Path, op: "Operator") -> "Operator":
     if gains is None or background is None or ((gains == 1).all() and not background.any()):
         return optics
     return Detected(optics, gains, background)
+
+
+def is_result_of_a_stack(source: str) -> bool:
+    """Whether the file has a refined set-up for each of several images, on a first axis."""
+    from ..io import list_arrays, split_source
+
+    path = split_source(source)[0]
+    shapes = list_arrays(path) if path.is_file() else {}
+    return "set_up_version" in shapes and len(_squeezed(shapes.get("x", ()))) > 2
 
 
 def _optics_of(op: "Operator") -> list[str]:

@@ -1,4 +1,4 @@
-"""The figure of one reconstruction: modulus, phase, convergence, outliers, and the probe or the pupil."""
+"""The figure of one reconstruction: modulus, phase, convergence, outliers, and the probe's modes or the pupil."""
 
 import math
 import re
@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from scipy import ndimage
 from skimage.restoration import unwrap_phase
@@ -23,21 +24,26 @@ from ..verdict import Solution
 _DIMMEST = 0.1
 # In radians. With less, a real image would show its rounding error.
 _LEAST_PHASE_RANGE = 0.2
+# With more of a probe's modes side by side, their titles would meet.
+_MODES_A_ROW = 4
 
 
 def save_summary(
     solution: Solution, op: Operator, instrument: Instrument, title: str, path: Path, deviation: Tensor | None = None
 ) -> None:
     """Draws the first sample."""
-    windows = op._detection()[0]._windows()
-    rows = 2 + (windows is not None) + (deviation is not None)
-    figure = Figure(figsize=(10, 1 + 4 * rows), layout="constrained")
+    name = next((name for name in ("probe", "pupil") if hasattr(op, name)), "")
+    modes = getattr(op, name).detach().cpu().reshape(-1, *op.measurement_shape[-2:]) if name else torch.empty(0)
+    heights = [1] * (1 + (deviation is not None)) + [math.ceil(len(modes) / _MODES_A_ROW)] * bool(name) + [1]
+    figure = Figure(figsize=(10, 1 + 4 * sum(heights)), layout="constrained")
     figure.suptitle(title, parse_math=False)
-    (modulus, phase), *between, (convergence, outliers) = figure.subplots(rows, 2)
+    grid = figure.add_gridspec(len(heights), height_ratios=heights)
+    top, *between, bottom = (figure.add_subfigure(grid[row]) for row in range(len(heights)))
+    (modulus, phase), (convergence, outliers) = top.subplots(1, 2), bottom.subplots(1, 2)
     if deviation is not None:
-        _draw_deviation(between[0], deviation[0].cpu(), solution.x[0].cpu(), instrument.aspect)
-    if windows is not None:
-        _draw_window(between[-1], windows.name, getattr(op, windows.name).detach().cpu())
+        _draw_deviation(between[0].subplots(1, 2), deviation[0].cpu(), solution.x[0].cpu(), instrument.aspect)
+    if name:
+        _draw_modes(between[-1], name, modes.numpy())
     x = solution.x[0].cpu()
     if x.ndim == 1:
         modulus.vlines(range(len(x)), 0, x.abs())
@@ -90,17 +96,28 @@ def _draw_image(modulus: Axes, phase: Axes, x: Tensor, op: Operator) -> None:
     phase.figure.colorbar(image, ax=phase, shrink=0.8)
 
 
-def _draw_window(pair: Sequence[Axes], name: str, window: Tensor) -> None:
-    size = window.abs().numpy()
-    # A probe's phase turns many times, and unwrapping it would hide its rings.
-    angle = np.ma.array(window.angle().numpy(), mask=size < _DIMMEST * size.max())
-    modulus, phase = (
-        pair[0].imshow(size, cmap="gray", vmin=0),
-        pair[1].imshow(angle, "twilight", vmin=-np.pi, vmax=np.pi),
-    )
-    for axes, image, title in zip(pair, (modulus, phase), ("modulus", "phase (rad)"), strict=True):
+def _draw_modes(panel: SubFigure, name: str, modes: Array) -> None:
+    """A lone probe or pupil has its phase beside its modulus, and each of several modes has it below."""
+    if len(modes) == 1:
+        _draw_wave(panel.subplots(1, 2), modes[0], (f"{name}: modulus", f"{name}: phase (rad)"))
+        return
+    power = (np.abs(modes) ** 2).sum((1, 2))
+    rows, columns = math.ceil(len(modes) / _MODES_A_ROW), min(len(modes), _MODES_A_ROW)
+    grid = panel.add_gridspec(2 * rows, columns)
+    for place, (mode, share) in enumerate(zip(modes, power / power.sum(), strict=True)):
+        row, column = divmod(place, columns)
+        pair = [panel.add_subplot(grid[2 * row + below, column], xticks=[], yticks=[]) for below in (0, 1)]
+        _draw_wave(pair, mode, (f"mode {place + 1}: {share:.1%} of the power", "phase (rad)"), "medium")
+
+
+def _draw_wave(pair: Sequence[Axes], wave: Array, titles: tuple[str, str], fontsize: str = "large") -> None:
+    size = np.abs(wave)
+    # A probe's phase wraps many times, and unwrapping it would hide its rings.
+    angle = np.ma.array(np.angle(wave), mask=size < _DIMMEST * size.max())
+    images = pair[0].imshow(size, cmap="gray", vmin=0), pair[1].imshow(angle, "twilight", vmin=-np.pi, vmax=np.pi)
+    for axes, image, title in zip(pair, images, titles, strict=True):
         axes.figure.colorbar(image, ax=axes, shrink=0.8)
-        axes.set_title(f"{name}: {title}")
+        axes.set_title(title, fontsize=fontsize)
 
 
 def unwrapped_phase(x: Array, known: Array) -> "np.ma.MaskedArray[Any, Any]":

@@ -19,17 +19,18 @@ def near_field_probe(probe: Array, region: Region) -> Array:
 
 
 def far_field_probe(probe: Array, region: Region) -> Array:
+    """All modes get the same field of view, so that they stay in place on the object."""
     band = Region.in_far_field(region.whole, "x".join(map(str, region.kept)), 1, centred=False, exactly=False)
-    coarse = np.fft.ifft2(np.fft.ifftshift(band.cut(np.fft.fft2(probe, norm="ortho"))), norm="ortho")
+    coarse = np.fft.ifft2(np.fft.ifftshift(band.cut(np.fft.fft2(probe, norm="ortho")), (-2, -1)), norm="ortho")
     if region.binning % 2 == 0:
         # The centre of an even bin lies half a pixel below its frequency, which is what a tilted probe gives.
         rows, columns = (np.exp(1j * np.pi * np.arange(size) / size) for size in region.kept)
         coarse = coarse * rows[:, None] * columns
-    light = np.abs(coarse) ** 2
+    light = (np.abs(coarse) ** 2).reshape(-1, *region.kept).sum(0)
     view = _fullest_view(light, region.shape)
     if (lost := 1 - light[view].sum() / (light.sum() or 1)) > _MOST_LIGHT_LOST:
         raise ValueError(f"--bin {region.binning} shrinks the field of view until {lost:.0%} of the probe is outside.")
-    return coarse[view].astype(_complex(probe))
+    return coarse[..., view[0], view[1]].astype(_complex(probe))
 
 
 def far_field_support(support: Array, region: Region) -> Array:

@@ -82,12 +82,12 @@ class Instrument(ABC):
 
 
 def is_already_reduced(name: str, image: Array, region: Region) -> bool:
-    if image.shape not in (region.shape, region.whole):
+    if image.shape[-2:] not in (region.shape, region.whole):
         raise ValueError(
             f"The {name} is {image.shape}, but the patterns are {region.whole}, and {region.shape} after --crop and "
             "--bin. It must have one of those sizes."
         )
-    return image.shape == region.shape
+    return image.shape[-2:] == region.shape
 
 
 def scaled(length: float | None, factor: float) -> float | None:

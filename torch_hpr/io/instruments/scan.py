@@ -17,7 +17,8 @@ from .holograms import free_space_transfer
 class Scan(Instrument):
     """The object is the smallest that holds the scan. With a `distance`, the detector is in the near field.
 
-    Without a `probe`, the operator has one of ones, from which calibration starts.
+    A `probe` is (h, w), or (M, h, w) for incoherent modes. Without it, the operator has a probe of ones, from
+    which calibration starts.
     """
 
     probe: Array | None
@@ -42,7 +43,7 @@ class Scan(Instrument):
 
     @property
     def pattern_shape(self) -> Shape | None:
-        return None if self.probe is None else self.probe.shape
+        return None if self.probe is None else self.probe.shape[-2:]
 
     @property
     def far_field(self) -> bool:
@@ -55,12 +56,12 @@ class Scan(Instrument):
     def operator(self, pattern_shape: Shape) -> Operator:
         positions = self.positions if self.fractional else self.positions.round()
         probe = np.ones(pattern_shape, np.complex64) if self.probe is None else self.probe
-        signal_shape = (positions.round().max(0).astype(int) + probe.shape).tolist()
+        signal_shape = (positions.round().max(0).astype(int) + probe.shape[-2:]).tolist()
         if self.distance is None:
             return Ptychography(probe, positions, signal_shape)
         if self.wavelength is None or self.pixel_size is None:
             raise ValueError("A near-field scan needs --wavelength and --pixel-size.")
-        transfer = free_space_transfer(probe.shape, self.distance, self.wavelength, self.pixel_size)
+        transfer = free_space_transfer(probe.shape[-2:], self.distance, self.wavelength, self.pixel_size)
         return Ptychography(probe, positions, signal_shape, transfer)
 
     def flags(self) -> Flags:
