@@ -8,6 +8,7 @@ from common import DATA, load_images
 from torch.nn.functional import interpolate
 
 import torch_hpr as hpr
+from torch_hpr.calibration.waves import mean_slope, tilted
 from torch_hpr.io.cxi import read_cxi_geometry
 from torch_hpr.operators import Detected
 
@@ -47,13 +48,13 @@ def p25():
 
 def blood():
     b = read(MEASURED / "fpm_blood" / "bloodsmear_green.mat", "imlow_HDR").permute(2, 0, 1).float().square()
-    lamps = np.load(MEASURED / "fpm_blood" / "illumination.npy")
-    return Case(b.contiguous(), hpr.FourierPtychography(b.shape[1:], lamps, 0.1, 0.532, 1.845))
+    leds = np.load(MEASURED / "fpm_blood" / "illumination.npy")
+    return Case(b.contiguous(), hpr.FourierPtychography(b.shape[1:], leds, 0.1, 0.532, 1.845))
 
 
 def rings():
-    b, lamps = (read(MEASURED / "fpm_rings" / "fpm.npz", name).float() for name in ("b", "na_rowcol"))
-    return Case((b - 2.2).clamp(min=0), hpr.FourierPtychography(b.shape[1:], lamps, 0.1, 0.523, 1.0, upsampling=3))
+    b, leds = (read(MEASURED / "fpm_rings" / "fpm.npz", name).float() for name in ("b", "na_rowcol"))
+    return Case((b - 2.2).clamp(min=0), hpr.FourierPtychography(b.shape[1:], leds, 0.1, 0.523, 1.0, upsampling=3))
 
 
 def ring():
@@ -62,7 +63,7 @@ def ring():
 
 
 def scan_of(probe, positions, transfer=None):
-    shape = positions.amax(0).round().long() + torch.tensor(probe.shape)
+    shape = positions.amax(0).round().long() + torch.tensor(probe.shape[-2:])
     return hpr.Ptychography(probe, positions, shape.tolist(), transfer)
 
 
@@ -88,6 +89,34 @@ def rough_scan(rng, count=12, width=32, step=5):
     truth = Detected(optics, gains / gains.mean(), torch.zeros(width, width))
     b = with_zingers(counted(truth.intensity(specimen(shape, 2.0, rng)), rng), rng)
     return Case(b, hpr.Ptychography(torch.exp(-((squares / 130) ** 2)), given, shape)), truth
+
+
+def mixed_scan(rng, count=12, width=32, step=5, powers=(0.7, 0.2, 0.1)):
+    """The case with a constant probe, the true operator and the object. The modes are random aberrations of one beam."""
+    axis = (torch.arange(width) - width / 2) / (width / 3)
+    rows, columns = axis[:, None].expand(-1, width), axis.expand(width, -1)
+    squares = rows**2 + columns**2
+    terms = torch.stack([torch.ones_like(rows), rows, columns, rows * columns, rows**2 - columns**2, squares]) + 0j
+    mixture = torch.randn(len(powers), len(terms), dtype=terms.dtype, generator=rng)
+    mixture[0] = 0.15 * mixture[0] + torch.eye(len(terms))[0]
+    beam = torch.exp(-(squares**2) + 1j * (2 + 3 * torch.rand((), generator=rng)) * squares)
+    modes = torch.linalg.qr((mixture @ (terms * beam).flatten(1)).T).Q.T.reshape(-1, width, width)
+    raster = step * torch.cartesian_prod(torch.arange(count), torch.arange(count))
+    positions = raster + torch.randint(4, raster.shape, generator=rng)
+    truth = scan_of(modes * torch.tensor(powers).sqrt()[:, None, None], positions)
+    x = specimen(truth.signal_shape, 2.0, rng)
+    b = with_zingers(counted(truth.intensity(x), rng, 1e4), rng)
+    return Case(b, scan_of(torch.ones(width, width), positions)), truth, x
+
+
+def scan_error(estimate, x, rim=16, reach=4):
+    """Inside the rim, and up to what a refined probe leaves open: a factor, a phase ramp and a shift by whole pixels."""
+    x, errors = x[rim:-rim, rim:-rim], []
+    for shift in torch.cartesian_prod(*[torch.arange(-reach, reach + 1)] * 2).tolist():
+        moved = estimate.roll(shift, (0, 1))[rim:-rim, rim:-rim]
+        moved = tilted(moved, mean_slope(x * moved.conj()))
+        errors.append(float(hpr.relative_error(moved * x.norm() / moved.norm(), x, ndim=2)))
+    return min(errors)
 
 
 def single_pattern(kind, rng, size=64, width=26):
