@@ -22,6 +22,17 @@ def seeded(description):
     return torch.Generator().manual_seed(parser.parse_args().seed)
 
 
+def sections(description, *functions):
+    """Run those that the command line names, or all. Each gets a generator of its own from --seed."""
+    parser = argparse.ArgumentParser(description=description)
+    known = {function.__name__: function for function in functions}
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(known)}")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    for name in arguments.names or known:
+        known[name](torch.Generator().manual_seed(arguments.seed))
+
+
 def load_images(name, split):
     files = sorted((DATA / "images" / name / split).glob("*.png"))
     if not files:

@@ -14,7 +14,15 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     if device.type == "meta":
         return nullcontext()
     # A compiled graph cannot change a global switch.
-    return _without_autocast(device) if torch.compiler.is_compiling() else _without_shortcuts(device)
+    if torch.compiler.is_compiling() or not _are_shortcuts_allowed(device):
+        return _without_autocast(device)
+    return _without_shortcuts(device)
+
+
+def _are_shortcuts_allowed(device: torch.device) -> bool:
+    backends: Any = torch.backends
+    switches = (backends.cuda.matmul, backends.mkldnn.matmul, *[backends.cudnn.conv] * (device.type == "cuda"))
+    return any(switch.fp32_precision not in _EXACT for switch in switches)
 
 
 def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:

@@ -1,7 +1,6 @@
 """Records whose tensors have one row a sample, so that work can go on with some samples only."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, Self, TypeVar
 
 import torch
@@ -12,8 +11,8 @@ class Rows:
     """A mixin for frozen dataclasses. A tensor with a single row is shared by all samples."""
 
     def but(self, **changes: Any) -> Self:
-        record: Any = self
-        return replace(record, **changes)
+        # Several times as fast as dataclasses.replace, and as strict about names.
+        return type(self)(**{**vars(self), **changes})
 
     def take(self, rows: Tensor) -> Self:
         """The record of these samples."""

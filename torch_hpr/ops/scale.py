@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._common import Rows
+from .._common import Rows, holds_values
 
 # This many values give a deviation to about 10%.
 _ROUGH_SUBSAMPLE = 150
@@ -44,6 +45,9 @@ def median(values: Tensor) -> Tensor:
 def quantile(values: Tensor, share: float) -> Tensor:
     """The entry of the last axis below which `share` of the entries lie."""
     rank = max(1, math.ceil(share * values.shape[-1]))
+    if values.is_cpu and not values.requires_grad and type(values) is Tensor and holds_values(values):
+        # NumPy's selection is vectorised, and several times as fast.
+        return torch.from_numpy(np.partition(values.numpy(force=True), rank - 1)[..., rank - 1 : rank].copy())
     if values.is_cpu and not torch.are_deterministic_algorithms_enabled():
         return values.kthvalue(rank, dim=-1, keepdim=True).values
     # Selection is the faster on a CPU, but breaks ties at random on CUDA.

@@ -115,12 +115,15 @@ class _Flow(Rows):
         cutoff = _CUTOFFS[0] + (_CUTOFFS[1] - _CUTOFFS[0]) * min(1, elapsed / _FALLING)
         schedule, weights = Schedule(run.step, run.momentum.to(x.dtype)), Weights(run.width, leniency=LENIENCY)
         glimpses = []
+        reach = cutoff * run.step / (problem.count * problem.power.sqrt()) if sparse else None
+        diagonal = (problem.power * problem.count).reciprocal_() if sparse else None
         for number in range(monitor.stride):
             watched = number in (0, monitor.stride - 1) or not problem.is_one_block
-            precondition = partial(self._sparse_direction, x) if sparse else None
+            precondition = None if diagonal is None else partial(self._sparse_direction, x, diagonal)
             moved, misfit = step(problem, x, previous, schedule, weights, precondition, None, sparse, watched)
-            if misfit.length is not None:
-                moved = self._thresholded(moved, x, cutoff * run.step * misfit.length)
+            if reach is not None and misfit.length is not None:
+                # A large support hides noise from the residual. Uncorrected, it would grow until it fits anything.
+                moved = shrink(moved, mu_for_cutoff(reach * misfit.length / spare_share(problem, x)))
             x, previous, used = moved, x, misfit.weights
             assert used is not None
             assert used.deviation is not None
@@ -182,19 +185,14 @@ class _Flow(Rows):
         width = torch.where(self.gentle, misfit_width(run.deviation), torch.where(narrow, _NARROW, HALF_WEIGHT))
         return run.but(step=_step_for(momentum), momentum=momentum, width=width)
 
-    def _sparse_direction(self, x: Tensor, gradient: Tensor) -> Tensor:
+    def _sparse_direction(self, x: Tensor, diagonal: Tensor, gradient: Tensor) -> Tensor:
         """On a small support, AᴴA is about its diagonal."""
         problem = self.problem
-        move = scaled(gradient, (problem.power * problem.count).reciprocal_())
+        move = scaled(gradient, diagonal)
         if not problem.complex_field:
             return move
         # Along x itself a complex field has twice the curvature that the law gives, so that part of the move is halved.
         return add_scaled_(move, x, inner(x, move) / squared_length(x).clamp_(min=problem.eps**2).mul_(-2))
-
-    def _thresholded(self, moved: Tensor, x: Tensor, level: Tensor) -> Tensor:
-        problem = self.problem
-        # A large support hides noise from the residual. Without this correction it would grow until it fits anything.
-        return shrink(moved, mu_for_cutoff(level / (spare_share(problem, x) * problem.count * problem.power.sqrt())))
 
 
 def _directions(problem: Problem, x: Tensor, kept: Tensor) -> tuple[Tensor, Tensor]:
