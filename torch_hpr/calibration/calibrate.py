@@ -112,7 +112,7 @@ def _with_refined_tensors(
         status = Status.UNDERDETERMINED
     if status == Status.SUCCESS and not at_rest:
         status = Status.NOT_CONVERGED
-    return op, replace(
+    return op._as_given(), replace(
         solution,
         iterations=solution.iterations + len(losses),
         history=arguments.history(losses),
@@ -212,4 +212,5 @@ def _with_support(arguments: Arguments, on_pass: _OnPass) -> tuple[Operator, Sol
         x, support = x.roll(shift, (0, 1)), support.roll(shift, (0, 1))
     op, x = arguments.fitted(x, {str(arguments.optics._support_name): support}, arguments.detector())
     solution = assess(x, arguments.b, op, arguments.valid, agreed=not found.is_ambiguous)
-    return op, replace(solution, iterations=solution.iterations + len(losses), history=arguments.history(losses))
+    iterations = solution.iterations + len(losses)
+    return op._as_given(), replace(solution, iterations=iterations, history=arguments.history(losses))

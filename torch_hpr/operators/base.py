@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import chain
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -21,8 +21,10 @@ from .._common import (
     split_batch,
     squared_modulus,
 )
-from .frames import Frames, adjoint_of_noise, fields_in_blocks, gram_product
+from .frames import FrameIndex, Frames, FunctionFrames, adjoint_of_noise, fields_in_blocks, gram_product
+from .geometry import central_frames
 from .gram import InverseGram, probed_inverse, stated_inverse
+from .linear import derived_adjoint
 from .storage import convert, load_complex, save_complex, tensors_of
 
 if TYPE_CHECKING:
@@ -41,7 +43,12 @@ class Operator(nn.Module):
 
     A subclass passes its shapes to this constructor and defines ``forward`` and ``adjoint``,
     both for any number of leading batch axes. It is taken to be complex64 unless it registers
-    tensors of another type, or overrides ``dtype``. It may also define :meth:`inverse_gram`.
+    tensors of another type, or overrides ``dtype``. Whatever takes an operator first tries a subclass on random
+    signals: it refuses one that is not linear, and derives an adjoint that is missing or wrong.
+
+    A subclass may offer more: :meth:`inverse_gram` for faster steps, :meth:`forward_frames` and :meth:`adjoint_frames`
+    for work in blocks, and :meth:`frame_places` with :meth:`with_frame_places` for a verdict on its geometry.
+    ``calibrate`` can refine any of its tensors that `forward` uses.
 
     Attributes:
         signal_shape: The shape of one signal x.
@@ -52,8 +59,9 @@ class Operator(nn.Module):
         super().__init__()
         self.signal_shape = as_shape("signal_shape", signal_shape)
         self.measurement_shape = as_shape("measurement_shape", measurement_shape)
-        self.register_state_dict_post_hook(save_complex)
-        self.register_load_state_dict_pre_hook(load_complex)
+        # Registering cannot be traced, and an operator that is made while tracing is never saved.
+        if not torch.compiler.is_compiling():
+            self.register_state_dict_post_hook(save_complex)
 
     def forward(self, x: TensorLike) -> Tensor:
         """Ax."""
@@ -77,10 +85,35 @@ class Operator(nn.Module):
         x = self._signal(x)
         rows = x.reshape(-1, math.prod(self.signal_shape)).to(torch.promote_types(x.dtype, self.dtype))
         with torch.no_grad():
-            inverse = self._inverse_gram(not self.dtype.is_complex, holds_values(x))
+            # An override that calls this builds on what its ancestor states.
+            op = self._checked() if type(self).inverse_gram is Operator.inverse_gram else self
+            inverse = op._inverse_gram(not self.dtype.is_complex, holds_values(x))
         if own := self._batch_size:
             inverse = inverse.take(torch.arange(len(rows), device=x.device) % own)
         return inverse(rows).reshape(x.shape)
+
+    def forward_frames(self, x: Tensor, frames: FrameIndex) -> Tensor:
+        """Those frames of Ax, without computing the others. Define it, and a large field is never held at once.
+
+        `frames` is a slice or a tensor of places along the first axis of a measurement.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not define forward_frames(x, frames).")
+
+    def adjoint_frames(self, z: Tensor, frames: FrameIndex) -> Tensor:
+        """The adjoint of :meth:`forward_frames`. If it is not defined, autograd derives it, at twice the cost."""
+        raise NotImplementedError(f"{type(self).__name__} does not define adjoint_frames(z, frames).")
+
+    def frame_places(self) -> Tensor | None:
+        """(J, 2): the row and column of each frame's position or angle, in any unit. None if frames have no place."""
+        return None
+
+    def with_frame_places(self, places: Tensor, frames: Tensor) -> "Operator | None":
+        """The operator that measures just these `frames`, at other `places`, or None if there can be none.
+
+        The verdict tries swapped, mirrored and stretched places with it. They may be negative, and the result may
+        take a signal of another shape.
+        """
+        return None
 
     @property
     def field_shape(self) -> tuple[int, ...]:
@@ -102,12 +135,38 @@ class Operator(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         return super()._apply(partial(convert, fn), recurse)
 
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        # Not a hook, which would stay bound to the original in a shallow copy.
+        load_complex(self, state, prefix)
+        super()._load_from_state_dict(state, prefix, *arguments)
+
     # What follows is for the solver. Subclasses that know better override it.
 
     # Whether AᴴA is diagonal, which spares estimating its norm.
     _orthogonal_columns = False
     # Whether it is worth finding (AᴴA)⁻¹ just to see if A is blind to some frequencies.
     _may_lose_frequencies = True
+
+    # The tensor that has one entry a frame, if keeping some entries gives the operator of those frames.
+    _frame_tensor: str | None = None
+
+    def _checked(self) -> "Operator":
+        """An operator for the same map, all of whose statements below are true. A built-in one is that itself."""
+        from .checking import checked
+
+        return checked(self)
+
+    def _as_given(self) -> "Operator":
+        """Undoes :meth:`_checked`, so that users get back their own class."""
+        return self
+
+    def _adjoint_of(self, forward: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
+        """The adjoint, by autograd, of a map from this operator's signals to its field or to some frames of that."""
+        shape = (*z.shape[: -len(self.field_shape)], *self.signal_shape)
+        dtype = torch.promote_types(self.dtype, z.dtype)
+        # A complex field may come from a map that takes real signals only.
+        real = self._complex_field and not self.dtype.is_complex
+        return derived_adjoint(forward, z, shape, precision_of(dtype) if real else dtype)
 
     @property
     def _modes(self) -> int | None:
@@ -116,7 +175,10 @@ class Operator(nn.Module):
 
     def _frames(self) -> Frames | None:
         """How to compute some frames without the others, if that can be done."""
-        return None
+        if type(self).forward_frames is Operator.forward_frames:
+            return None
+        stated = type(self).adjoint_frames is not Operator.adjoint_frames
+        return FunctionFrames(self, self.forward_frames, self.adjoint_frames if stated else None)
 
     @property
     def _complex_field(self) -> bool:
@@ -139,7 +201,7 @@ class Operator(nn.Module):
     def _preconditioner(self, real: bool, readable: bool) -> InverseGram:
         """For `real` or complex signals. Unless values are `readable`, no branch depends on them."""
         stated = type(self).inverse_gram is not Operator.inverse_gram
-        return stated_inverse(self, real, readable) if stated else self._inverse_gram(real, readable)
+        return stated_inverse(self, self.inverse_gram, real, readable) if stated else self._inverse_gram(real, readable)
 
     def _inverse_gram(self, real: bool, readable: bool) -> InverseGram:
         return probed_inverse(self, real, readable)
@@ -191,11 +253,20 @@ class Operator(nn.Module):
 
     def _neighbouring_frames(self, most: int) -> Tensor | None:
         """So many frames that overlap one another, if each frame has a place: a position or an angle."""
-        return None
+        places = self.frame_places()
+        if places is None or type(self).with_frame_places is Operator.with_frame_places:
+            return None
+        frames = central_frames(places, most)
+        # The verdict goes on to ask for the operator of these frames.
+        return None if self.with_frame_places(places[frames], frames) is None else frames
 
     def _rearranged(self, matrix: Tensor, frames: Tensor | None = None) -> "Operator | None":
         """The operator of these frames with their places times a 2 × 2 matrix, if there is one."""
-        return None
+        if (places := self.frame_places()) is None:
+            return None
+        frames = torch.arange(len(places), device=places.device) if frames is None else frames
+        moved = self.with_frame_places(places[frames].detach().to(matrix.dtype) @ matrix.T, frames)
+        return None if moved is None else moved._checked()
 
     # What follows is for calibration.
 

@@ -36,6 +36,8 @@ class CodedDiffraction(FourierOperator):
 
     masks: Tensor
 
+    _frame_tensor = "masks"
+
     def __init__(self, masks: TensorLike) -> None:
         masks = at_least_single(as_tensor(masks, "masks"))
         if masks.ndim != 3:
@@ -66,18 +68,18 @@ class CodedDiffraction(FourierOperator):
     def _frames(self) -> Frames:
         return _MaskFrames(self.masks)
 
-    def _light(self) -> Tensor:
+    def _gram_diagonal(self) -> Tensor:
         """The diagonal of AᴴA."""
         return reduce(
             torch.add, (squared_modulus(at_least_single(self.masks[block])).sum(0) for block in frame_blocks(self))
         )
 
     def _column_power(self) -> Tensor:
-        power = self._light().reshape(1, -1) / len(self.masks)
+        power = self._gram_diagonal().reshape(1, -1) / len(self.masks)
         return power / power.numel()
 
     def _inverse_gram(self, real: bool, readable: bool) -> InverseGram:
-        light = self._light()
+        light = self._gram_diagonal()
         return InverseGram.in_space(self.signal_shape, light.max() if readable and is_even(light) else light)
 
 

@@ -14,8 +14,9 @@ OperatorLike = Operator | nn.Module
 
 
 def as_operator(op: object) -> Operator:
+    """An operator whose statements can be relied on. Keep it for one call only, as its tensors may change."""
     if isinstance(op, Operator):
-        return op
+        return op._checked()
     # Whoever holds a deepinv physics has imported deepinv, so we need not.
     deepinv = sys.modules.get("deepinv")
     if deepinv is not None and isinstance(op, deepinv.physics.PhaseRetrieval):

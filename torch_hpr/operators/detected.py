@@ -1,6 +1,5 @@
 """An operator together with what calibration found out about its detector."""
 
-import copy
 from typing import Self
 
 import torch
@@ -60,9 +59,7 @@ class Detected(Wrapper):
 
     def _prepared(self, precision: torch.dtype) -> Self:
         """Without the background, which has been taken off the readings."""
-        prepared = copy.copy(super()._prepared(precision))
-        prepared._buffers = {"gains": self.gains, "background": torch.zeros_like(self.background)}
-        return prepared
+        return type(self)(self.optics._prepared(precision), self.gains, torch.zeros_like(self.background))
 
     def _inverse_gram(self, real: bool, readable: bool) -> InverseGram:
         inverse, largest = self.optics._preconditioner(real, readable), self.gains.max()

@@ -53,6 +53,7 @@ class FourierPtychography(WindowedOperator):
     _aperture: Tensor
 
     _orthogonal_columns = False
+    _frame_tensor = "illumination"
 
     def __init__(
         self,
@@ -106,11 +107,9 @@ class FourierPtychography(WindowedOperator):
         return InverseGram.in_frequency(self.signal_shape, spectrum, real)
 
     def _neighbouring_frames(self, most: int) -> Tensor | None:
-        return central_frames(self.illumination, most) if type(self).forward is FourierPtychography.forward else None
+        return central_frames(self.illumination, most)
 
     def _rearranged(self, matrix: Tensor, frames: Tensor | None = None) -> "FourierPtychography | None":
-        if type(self).forward is not FourierPtychography.forward:
-            return None
         angles = (self.illumination if frames is None else self.illumination[frames]).to(matrix.dtype) @ matrix.T
         if float(angles.norm(dim=1).max()) > _HIGHEST_NA:
             return None

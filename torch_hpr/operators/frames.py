@@ -1,7 +1,7 @@
 """An operator a few frames at a time, so that the field of a large measurement is never held at once."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import torch
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 # Some frames: places along the first axis of a measurement.
 FrameIndex = slice | Tensor
+FrameFunction = Callable[[Tensor, FrameIndex], Tensor]
 
 # Values of a field. Up to this many, all frames are one block: the fastest way, in at most about 200 MB.
 MOST_IN_ONE_BLOCK = 2**20
@@ -44,6 +45,23 @@ class Frames:
     def add_adjoint_(self, total: Tensor, z: Tensor, frames: FrameIndex) -> None:
         """Add the adjoint of :meth:`fields` at z to the complex `total`, at a cost that follows the size of z."""
         raise NotImplementedError
+
+
+class FunctionFrames(Frames):
+    """From functions of a whole signal and of some frames. Without an `adjoint`, autograd derives it."""
+
+    def __init__(self, op: "Operator", forward: FrameFunction, adjoint: FrameFunction | None) -> None:
+        self._op, self._forward, self._adjoint = op, forward, adjoint
+
+    def fields(self, shared: Tensor, frames: FrameIndex) -> Tensor:
+        # A user's function may return a view of x, or memory that it keeps.
+        return self._forward(shared, frames).clone(memory_format=torch.contiguous_format)
+
+    def add_adjoint_(self, total: Tensor, z: Tensor, frames: FrameIndex) -> None:
+        if self._adjoint is None:
+            total.add_(self._op._adjoint_of(lambda x: self._forward(x, frames), z))
+        else:
+            total.add_(self._adjoint(z, frames))
 
 
 def frame_blocks(op: "Operator") -> list[slice]:

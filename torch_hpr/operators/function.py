@@ -5,12 +5,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
 
 from .._common import TensorLike, as_shape, at_least_single, fixed_noise, full_precision, precision_of, with_precision
 from .base import Operator
-from .batching import Function, close, map_batch, probe
+from .batching import Function, map_batch, probe
+from .linear import adjoint_fault, derived_adjoint, is_linear
 from .storage import tensors_of
 
 
@@ -42,6 +41,8 @@ class FunctionOperator(Operator):
     """
 
     _signal_like: Tensor
+    _function: Function
+    _adjoint: Function | None
 
     def __init__(
         self,
@@ -78,10 +79,13 @@ class FunctionOperator(Operator):
     def forward(self, x: TensorLike) -> Tensor:
         x = self._signal(x)
         if x.is_complex() and not self.dtype.is_complex:
-            return self(x.real) + 1j * self(x.imag)
+            return self._call_function(x.real) + 1j * self._call_function(x.imag)
+        return self._call_function(x)
+
+    def _call_function(self, x: Tensor) -> Tensor:
         x = x.to(self.dtype)
         if x.requires_grad and not self._traceable:
-            return _Opaque.apply(x, self.forward, self.adjoint)
+            return _Opaque.apply(x, self._call_function, self._call_adjoint)
         # After .half() the function's module wants half precision, though the solver works in single.
         field = map_batch(self._function, self._forward_batching, x.to(self._signal_like.dtype), len(self.signal_shape))
         return at_least_single(field)
@@ -89,10 +93,13 @@ class FunctionOperator(Operator):
     def adjoint(self, z: TensorLike) -> Tensor:
         z = self._field(z)
         if z.is_complex() and not self._complex_field:
-            return self.adjoint(z.real) + 1j * self.adjoint(z.imag)
+            return self._call_adjoint(z.real) + 1j * self._call_adjoint(z.imag)
+        return self._call_adjoint(z)
+
+    def _call_adjoint(self, z: Tensor) -> Tensor:
         z = z.to(torch.promote_types(self.dtype, torch.complex64) if self._complex_field else precision_of(self.dtype))
         if z.requires_grad and not self._traceable:
-            return _Opaque.apply(z, self.adjoint, self.forward)
+            return _Opaque.apply(z, self._call_adjoint, self._call_function)
         if self._adjoint is not None:
             return map_batch(self._adjoint, self._adjoint_batching, z, len(self.measurement_shape))
         return self._derived_adjoint(z)
@@ -130,17 +137,7 @@ class FunctionOperator(Operator):
             self._adjoint = None
 
     def _derived_adjoint(self, z: Tensor) -> Tensor:
-        """The vector-Jacobian product of a linear map is its adjoint."""
-        shape = (*z.shape[: -len(self.measurement_shape)], *self.signal_shape)
-        if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
-            return torch.func.vjp(self.forward, z.new_zeros(shape, dtype=self.dtype))[1](z)[0]
-        differentiable = torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.enable_grad():
-            origin = torch.zeros(shape, dtype=self.dtype, device=z.device, requires_grad=True)
-            with _OrdinaryTensors():
-                field = self(origin)
-            z = z.clone() if z.is_inference() else z
-            return torch.autograd.grad(field, origin, z, create_graph=differentiable)[0]
+        return derived_adjoint(self, z, (*z.shape[: -len(self.measurement_shape)], *self.signal_shape), self.dtype)
 
     def _autograd_follows(self, signals: Tensor) -> bool:
         try:
@@ -150,32 +147,16 @@ class FunctionOperator(Operator):
         return True
 
     def _check_linear(self, signals: Tensor) -> None:
-        factor = -1.7 + 0.6j if signals.is_complex() else -1.7
-        first, second = self(signals)
-        if not close(self(factor * signals[0] + signals[1]), factor * first + second):
+        if not is_linear(self, *signals.split(1)):
             raise ValueError(
                 "forward is not linear. It must return the field Ax, not its modulus or intensity, and add no "
                 "constant. If it is linear for real signals only, pass dtype=torch.float32."
             )
 
     def _check_adjoint(self, signals: Tensor) -> None:
-        """⟨Ax, z⟩ = ⟨x, Aᴴz⟩, with one z along Ax to catch a wrong scale and one at random."""
-        fields = self(signals)
-        noise = fixed_noise(fields.shape[1:], fields.dtype, fields.device, seed=1)
-        probes = torch.stack([fields[0], noise * fields[1].abs().mean()])
-        back = self.adjoint(probes)
-        if back.shape != signals.shape:
-            raise WrongAdjointError(f"adjoint returns shape {tuple(back.shape[1:])}, not {self.signal_shape}.")
-        left = (fields.conj() * probes).flatten(1).sum(1)
-        right = (signals.conj() * back).flatten(1).sum(1)
-        if not signals.is_complex():
-            left, right = left.real, right.real
-        # The random product is smaller than the aligned one by the root of the number of measurements.
-        typical = torch.stack([left[0].abs(), left[0].abs() / noise.numel() ** 0.5])
-        if not bool(((left - right).abs() <= 1e-3 * typical).all()):
+        if fault := adjoint_fault(self, self.adjoint, signals[:1]):
             raise WrongAdjointError(
-                f"adjoint is not the adjoint of forward: <x, adjoint(Ax)> is {(right[0] / left[0]).item():.4g} "
-                "times <Ax, Ax>. Look for a missing conjugate or FFT norm, or leave adjoint out to have it derived."
+                f"{fault}. Look for a missing conjugate or FFT norm, or leave adjoint out to have it derived."
             )
 
 
@@ -191,14 +172,6 @@ class _Opaque(torch.autograd.Function):
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None, None]:
         result = ctx.adjoint(cotangent.resolve_conj())
         return result.real if ctx.real else result, None, None
-
-
-class _OrdinaryTensors(TorchFunctionMode):
-    """Copies the tensors made under ``inference_mode``, which autograd refuses to record."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = tree_map_only(Tensor, lambda t: t.clone() if t.is_inference() else t, (args, kwargs or {}))
-        return func(*args, **kwargs)
 
 
 def _device_of(function: Function) -> torch.device:

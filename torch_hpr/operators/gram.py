@@ -100,15 +100,15 @@ def is_even(diagonal: Tensor) -> bool:
     return bool(diagonal.min() >= (1 - _AGREEMENT) * diagonal.max())
 
 
-def stated_inverse(op: "Operator", real: bool, readable: bool) -> InverseGram:
+def stated_inverse(op: "Operator", stated: LinearMap, real: bool, readable: bool) -> InverseGram:
     """The operator's own `inverse_gram`, at the scale that makes it safe."""
     probe = _probes(op, real, 1).unflatten(1, op.signal_shape)
-    inverse = InverseGram(op.signal_shape, probe.real.new_ones(1, 1), stated=op.inverse_gram)
+    inverse = InverseGram(op.signal_shape, probe.real.new_ones(1, 1), stated=stated)
     if readable:
-        answer = op.inverse_gram(probe)
+        answer = stated(probe)
         if answer.shape != probe.shape or not 0 < (probe.conj() * answer).sum().real < math.inf:
             raise ValueError(
-                f"{type(op).__name__}.inverse_gram must return (AᴴA)⁻¹x, finite and in the shape of x. "
+                f"{type(op._as_given()).__name__}.inverse_gram must return (AᴴA)⁻¹x, finite and in the shape of x. "
                 "Where AᴴA is zero, return zero. Or remove the method, and it is found by probing."
             )
     return made_safe(inverse, op, real)

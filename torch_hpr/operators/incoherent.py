@@ -26,7 +26,7 @@ class _SumOfIntensities(Wrapper):
                 f"op comes from calibrate and has a background, which belongs to the detector and not inside {name}. "
                 f"Wrap op.optics, and calibrate the {name} operator."
             )
-        super().__init__(op, measurement_shape)
+        super().__init__(op._as_given(), measurement_shape)
         self._inner_shape = op.measurement_shape
 
     def forward(self, x: TensorLike) -> Tensor:

@@ -43,6 +43,7 @@ class Propagation(FourierOperator):
     pixel_size: Tensor
 
     _orthogonal_columns = False
+    _frame_tensor = "distances"
 
     def __init__(
         self, shape: Sequence[int], distances: TensorLike, wavelength: TensorLike, pixel_size: TensorLike
@@ -59,11 +60,13 @@ class Propagation(FourierOperator):
 
     def forward(self, x: TensorLike) -> Tensor:
         x = self._signal(x)
-        return unitary_fft(self._transfer(self._tables(x)) * unitary_fft(x).unsqueeze(-3), inverse=True)
+        return unitary_fft(self._transfer_to_planes(self._tables(x)) * unitary_fft(x).unsqueeze(-3), inverse=True)
 
     def adjoint(self, z: TensorLike) -> Tensor:
         z = self._field(z)
-        return unitary_fft(times_(unitary_fft(z), self._transfer(self._tables(z)).conj()).sum(-3), inverse=True)
+        return unitary_fft(
+            times_(unitary_fft(z), self._transfer_to_planes(self._tables(z)).conj()).sum(-3), inverse=True
+        )
 
     def _frames(self) -> Frames:
         return _PlaneFrames(self)
@@ -74,9 +77,9 @@ class Propagation(FourierOperator):
         waves = plane_waves(
             (rows.square() + columns.square()) * (self.wavelength.to(precision) / self.pixel_size).square()
         )
-        return (*waves, self._transfer(waves)) if len(frame_blocks(self)) == 1 else waves
+        return (*waves, self._transfer_to_planes(waves)) if len(frame_blocks(self)) == 1 else waves
 
-    def _transfer(self, tables: tuple[Tensor, ...], planes: FrameIndex | None = None) -> Tensor:
+    def _transfer_to_planes(self, tables: tuple[Tensor, ...], planes: FrameIndex | None = None) -> Tensor:
         """The transfer functions of these planes, or of all."""
         lag, travels, *kept = tables
         if kept:
@@ -124,7 +127,9 @@ class _PlaneFrames(Frames):
         return unitary_fft(shared, inverse=True)
 
     def fields(self, shared: Tensor, frames: FrameIndex) -> Tensor:
-        return unitary_fft(self._op._transfer(self._op._tables(shared), frames) * shared.unsqueeze(-3), inverse=True)
+        return unitary_fft(
+            self._op._transfer_to_planes(self._op._tables(shared), frames) * shared.unsqueeze(-3), inverse=True
+        )
 
     def add_adjoint_(self, total: Tensor, z: Tensor, frames: FrameIndex) -> None:
-        total.add_(times_(unitary_fft(z), self._op._transfer(self._op._tables(z), frames).conj()).sum(-3))
+        total.add_(times_(unitary_fft(z), self._op._transfer_to_planes(self._op._tables(z), frames).conj()).sum(-3))

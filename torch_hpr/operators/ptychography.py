@@ -51,6 +51,8 @@ class Ptychography(WindowedOperator):
     positions: Tensor
     transfer: Tensor | None
 
+    _frame_tensor = "positions"
+
     def __init__(
         self, probe: TensorLike, positions: TensorLike, signal_shape: Sequence[int], transfer: TensorLike | None = None
     ) -> None:
@@ -110,11 +112,9 @@ class Ptychography(WindowedOperator):
         return InverseGram.in_space(self.signal_shape, self._light())
 
     def _neighbouring_frames(self, most: int) -> Tensor | None:
-        return central_frames(self.positions, most) if type(self).forward is Ptychography.forward else None
+        return central_frames(self.positions, most)
 
     def _rearranged(self, matrix: Tensor, frames: Tensor | None = None) -> "Ptychography | None":
-        if type(self).forward is not Ptychography.forward:
-            return None
         corners = (self.positions if frames is None else self.positions[frames]).detach().to(matrix.dtype) @ matrix.T
         corners = (corners - corners.amin(0)).round().long()
         shape = [last + size for last, size in zip(corners.amax(0).tolist(), self.probe.shape[-2:], strict=True)]

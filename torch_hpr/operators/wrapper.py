@@ -1,6 +1,5 @@
 """What the operators that are built around another one share."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -44,9 +43,16 @@ class Wrapper(Operator):
         """A shallow copy with another operator of the same shapes inside."""
         if optics is self.optics:
             return self
-        wrapper = copy.copy(self)
-        wrapper._modules = {**self._modules, "optics": optics}
+        # copy.copy cannot be traced.
+        wrapper = object.__new__(type(self))
+        wrapper.__dict__.update(self.__dict__, _modules={**self._modules, "optics": optics})
         return wrapper
+
+    def _checked(self) -> Operator:
+        return Operator._checked(self._around(self.optics._checked()))
+
+    def _as_given(self) -> Operator:
+        return self._around(self.optics._as_given())
 
     @property
     def _modes(self) -> int | None:
