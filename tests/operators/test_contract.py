@@ -32,6 +32,7 @@ OPERATORS = {
     "fractional scan": lambda rng: hpr.Ptychography(normal(rng, 3, 4), [[0, 0.3], [2.5, 1], [1.2, 2.9]], (6, 7)),
     "near field": lambda rng: hpr.Ptychography(normal(rng, 3, 4), [[0, 0.3], [2, 1]], (6, 7), normal(rng, 3, 4).sgn()),
     "holograms": lambda rng: hpr.Propagation((5, 6), [-9, 0, 20], 0.5, 1).to(rng.device).double(),
+    "a margin": lambda rng: hpr.Propagation((5, 6), [-9, 0, 20], 0.5, 1, margin=2).to(rng.device).double(),
     "evanescent waves": lambda rng: hpr.Propagation((5, 6), [3, 5], 1, 0.45).to(rng.device).double(),
     "microscope": lambda rng: hpr.FourierPtychography((5, 6), [[0, 0], [0.1, -0.2]], 0.1, 0.5, 2, 3, normal(rng, 5, 6)),
     "far field": lambda rng: hpr.FarField((5, 6), normal(rng, 5, 6).real > 0).double(),
@@ -64,7 +65,9 @@ def test_batches_are_mapped_sample_by_sample(op, rng):
 
 def test_the_inverse_gram_undoes_the_gram(op, rng):
     z = op(normal(rng, 3, 2, *op.signal_shape))
-    assert (op(op.inverse_gram(op.adjoint(z))) - z).norm() < 0.02 * z.norm()
+    # With a margin it is only a bound.
+    share = 0.5 if getattr(op, "margin", 0) else 0.02
+    assert (op(op.inverse_gram(op.adjoint(z))) - z).norm() < share * z.norm()
 
 
 def test_single_precision_and_an_empty_batch(op, rng):

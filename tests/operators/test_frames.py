@@ -17,6 +17,7 @@ def with_gains(op):
 OPERATORS = {
     "masks": lambda rng: hpr.CodedDiffraction(normal(rng, 5, 4, 6)),
     "holograms": lambda rng: hpr.Propagation((4, 6), [3, 5, -4, 7, 9], 1, 0.45).to(rng.device).double(),
+    "a margin": lambda rng: hpr.Propagation((4, 6), [3, 5, -4, 7, 9], 1, 0.45, margin=1).to(rng.device).double(),
     "gains": lambda rng: with_gains(OPERATORS["holograms"](rng)),
     "binned": lambda rng: hpr.Binned(OPERATORS["holograms"](rng), 2),
     "binned with gains": lambda rng: with_gains(hpr.Binned(hpr.Binned(OPERATORS["masks"](rng), 2), 1)),

@@ -163,8 +163,9 @@ class Problem(Rows):
 
     @property
     def is_well_lit(self) -> Tensor:
-        """For each entry. The dim rim of a scan is not."""
-        power = self.power * self.seen
+        """For each entry. The dim rim of a scan is not, and nor is the margin of a hologram."""
+        in_view = self.op._in_view()
+        power = self.power * (self.seen if in_view is None else self.seen & in_view)
         return power > _WELL_LIT * power.amax(-1, keepdim=True)
 
     @property

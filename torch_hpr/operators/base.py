@@ -229,6 +229,10 @@ class Operator(nn.Module):
         # Rounding leaves a trace where a column is zero.
         return torch.where(diagonal, gains[:1] * (gains[:1] > 1e-6 * gains.max()), estimate)
 
+    def _in_view(self) -> Tensor | None:
+        """(1, p): which entries are the picture, if the others are just a margin for light that strays."""
+        return None
+
     def _lit_rows(self) -> Tensor | None:
         """Whether light can reach each reading, as (samples or 1, n), or None if it is known to reach all."""
         probes = fixed_noise((2, *self.signal_shape), self.dtype, self.device)

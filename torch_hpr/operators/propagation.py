@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .._common import TensorLike, holds_values
+from .._common import TensorLike, check_count, holds_values, squared_modulus
 from ..ops import register_setting
 from .fourier import FourierOperator, frequencies, image_shape, times_, unitary_fft
 from .frames import FrameIndex, Frames, frame_blocks
@@ -18,40 +19,57 @@ from .gram import InverseGram
 _MOST_PIXELS_A_WAVELENGTH = 30
 _LEAST_SPREAD_IN_PIXELS = 0.25
 _MOST_SPREAD_IN_FRAMES = 20
+# The least power that a pixel of the margin is said to have, as a share of the most. One that counted as unseen would
+# be set to zero, and the edge of that hole would cast fringes into the frame.
+_DIMMEST_MARGIN = 1e-2
 
 
 class Propagation(FourierOperator):
     """z_d = ifft2(H_d * fft2(x)), with H_d = exp(2πi d (√(1/λ² − |f|²) − 1/λ)), and zero for evanescent waves.
 
-    The field is periodic: light that leaves the frame comes back on the other side. Lengths are in any one unit, and
-    each may be an ``nn.Parameter``.
+    This is the angular spectrum method, for in-line holography. The field is periodic: light that leaves x comes back
+    on the other side. A camera sees the middle of a wider field, which a `margin` models. Lengths are in any one unit,
+    and each may be an ``nn.Parameter``.
 
     Args:
-        shape: (H, W) of the object, and of each hologram.
+        shape: (H, W) of each hologram.
         distances: (D,) from the object to each plane, positive along the light.
         wavelength: In the medium.
         pixel_size: At the object: the camera's, over the magnification.
+        margin: x is larger than a hologram by so many pixels on each side, for light that leaves or enters the frame.
+            The readings do not determine x there, so crop it off.
 
     Example:
         >>> op = Propagation((64, 48), [200, 450, 800], wavelength=0.532, pixel_size=2.0)
         >>> op.intensity(torch.ones(64, 48)).shape
         torch.Size([3, 64, 48])
+        >>> Propagation((64, 48), [200], wavelength=0.532, pixel_size=2.0, margin=16).signal_shape
+        (96, 80)
     """
 
     distances: Tensor
     wavelength: Tensor
     pixel_size: Tensor
+    # Also that of an operator that was pickled before there were margins.
+    margin: int = 0
 
     _orthogonal_columns = False
     _frame_tensor = "distances"
 
     def __init__(
-        self, shape: Sequence[int], distances: TensorLike, wavelength: TensorLike, pixel_size: TensorLike
+        self,
+        shape: Sequence[int],
+        distances: TensorLike,
+        wavelength: TensorLike,
+        pixel_size: TensorLike,
+        margin: int = 0,
     ) -> None:
         shape, distances = image_shape("shape", shape), geometry_tensor("distances", distances)
         if distances.ndim > 1 or not distances.numel():
             raise ValueError(f"distances has shape {tuple(distances.shape)}, but it must be (D,): one for each plane.")
-        super().__init__(shape, (distances.numel(), *shape))
+        check_count("margin", margin, 0)
+        super().__init__([side + 2 * margin for side in shape], (distances.numel(), *shape))
+        self.margin = int(margin)
         register_setting(self, "distances", distances)
         register_setting(self, "wavelength", positive_scalar("wavelength", wavelength, distances.device))
         register_setting(self, "pixel_size", positive_scalar("pixel_size", pixel_size, distances.device))
@@ -60,13 +78,23 @@ class Propagation(FourierOperator):
 
     def forward(self, x: TensorLike) -> Tensor:
         x = self._signal(x)
-        return unitary_fft(self._transfer_to_planes(self._tables(x)) * unitary_fft(x).unsqueeze(-3), inverse=True)
+        return self._in_planes(unitary_fft(x))
 
     def adjoint(self, z: TensorLike) -> Tensor:
-        z = self._field(z)
-        return unitary_fft(
-            times_(unitary_fft(z), self._transfer_to_planes(self._tables(z)).conj()).sum(-3), inverse=True
-        )
+        return unitary_fft(self._from_planes(self._field(z)), inverse=True)
+
+    def _in_planes(self, spectrum: Tensor, planes: FrameIndex | None = None) -> Tensor:
+        """The fields in the frames of these planes, or of all, from the angular spectrum of x."""
+        z = unitary_fft(self._transfer_to_planes(self._tables(spectrum), planes) * spectrum.unsqueeze(-3), inverse=True)
+        return z[..., self.margin : -self.margin, self.margin : -self.margin].contiguous() if self.margin else z
+
+    def _from_planes(self, z: Tensor, planes: FrameIndex | None = None) -> Tensor:
+        """The adjoint of :meth:`_in_planes`."""
+        spectra = unitary_fft(self._padded(z))
+        return times_(spectra, self._transfer_to_planes(self._tables(z), planes).conj()).sum(-3)
+
+    def _padded(self, frames: Tensor) -> Tensor:
+        return pad(frames, [self.margin] * 4) if self.margin else frames
 
     def _frames(self) -> Frames:
         return _PlaneFrames(self)
@@ -88,11 +116,30 @@ class Propagation(FourierOperator):
         return transfer_over(wavelengths if planes is None else wavelengths[planes], lag, travels)
 
     def _spectrum(self) -> Tensor:
-        """AᴴA in frequency: every plane gets all of a wave, unless that is evanescent."""
+        """AᴴA in frequency: every plane gets all of a wave, unless that is evanescent.
+
+        With a margin it is an upper bound, and still the preconditioner. A ray that k of the D frames catch has the
+        eigenvalue k, so all that is seen is within a factor of D. Dividing by the power of the columns would overshoot:
+        a dim pixel of the margin still sends some rays into every frame.
+        """
         return self.measurement_shape[0] * self._tables(self.distances)[1]
 
     def _column_power(self) -> Tensor:
-        return self._spectrum().mean().reshape(1, 1) / math.prod(self.measurement_shape)
+        readings = math.prod(self.measurement_shape)
+        if (in_view := self._in_view()) is None:
+            return self._spectrum().mean().reshape(1, 1) / readings
+        # The light of a point, summed over the planes, and then over the frame as the point moves.
+        tables = self._tables(self.distances)
+        responses = (torch.fft.ifft2(self._transfer_to_planes(tables, block)) for block in frame_blocks(self))
+        spread = sum(squared_modulus(response).sum(0) for response in responses)
+        frame = in_view.reshape(self.signal_shape).to(tables[0].dtype)
+        power = torch.fft.irfft2(torch.fft.rfft2(frame) * torch.fft.rfft2(spread).conj(), self.signal_shape)
+        return power.maximum(_DIMMEST_MARGIN * power.amax()).reshape(1, -1) / readings
+
+    def _in_view(self) -> Tensor | None:
+        if not self.margin:
+            return None
+        return self._padded(torch.ones(self.measurement_shape[1:], dtype=torch.bool, device=self.device)).reshape(1, -1)
 
     def _inverse_gram(self, real: bool, readable: bool) -> InverseGram:
         spectrum = self._spectrum()
@@ -109,7 +156,7 @@ class Propagation(FourierOperator):
         spread = farthest / pixel * min(1, wavelength / (2 * pixel))
         if 0 < spread < _LEAST_SPREAD_IN_PIXELS:
             return f"{lengths} light spreads by only {spread:.2g} pixels, so the planes show no phase."
-        if spread > _MOST_SPREAD_IN_FRAMES * max(self.signal_shape):
+        if spread > _MOST_SPREAD_IN_FRAMES * max(self.measurement_shape[1:]):
             return f"{lengths} light spreads by {spread:.2g} pixels, far beyond the frame."
         return None
 
@@ -127,9 +174,7 @@ class _PlaneFrames(Frames):
         return unitary_fft(shared, inverse=True)
 
     def fields(self, shared: Tensor, frames: FrameIndex) -> Tensor:
-        return unitary_fft(
-            self._op._transfer_to_planes(self._op._tables(shared), frames) * shared.unsqueeze(-3), inverse=True
-        )
+        return self._op._in_planes(shared, frames)
 
     def add_adjoint_(self, total: Tensor, z: Tensor, frames: FrameIndex) -> None:
-        total.add_(times_(unitary_fft(z), self._op._transfer_to_planes(self._op._tables(z), frames).conj()).sum(-3))
+        total.add_(self._op._from_planes(z, frames))

@@ -70,6 +70,9 @@ class Wrapper(Operator):
     def _pattern_axes(self) -> tuple[int, ...]:
         return self.optics._pattern_axes
 
+    def _in_view(self) -> Tensor | None:
+        return self.optics._in_view()
+
     def _prepared(self, precision: torch.dtype) -> Self:
         return self._around(self.optics._prepared(precision))
 
