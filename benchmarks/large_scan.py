@@ -1,4 +1,4 @@
-"""A large scan from a file, with its probe unknown: the command's time, peak memory and error. Linux only.
+"""A large scan from a file, with its probe unknown: the command's CPU time, peak memory and error. Linux only.
 
 At the default size the file takes 1.3 GB, in a temporary folder unless --folder is given.
 """
@@ -6,10 +6,10 @@ At the default size the file takes 1.3 GB, in a temporary folder unless --folder
 import argparse
 import json
 import re
+import resource
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import h5py
@@ -87,18 +87,17 @@ def error(x, truth, side):
 
 
 def reconstruct(folder):
-    """Its seconds, its peak in bytes, and its report."""
+    """Its CPU seconds, its peak in bytes, and its report."""
     scan, status, report = folder / "scan.h5", folder / "status.txt", folder / "report.json"
     words = ["reconstruct", f"{scan}:b", "--positions", f"{scan}:positions", "--centred", "--refine", "probe"]
     words += ["--mask-axis", "first", "--device", "cpu", "--overwrite", "-o", folder / "x.h5", "--json", report]
-    start = time.perf_counter()
     finished = subprocess.run([sys.executable, "-c", COMMAND, status, *words, "--figure", folder / "x.png"])
-    seconds = time.perf_counter() - start
+    used = resource.getrusage(resource.RUSAGE_CHILDREN)
     # 3 is a result that is not trusted, which the table shows.
     if finished.returncode not in (0, 3):
         raise SystemExit(f"The command ended with status {finished.returncode}.")
     peak = 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1])
-    return seconds, peak, json.loads(report.read_text())["frames"][0]
+    return used.ru_utime + used.ru_stime, peak, json.loads(report.read_text())["frames"][0]
 
 
 def main():
@@ -119,7 +118,7 @@ def main():
         seconds, peak, report = reconstruct(folder)
         distance = error(hpr.io.read_array(folder / "x.h5"), truth, side)
     as_float = 4 * rows**2 * side**2
-    print_header("scan", "object", "as float32", "time", "peak memory", "passes", "verdict", "misfit", "error")
+    print_header("scan", "object", "as float32", "CPU time", "peak memory", "passes", "verdict", "misfit", "error")
     print_row(
         f"{rows**2:,} × {side} × {side}",
         " × ".join(map(str, truth.shape)),

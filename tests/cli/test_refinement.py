@@ -177,11 +177,11 @@ def test_each_frame_gets_its_own_support_across_an_interruption(monkeypatch):
     np.save("b.npy", fftshift(abs(fft2(x)) ** 2, (1, 2)).astype(np.float32))
     calls, calibrate = [], batches.calibrate
 
-    def interrupted(*arguments):
+    def interrupted(*arguments, **keywords):
         calls.append(None)
         if len(calls) == 2:
             signal.raise_signal(signal.SIGTERM)
-        return calibrate(*arguments)
+        return calibrate(*arguments, **keywords)
 
     monkeypatch.setattr(batches, "calibrate", interrupted)
     command = "b.npy --support auto --centred -o x.npz"
