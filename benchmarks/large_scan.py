@@ -71,8 +71,8 @@ def write_scan(path, rows, side, zingers, rng):
     return x.numpy()
 
 
-def error(x, truth, side):
-    """Within the scanned area, and up to what an unknown probe leaves open: a shift, a phase ramp and a factor."""
+def errors(x, truth, side):
+    """Of x and of its modulus, in the scanned area. An unknown probe leaves open a shift, a ramp and a factor."""
     inner = np.s_[side // 2 : -side // 2, side // 2 : -side // 2]
     moduli = [abs(image[inner]) - abs(image[inner]).mean() for image in (x, truth)]
     shift = phase_cross_correlation(*moduli, upsample_factor=50)[0]
@@ -83,7 +83,8 @@ def error(x, truth, side):
         ratio = x * truth.conj()
         down, across = (np.angle(np.vdot(image[:-lag], image[lag:])) / lag for image in (ratio, ratio.T))
         x = x * np.exp(-1j * (down * rows + across * columns))
-    return np.linalg.norm(x * np.vdot(x, truth) / np.vdot(x, x) - truth) / np.linalg.norm(truth)
+    pairs = (x, truth), (abs(x), abs(truth))
+    return [np.linalg.norm(u * np.vdot(u, v) / np.vdot(u, u) - v) / np.linalg.norm(v) for u, v in pairs]
 
 
 def reconstruct(folder):
@@ -116,9 +117,11 @@ def main():
         folder.mkdir(parents=True, exist_ok=True)
         truth = write_scan(folder / "scan.h5", rows, side, arguments.zingers, rng)
         seconds, peak, report = reconstruct(folder)
-        distance = error(hpr.io.read_array(folder / "x.h5"), truth, side)
+        distances = errors(hpr.io.read_array(folder / "x.h5"), truth, side)
     as_float = 4 * rows**2 * side**2
-    print_header("scan", "object", "as float32", "CPU time", "peak memory", "passes", "verdict", "misfit", "error")
+    print_header(
+        "scan", "object", "as float32", "CPU time", "peak memory", "passes", "verdict", "misfit", "error", "of |x|"
+    )
     print_row(
         f"{rows**2:,} × {side} × {side}",
         " × ".join(map(str, truth.shape)),
@@ -128,7 +131,7 @@ def main():
         str(report["iterations"]),
         report["status"],
         report["misfit"],
-        distance,
+        *distances,
     )
 
 

@@ -7,7 +7,7 @@ from tests.helpers import FIELDS, image_problem, sparse_problem
 from torch_hpr import baselines, simulate
 
 
-@pytest.fixture(params=baselines.__all__)
+@pytest.fixture(params=["l0l1_pr", "l12_lad", "lad_admm", "m_mraf", "m_rwf"])
 def method(request):
     return getattr(baselines, request.param)
 

@@ -1,16 +1,29 @@
-"""The methods that the paper compares with, each called as ``method(b, op)``.
+"""The classical methods, and those that the paper compares with, each called as ``method(b, op)``.
 
 They are our re-implementations, from the published updates or objectives, with our constants. Shapes, `valid`,
 `domain` and the global phase are those of :class:`HuberL12PR`. They have no gradient, and raise a
 :class:`RecoveryWarning` if a result does not explain the data.
 
-`start` is ``"robust"``, the solver's own spectral start, or ``"truncated"``, the one published with M-RWF, which
-fails with as few as 4 masks. Their constants hold in units where the mean intensity is 1 and each column of A has
+`start` is ``"robust"``, the solver's own spectral start, ``"flat"``, or ``"truncated"``, the one published with M-RWF,
+which fails with as few as 4 masks. Their constants hold in units where the mean intensity is 1 and each column of A has
 length 1.
 """
 
+from .direct import ctf, paganin, tie
 from .l0l1 import l0l1_pr
 from .lad import l12_lad, lad_admm
 from .median import m_mraf, m_rwf
+from .projections import back_propagation, gerchberg_saxton
 
-__all__ = ["l0l1_pr", "l12_lad", "lad_admm", "m_mraf", "m_rwf"]
+__all__ = [
+    "back_propagation",
+    "ctf",
+    "gerchberg_saxton",
+    "l0l1_pr",
+    "l12_lad",
+    "lad_admm",
+    "m_mraf",
+    "m_rwf",
+    "paganin",
+    "tie",
+]

@@ -10,7 +10,7 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from .._common import Rows, TensorLike, check_choice, check_count, full_precision, inner, is_below, scaled
+from .._common import Rows, TensorLike, check_choice, check_count, full_precision, inner, is_below, ratio, scaled
 from ..core import (
     Monitor,
     at_unit_intensity,
@@ -66,28 +66,41 @@ class Method(Generic[State]):
     max_iter: int
     tol: float = 3e-7
 
-    @torch.no_grad()
     def __call__(self, b: TensorLike, op: OperatorLike, valid: TensorLike | None, domain: str) -> Tensor:
-        check_choice("domain", domain, DOMAINS)
         check_choice("start", self.start, _STARTS)
         check_count("max_iter", self.max_iter)
-        op = as_operator(op)
-        with full_precision(op.device):
-            inputs = read_inputs(b, op, valid, None, domain, whole=True)
-            problem = inputs.problem
-            if problem.has_modes:
-                raise ValueError("The baselines are for one coherent field. For incoherent sums, use HuberL12PR.")
-            model = Model(problem, (problem.power * problem.b.shape[1]).rsqrt(), amplitudes(problem.b))
-            state = self.begin(model, _STARTS[self.start](problem) / model.scale)
-            state = iterate(_Run(self, model), state, Monitor(problem, self.max_iter))
-            x = problem.project(scaled(state.x, model.scale))
-            x = torch.where(inner(x, x).isfinite(), x, 0)
-            if failed := int(((~looks_recovered(problem, x) | problem.is_dark) & ~problem.measured_darkness).sum()):
-                message = (
-                    f"{failed} of {len(x)} results do not explain the data. One that diverged is zero: lower step."
-                )
-                warnings.warn(message, RecoveryWarning, stacklevel=4)
-            return inputs.signals(x)
+        return checked_estimate(self._solve, b, op, valid, domain, stacklevel=4)
+
+    def _solve(self, problem: Problem) -> Tensor:
+        model = Model(problem, (problem.power * problem.b.shape[1]).rsqrt(), amplitudes(problem.b))
+        state = self.begin(model, _STARTS[self.start](problem) / model.scale)
+        state = iterate(_Run(self, model), state, Monitor(problem, self.max_iter))
+        return scaled(state.x, model.scale)
+
+
+def checked_estimate(
+    solve: Callable[[Problem], Tensor],
+    b: TensorLike,
+    op: OperatorLike,
+    valid: TensorLike | None,
+    domain: str,
+    stacklevel: int = 3,
+) -> Tensor:
+    """What `solve` makes of the flattened problem, in the caller's terms, with a warning if it does not fit."""
+    check_choice("domain", domain, DOMAINS)
+    op = as_operator(op)
+    with torch.no_grad(), full_precision(op.device):
+        inputs = read_inputs(b, op, valid, None, domain, whole=True)
+        problem = inputs.problem
+        if problem.has_modes:
+            raise ValueError("The baselines are for one coherent field. For incoherent sums, use HuberL12PR.")
+        x = problem.project(solve(problem))
+        is_finite = inner(x, x).isfinite()
+        x = torch.where(is_finite, x, 0)
+        if failed := int(((~looks_recovered(problem, x) | problem.is_dark) & ~problem.measured_darkness).sum()):
+            cure = "" if is_finite.all() else " One that diverged is zero: lower step, or regularise more."
+            warnings.warn(f"{failed} of {len(x)} results do not explain the data.{cure}", RecoveryWarning, stacklevel)
+        return inputs.signals(x)
 
 
 @dataclass(frozen=True)
@@ -126,4 +139,14 @@ def _truncated_spectral_start(problem: Problem) -> Tensor:
     return at_unit_intensity(problem, facing_up(problem, x))
 
 
-_STARTS: dict[str, Callable[[Problem], Tensor]] = {"robust": spectral_start, "truncated": _truncated_spectral_start}
+def _empty_beam(problem: Problem) -> Tensor:
+    """The flat signal whose field has the mean amplitude of the readings."""
+    ones = problem.full_signal(1)
+    return ones * ratio(problem.mean(amplitudes(problem.b)), problem.mean(problem.forward(ones).abs()))
+
+
+_STARTS: dict[str, Callable[[Problem], Tensor]] = {
+    "robust": spectral_start,
+    "truncated": _truncated_spectral_start,
+    "flat": _empty_beam,
+}

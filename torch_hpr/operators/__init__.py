@@ -7,9 +7,11 @@ from .dense import DenseOperator
 from .detected import Detected
 from .exposure import Exposure
 from .far_field import FarField
+from .fourier import frequencies
 from .fourier_ptychography import FourierPtychography
 from .frames import FrameIndex, Frames, frame_blocks
 from .function import FunctionOperator
+from .geometry import plane_waves
 from .gram import InverseGram
 from .incoherent import Binned, Incoherent
 from .propagation import Propagation
@@ -38,6 +40,8 @@ __all__ = [
     "Windows",
     "as_operator",
     "frame_blocks",
+    "frequencies",
+    "plane_waves",
     "set_tensors",
     "tensors_named",
     "with_tensors",
