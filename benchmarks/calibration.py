@@ -1,8 +1,7 @@
 """`calibrate` on measured and simulated data. The parts "scans" and "race" need cdtools-py. Times are CPU seconds."""
 
 import argparse
-import multiprocessing
-import resource
+import statistics
 import time
 import warnings
 
@@ -163,24 +162,47 @@ def ring(rng):
         print_row(label, *cells, hpr.Status(int(solution.status)).name, f"{distance(found[-1], found[0]):.2f}")
 
 
-def _peak(b, op):
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    hpr.calibrate(b, op, ALL)
-    return (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) * 1024
+def modes(rng, trials=5):
+    errors, powers = {}, []
+    for _ in range(trials):
+        case, truth, x = cases.mixed_scan(rng)
+        op, solution = hpr.calibrate(case.b, case.op, ["probe"], modes=3)
+        found = {
+            "the solver, with the modes given": hpr.HuberL12PR().solve(case.b, truth).x,
+            "`calibrate`, with the modes given": hpr.calibrate(case.b, truth, ["gains"])[1].x,
+            "`calibrate(modes=3)`, from a constant": solution.x,
+            "`calibrate` with one mode": hpr.calibrate(case.b, case.op, ["probe"])[1].x,
+        }
+        for label, estimate in found.items():
+            errors.setdefault(label, []).append(cases.scan_error(estimate, x))
+        powers.append(op.probe.abs().square().sum((1, 2)) / op.probe.norm() ** 2)
+    print_header(f"of {trials} scans", "median error", "worst", "worst ratio to the better with the modes given")
+    table = torch.tensor(list(errors.values()))
+    for label, row in zip(errors, table, strict=True):
+        print_row(label, f"{row.median():.4f}", f"{row.max():.4f}", f"{(row / table[:2].amin(0)).max():.2f}")
+    print_header("share of the power", "first mode", "second", "third")
+    for label, shares in zip(("least", "most"), torch.stack(powers).aminmax(dim=0), strict=True):
+        print_row(label, *(f"{share:.3f}" for share in shares))
 
 
-def memory(rng):
-    print_header("patterns", "data (MB)", "peak above the data (MB)", "ratio")
-    for count in (24, 76):
-        case, _ = cases.rough_scan(rng, count, width=64)
-        # A fork of a fresh server has not inherited this process's peak.
-        with multiprocessing.get_context("forkserver").Pool(1) as pool:
-            peak = pool.apply(_peak, (case.b, case.op))
-        print_row(str(len(case.b)), f"{case.b.nbytes / 1e6:.0f}", f"{peak / 1e6:.0f}", f"{peak / case.b.nbytes:.1f}")
+def binned(rng, trials=5, side=64):
+    errors, trusted = {}, {}
+    for _ in range(trials):
+        x, fine = cases.specimen((side, side), 2.0, rng), hpr.CodedDiffraction.random((side, side), 24, rng)
+        op = hpr.Binned(fine, 2)
+        b = cases.with_zingers(op.intensity(x), rng, 0.05)
+        spread = b.repeat_interleave(2, -1).repeat_interleave(2, -2) / 4
+        for label, given in {"`Binned`": (b, op), "each reading spread over its 4 pixels": (spread, fine)}.items():
+            solution = hpr.HuberL12PR().solve(*given)
+            errors.setdefault(label, []).append(float(hpr.relative_error(solution.x, x, ndim=2)))
+            trusted[label] = trusted.get(label, 0) + int(solution.trusted)
+    print_header("24 masks, binned 2 × 2, 5% zingers", "median error", "worst", "trusted")
+    for label, row in errors.items():
+        print_row(label, statistics.median(row), max(row), f"{trusted[label]} of {trials}")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scans, race, microscopes, simulated, patterns, ring, memory)}
+    parts = {part.__name__: part for part in (scans, race, microscopes, simulated, patterns, ring, modes, binned)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--seed", type=int, default=100)

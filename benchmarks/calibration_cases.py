@@ -146,9 +146,9 @@ def counted(clean, rng, photons=1e3):
     return torch.poisson(clean * (photons / clean.mean()), rng)
 
 
-def with_zingers(b, rng):
+def with_zingers(b, rng, share=0.01):
     height, place = torch.rand(2, *b.shape, generator=rng)
-    return torch.where(place < 0.01, height * b.max(), b)
+    return torch.where(place < share, height * b.max(), b)
 
 
 def misfit(predicted, b, valid=None):

@@ -49,9 +49,8 @@ class Patterns:
         if isinstance(self.source, Readings):
             block: Block = self.source.frames(rows)
             shape = (len(rows), self.size)
-            return block.but(roots=None).amplitudes.view(shape), None if block.valid is None else block.valid.reshape(
-                shape
-            )
+            valid = None if block.valid is None else block.valid.reshape(shape)
+            return block.but(roots=None).amplitudes.view(shape), valid
         amplitudes, valid = self.source
         return amplitudes.index_select(0, rows), None if valid is None else valid.index_select(0, rows).to(amplitudes)
 

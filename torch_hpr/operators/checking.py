@@ -218,7 +218,7 @@ def _as_matrices(op: Operator) -> DenseOperator:
     """One matrix a sample, from which samples can be chosen whatever `forward` does to each."""
     size = math.prod(op.signal_shape)
     units = torch.eye(size, dtype=op.dtype, device=op.device).reshape(size, 1, *op.signal_shape)
-    return DenseOperator(op(units.expand(-1, op._batch_size, *op.signal_shape)).permute(1, 2, 0), op.signal_shape)
+    return DenseOperator(op(units.expand(-1, op._batch_size or 1, *op.signal_shape)).permute(1, 2, 0), op.signal_shape)
 
 
 def _is_adjoint(forward: Function, adjoint: Function, x: Tensor) -> bool:
