@@ -92,7 +92,7 @@ def rough_scan(rng, count=12, width=32, step=5):
 
 
 def mixed_scan(rng, count=12, width=32, step=5, powers=(0.7, 0.2, 0.1)):
-    """The case with a constant probe, the true operator and the object. The modes are random aberrations of one beam."""
+    """The case with a constant probe, the true operator and x. The modes are random aberrations of one beam."""
     axis = (torch.arange(width) - width / 2) / (width / 3)
     rows, columns = axis[:, None].expand(-1, width), axis.expand(width, -1)
     squares = rows**2 + columns**2
@@ -110,7 +110,7 @@ def mixed_scan(rng, count=12, width=32, step=5, powers=(0.7, 0.2, 0.1)):
 
 
 def scan_error(estimate, x, rim=16, reach=4):
-    """Inside the rim, and up to what a refined probe leaves open: a factor, a phase ramp and a shift by whole pixels."""
+    """Inside the rim, and up to what a refined probe leaves open: a factor, a phase ramp and whole pixels of shift."""
     x, errors = x[rim:-rim, rim:-rim], []
     for shift in torch.cartesian_prod(*[torch.arange(-reach, reach + 1)] * 2).tolist():
         moved = estimate.roll(shift, (0, 1))[rim:-rim, rim:-rim]

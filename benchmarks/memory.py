@@ -111,7 +111,7 @@ def peaks(op, refine, folder, store, calls):
 
 
 def many_frames(instrument, arguments):
-    """`calibrate` and `solve` include the verdict. A tensor is float32 and counts towards the peak. Files are uint16."""
+    """`calibrate` and `solve` include the verdict. A tensor is float32 and counts. Files are uint16."""
     rng, calls = torch.Generator().manual_seed(0), [call for call in CALLS if call in arguments.calls]
     op, refine = instrument(rng)
     print_header(instrument.__name__, "as float32 (MB)", "4 × that + 200", *(f"`{call}`" for call in calls))

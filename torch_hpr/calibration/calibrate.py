@@ -37,6 +37,7 @@ class _Refined(NamedTuple):
     losses: list[float]
     at_rest: bool
     tensors: list[Tensor]
+    focus: Tensor | None
 
 
 def calibrate(
@@ -101,12 +102,12 @@ def calibrate(
 def _with_refined_tensors(
     arguments: Arguments, names: list[str], gains: bool, modes: int, on_pass: _OnPass
 ) -> tuple[Operator, Solution]:
-    op, x, losses, at_rest, tensors = _refine(arguments, names, gains, modes, on_pass)
+    op, x, losses, at_rest, tensors, focus = _refine(arguments, names, gains, modes, on_pass)
     windows = _windows_for(arguments, names)
     solution = _solved(arguments, op, x) if windows is None else assess(x, arguments.b, op, arguments.valid)
     status = Status(int(solution.status))
     if windows is not None and windows.name in names:
-        status = _hidden_mistake(arguments, solution, windows.name, modes, on_pass) or status
+        status = _hidden_mistake(arguments, solution, windows.name, modes, focus, on_pass) or status
     # The verdict takes the operator for known, and so has not counted what was fitted in it.
     if status <= Status.NOT_CONVERGED and arguments.are_too_few_for(solution.x, tensors):
         status = Status.UNDERDETERMINED
@@ -123,13 +124,19 @@ def _with_refined_tensors(
 
 
 def _refine(
-    arguments: Arguments, names: list[str], gains: bool, modes: int, on_pass: _OnPass, patience: int | None = None
+    arguments: Arguments,
+    names: list[str],
+    gains: bool,
+    modes: int,
+    on_pass: _OnPass,
+    patience: int | None = None,
+    focus: Tensor | None = None,
 ) -> _Refined:
     windows, detector = _windows_for(arguments, names), arguments.detector()
     if windows is None:
         schedules = [Schedule(model, detector.anew(), on_pass) for model in _autograd_starts(arguments, names)]
     else:
-        model = _windowed_start(arguments, windows, detector, names)
+        model, focus = _windowed_start(arguments, windows, detector, names, focus)
         # Given modes that were alike have been merged, and are found anew.
         modes = max(modes, arguments.optics._modes or 1)
         is_complete = model.window.shape == windows.window.shape and modes == (arguments.optics._modes or 1)
@@ -140,7 +147,7 @@ def _refine(
     at_rest = schedule.finish(gains)
     x, tensors = schedule.result()
     op, x = arguments.fitted(x, tensors, schedule.detector)
-    return _Refined(op, x, schedule.passes.losses, at_rest, list(tensors.values()))
+    return _Refined(op, x, schedule.passes.losses, at_rest, list(tensors.values()), focus)
 
 
 def _windows_for(arguments: Arguments, names: list[str]) -> Windows | None:
@@ -159,29 +166,34 @@ def _solved(arguments: Arguments, op: Operator, x: Tensor) -> Solution:
     return HuberL12PR(domain=arguments.domain).solve(b, op, valid, x)
 
 
-def _hidden_mistake(arguments: Arguments, solution: Solution, window: str, modes: int, on_pass: _OnPass) -> Status:
+def _hidden_mistake(
+    arguments: Arguments, solution: Solution, window: str, modes: int, focus: Tensor | None, on_pass: _OnPass
+) -> Status:
     """One that the refined window or the background has absorbed, or `SUCCESS`."""
+    failed = int(solution.status) in (Status.POOR_FIT, Status.LOW_CONTRAST, Status.AMBIGUOUS)
 
     def left_by(b: Tensor, optics: Operator, valid: Tensor) -> float:
         trial = Arguments.of(b, optics, valid, arguments.domain)
-        op, x, *_ = _refine(trial, [window], False, modes, on_pass, _TRIAL_PATIENCE)
+        # The focus follows from the geometry, so one that led to a good fit serves the squared readings too.
+        op, x, *_ = _refine(trial, [window], False, modes, on_pass, _TRIAL_PATIENCE, None if failed else focus)
         inputs = read_fitted(b, op, valid, x, arguments.domain)
         assert inputs.x0 is not None
         return float(unexplained(inputs.problem, inputs.x0))
 
     # Amplitudes can fit as closely as measured intensities do, so no verdict rules them out.
-    failed = int(solution.status) in (Status.POOR_FIT, Status.LOW_CONTRAST, Status.AMBIGUOUS)
     return mistake_despite(left_by, arguments.inputs.problem, geometry=failed)
 
 
-def _windowed_start(arguments: Arguments, windows: Windows, detector: DetectorFit, names: list[str]) -> WindowModel:
+def _windowed_start(
+    arguments: Arguments, windows: Windows, detector: DetectorFit, names: list[str], focus: Tensor | None
+) -> tuple[WindowModel, Tensor | None]:
     window = windows.window.detach().to(torch.promote_types(arguments.unit.dtype, torch.complex64))
     if windows.name in names and not windows.spectral and bool((window == window[..., :1, :1]).all()):
         # A constant probe is no guess, and has no scale to keep. With the light of a pattern, x is about 1.
         light = detector.typical().intensity.mean() * arguments.unit / (arguments.optics._modes or 1)
         window = torch.full_like(window, float(light.sqrt()) or 1)
     given = replace(windows, window=window, corners=windows.corners.detach())
-    return starting_model(given, detector, names, arguments.domain)
+    return starting_model(given, detector, names, arguments.domain, focus)
 
 
 def _autograd_starts(arguments: Arguments, names: list[str]) -> list[AutogradModel]:

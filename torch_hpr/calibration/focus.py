@@ -44,8 +44,13 @@ _DARK = 0.05
 _Defocus = tuple[float, float]
 
 
-def starting_model(given: Windows, detector: DetectorFit, names: Collection[str], domain: str) -> WindowModel:
-    """A flat x under the most promising window. It also starts the background of `detector`."""
+def starting_model(
+    given: Windows, detector: DetectorFit, names: Collection[str], domain: str, focus: Tensor | None = None
+) -> tuple[WindowModel, Tensor | None]:
+    """A flat x under the most promising window, and the best focus. It also starts the background of `detector`.
+
+    A focus is a phase factor on the frequencies of a pattern. One that is given spares the search.
+    """
     refined = given.name in names
     window = distinct(given.window) if refined else given.window
     window, image = window / window.abs().max(), given.shared(window.new_ones(given.shape))
@@ -65,12 +70,14 @@ def starting_model(given: Windows, detector: DetectorFit, names: Collection[str]
         image = tilted(image, _off_centre(dominant(window), modulus))
     # Several modes come from an earlier fit, and no single focus could stand for them.
     if refined and window.ndim == 2:
-        window = _best_window(given, window, image, modulus, detector)
-    return WindowModel(given, window, image, names, domain)
+        window, focus = _best_window(given, window, image, modulus, detector, focus)
+    return WindowModel(given, window, image, names, domain), focus
 
 
-def _best_window(given: Windows, window: Tensor, image: Tensor, modulus: Tensor, detector: DetectorFit) -> Tensor:
-    """`window`, or a clearly better one that has the modulus of the typical pattern."""
+def _best_window(
+    given: Windows, window: Tensor, image: Tensor, modulus: Tensor, detector: DetectorFit, focus: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    """`window`, or a clearly better one that has the modulus of the typical pattern. And the focus that was tried."""
     rows = from_the_middle(given.corners)[:_TRIAL_PATTERNS]
     corners = given.patches.corners[rows]
     (top, left), (bottom, right) = corners.amin(0).tolist(), corners.amax(0).tolist()
@@ -81,13 +88,16 @@ def _best_window(given: Windows, window: Tensor, image: Tensor, modulus: Tensor,
     def trial(window: Tensor) -> Passes:
         return Passes(WindowModel(few, window, image, [given.name], "complex"), detector.anew())
 
+    def defocused(phase: Tensor) -> Tensor:
+        return fftshift(ifft2(modulus * phase, norm="ortho")) if given.is_far_field else window * fftshift(phase)
+
     if given.transfer is not None:
         found = ifft2(fft2(modulus) * given.transfer.conj())
-    elif given.is_far_field:
-        found = _best_focus(modulus, lambda phase: fftshift(ifft2(modulus * phase, norm="ortho")), trial)
     else:
-        found = _best_focus(modulus, lambda phase: window * fftshift(phase), trial)
-    return found if _final_loss(trial(found)) < _CLEARLY_BETTER * _final_loss(trial(window)) else window
+        focus = _best_focus(modulus, lambda phase: trial(defocused(phase))) if focus is None else focus
+        found = defocused(focus)
+    is_better = _final_loss(trial(found)) < _CLEARLY_BETTER * _final_loss(trial(window))
+    return found if is_better else window, focus
 
 
 def _bright_field_level(windows: Windows, detector: DetectorFit) -> Tensor:
@@ -106,8 +116,8 @@ def _off_centre(probe: Tensor, spectrum: Tensor) -> Tensor:
     return 2 * math.pi * shift / spectrum.new_tensor(spectrum.shape)
 
 
-def _best_focus(spectrum: Tensor, defocused: Callable[[Tensor], Tensor], trial: Callable[[Tensor], Passes]) -> Tensor:
-    """The window that best foretells each pattern from those before it, so that a wider one has no advantage."""
+def _best_focus(spectrum: Tensor, trial: Callable[[Tensor], Passes]) -> Tensor:
+    """The one that best foretells each pattern from those before it, so that a wider window has no advantage."""
     power = squared_modulus(spectrum)
     offsets = []
     for axis, frequencies in enumerate(angular_frequencies(spectrum)):
@@ -117,13 +127,13 @@ def _best_focus(spectrum: Tensor, defocused: Callable[[Tensor], Tensor], trial: 
     mean_square = float(ratio(((down + across) * power).sum(), power.sum())) or 1.0
     losses: dict[_Defocus, float] = {}
 
-    def window_at(defocus: _Defocus) -> Tensor:
-        return defocused(torch.exp(1j / mean_square * (defocus[0] * down + defocus[1] * across)))
+    def phase_at(defocus: _Defocus) -> Tensor:
+        return torch.exp(1j / mean_square * (defocus[0] * down + defocus[1] * across))
 
     def best_of(candidates: Iterable[_Defocus]) -> _Defocus:
         for defocus in candidates:
             if defocus not in losses:
-                losses[defocus] = trial(window_at(defocus)).plain(1, BOLD.damping)
+                losses[defocus] = trial(phase_at(defocus)).plain(1, BOLD.damping)
         return min(losses, key=losses.__getitem__)
 
     most = _WIDEST_SPREAD * min(spectrum.shape) * math.sqrt(mean_square) / 2
@@ -134,7 +144,7 @@ def _best_focus(spectrum: Tensor, defocused: Callable[[Tensor], Tensor], trial: 
         best = best_of((size, -size) for size in signed)
     for factors in _REFINEMENTS:
         best = best_of((best[0] * rows, best[1] * columns) for rows, columns in factors)
-    return window_at(best)
+    return phase_at(best)
 
 
 def _sizes_up_to(most: float) -> list[float]:
