@@ -7,7 +7,7 @@ from torch.testing import assert_close
 import torch_hpr as hpr
 from tests.operators.test_contract import normal
 from tests.operators.test_frames import assert_frames_match
-from torch_hpr.operators import as_operator, checking, frame_blocks
+from torch_hpr.operators import Detected, as_operator, checking, frame_blocks
 
 
 class Scan(hpr.Operator):
@@ -72,6 +72,18 @@ def test_frames_that_disagree_with_forward(scan):
     assert (op._frames(), op._neighbouring_frames(4), op._rearranged(torch.eye(2))) == (None, None, None)
     with pytest.raises(ValueError, match="those frames of forward"):
         as_operator(Stating(*arguments))
+
+
+def test_gains_keep_the_hooks_of_their_operator(scan, rng, monkeypatch):
+    def adjoint_frames(self, z, frames):
+        return torch.func.vjp(lambda v: self.forward_frames(v, frames), x)[1](z)[0]
+
+    monkeypatch.setattr(Scan, "adjoint_frames", adjoint_frames)
+    (optics, x), frames = scan, torch.tensor([7, 2])
+    op, z = Detected(optics, torch.arange(1.0, 26), torch.ones(8, 8)), normal(rng, 2, 8, 8, dtype=torch.complex64)
+    assert_close(op.forward_frames(x, frames), op(x)[frames])
+    assert_close((op.adjoint_frames(z, frames).conj() * x).sum(), (z.conj() * op(x)[frames]).sum(), rtol=1e-4, atol=0)
+    assert_close(op.with_frame_places(op.frame_places()[frames], frames).intensity(x), op.intensity(x)[frames])
 
 
 def test_geometry_cures(scan):

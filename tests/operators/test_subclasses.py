@@ -95,13 +95,15 @@ def test_a_built_in_operator_is_not_tried(rng, monkeypatch):
     assert as_operator(op) is op
 
 
-@pytest.mark.parametrize("patch", ["hook", "pre-hook", "attribute", "inside"])
+@pytest.mark.parametrize("patch", ["hook", "pre-hook", "attribute", "inside", "call"])
 def test_one_object_may_be_changed_too(patch, rng):
     op = hpr.CodedDiffraction(normal(rng, 3, 4, 6))
     if patch == "pre-hook":
         op.register_forward_pre_hook(lambda _, inputs: inputs[0].flip(-1))
     elif patch == "attribute":
         op.forward = lambda x, plain=op.forward: 2j * plain(x)
+    elif patch == "call":
+        op = type("Mine", (type(op),), {"__call__": lambda self, x: 3 * self.forward(x)})(op.masks)
     else:
         op.register_forward_hook(lambda _, inputs, z: 3 * z)
     if patch == "inside":
@@ -211,6 +213,10 @@ def test_an_intensity_that_would_be_ignored_is_refused(rng):
     for method in (hpr.HuberL12PR(), hpr.UnrolledHPR(2), hpr.baselines.m_rwf, hpr.calibrate):
         with pytest.raises(ValueError, match=r"intensity.*Incoherent.*Binned"):
             method(b, op)
+    op = hpr.CodedDiffraction(op.masks)
+    op.intensity = lambda x, plain=op.intensity: plain(x) + 1
+    with pytest.raises(ValueError, match="overrides intensity"):
+        hpr.DataTerm(b, op)
 
 
 class Amplified(hpr.CodedDiffraction):

@@ -24,7 +24,9 @@ def is_built_in(op: Operator) -> bool:
 
 
 def is_patched(op: Operator) -> bool:
-    """Whether this one object has a `forward` or a forward hook of a user's."""
+    """Whether a user changed what a call gives, other than by the `forward` of a class: on the object, or around it."""
+    if not is_ours(type(op)) and type(op).__call__ is not Operator.__call__:
+        return True
     hooks = [*op._forward_hooks.values(), *op._forward_pre_hooks.values()]
     return "forward" in op.__dict__ or not all(is_ours(hook) for hook in hooks)
 
@@ -32,6 +34,11 @@ def is_patched(op: Operator) -> bool:
 def author_of(op: Operator, name: str) -> type[Operator]:
     """The class that defines a method. One that is set on the object counts as defined by its class."""
     return next(kind for kind in type(op).__mro__ if name in vars(kind) or name in vars(op))
+
+
+def is_overridden(op: Operator, name: str) -> bool:
+    """Whether a user wrote a method, in a class or on the object."""
+    return name in vars(op) or not is_ours(author_of(op, name))
 
 
 def predates_forward(op: Operator, name: str) -> bool:

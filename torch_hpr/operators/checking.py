@@ -15,6 +15,7 @@ from .ancestry import (
     built_in_ancestor,
     is_built_in,
     is_ours,
+    is_overridden,
     is_patched,
     of_frames,
     predates_forward,
@@ -43,11 +44,7 @@ def checked(op: Operator) -> Operator:
     if is_built_in(op):
         return op
     stated = frozenset(name for name in _HOOKS if not is_ours(author_of(op, name)))
-    if (
-        not stated
-        and not is_patched(op)
-        and all(is_ours(author_of(op, n)) for n in ("forward", "adjoint", "intensity"))
-    ):
+    if not (stated or is_patched(op) or any(is_overridden(op, name) for name in ("forward", "adjoint", "intensity"))):
         return op
     # Each sample of a batched operator needs a signal.
     shape = (op._batch_size or 1, *op.signal_shape)
@@ -112,7 +109,7 @@ def _findings(op: Operator, stated: frozenset[str], x: Tensor, y: Tensor) -> Fin
 
 def _can_be_tried_by_hooks(op: Operator, stated: frozenset[str]) -> bool:
     """Whether nothing calls for the whole field: all was written for this `forward`, and is believed."""
-    plain = built_in_ancestor(op) is Operator and is_ours(author_of(op, "intensity"))
+    plain = built_in_ancestor(op) is Operator and not is_overridden(op, "intensity")
     return plain and "forward_frames" in stated and not any(predates_forward(op, name) for name in stated)
 
 
@@ -142,7 +139,7 @@ def _check_linear(op: Operator, forward: Function, x: Tensor, y: Tensor, field: 
 
 
 def _check_intensity(op: Operator, part: Operator, x: Tensor) -> None:
-    if is_ours(author_of(op, "intensity")):
+    if not is_overridden(op, "intensity"):
         return
     if not _equal(torch.as_tensor(part.intensity(x)), built_in_ancestor(op).intensity(part, x)):
         raise ValueError(

@@ -45,6 +45,19 @@ class Detected(Wrapper):
     def intensity(self, x: TensorLike) -> Tensor:
         return super().intensity(x) + self.background
 
+    def forward_frames(self, x: Tensor, frames: FrameIndex) -> Tensor:
+        return self.optics.forward_frames(x, frames) * self._factors(frames)
+
+    def adjoint_frames(self, z: Tensor, frames: FrameIndex) -> Tensor:
+        return self.optics.adjoint_frames(z * self._factors(frames), frames)
+
+    def frame_places(self) -> Tensor | None:
+        return self.optics.frame_places()
+
+    def with_frame_places(self, places: Tensor, frames: Tensor) -> "Detected | None":
+        optics = self.optics.with_frame_places(places, frames)
+        return None if optics is None else Detected(optics, self._gains_of(frames), self.background)
+
     def _factors(self, frames: FrameIndex | None = None) -> Tensor:
         """The gains on the field of these frames, or of all."""
         gains = self._gains_of(frames)
