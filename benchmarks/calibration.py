@@ -1,11 +1,17 @@
-"""`calibrate` on measured and simulated data. The parts "scans" and "race" need cdtools-py. Times are CPU seconds."""
+"""`calibrate` on measured and simulated data. Times are CPU seconds.
+
+The part "scans" needs cdtools-py, and "race" needs that and ptychi.
+"""
 
 import argparse
 import statistics
 import time
 import warnings
+from itertools import islice
+from unittest import mock
 
 import calibration_cases as cases
+import calibration_ptychi
 import cdtools_peer
 import torch
 from calibration_cases import misfit
@@ -13,12 +19,17 @@ from common import print_header, print_row
 from torch.fft import fft2, fftshift, ifft2, ifftshift
 
 import torch_hpr as hpr
+from torch_hpr.core import Passes
+from torch_hpr.data.field import intensity
 from torch_hpr.operators import Detected
 from torch_hpr.solver.single_pattern import distance
 
 ALL = ("probe", "positions", "gains")
 # (epochs, learning rate, batch size): the best of the schedules that were tried on these very data.
 PEER = {"star": [(14, 0.02, 10), (6, 0.005, 10)], "P25": [(50, 0.04, 10), (25, 0.005, 50)]}
+# Likewise for pty-chi, which takes the far field only.
+PTYCHI = {"method": "LSQML", "batch_size": 10}
+PTYCHI_EPOCHS = 10
 HELD_OUT_EVERY = 10
 
 
@@ -65,16 +76,47 @@ def scans(rng):
             print_row(name, label, *(f"{score:.4f}" for score in (clean, held_out(method, case), moved)))
 
 
+def our_progress(case):
+    """The misfit and the seconds after each pass over all patterns, and last those of the whole call."""
+    rows, plain, start = [], Passes.plain, time.process_time()
+
+    def scored(passes, count, damping):
+        nonlocal start
+        loss, now, detector = plain(passes, count, damping), time.process_time(), passes.detector
+        if detector.patterns.count == len(case.b):
+            errors = total = 0.0
+            for some in torch.arange(len(case.b)).split(16):
+                measured, valid = detector.patterns.read(some)
+                model = (intensity(passes.model.fields(some)) * detector.gains[some] + detector.background).sqrt()
+                errors += float(((model - measured) * (1 if valid is None else valid)).square().sum())
+                total += float(measured.square().sum())
+            rows.append(((errors / total) ** 0.5, now - start))
+            start += time.process_time() - now
+        return loss
+
+    with mock.patch.object(Passes, "plain", scored):
+        op, solution = hpr.calibrate(case.b, case.op, ALL, case.valid)
+    seconds = time.process_time() - start
+    return [*rows, (misfit(op.intensity(solution.x), case.b, case.valid), seconds)]
+
+
 def race(rng):
-    print_header("scan", "method", "misfit", "seconds")
+    print_header("scan", "method", "misfit", "seconds", "our fit is there after")
     for name, case in (("star", cases.star()), ("P25", cases.p25())):
-        methods = {"`calibrate`": ours}
-        for share in (1, 0.5, 0.25):
+        progress = our_progress(case)
+        results = {"`calibrate`, the fit": progress[-2], "`calibrate`, with its verdict": progress[-1]}
+        for share in (1, 0.5):
             stages = [(round(share * epochs), *rest) for epochs, *rest in PEER[name]]
-            methods[f"cdtools, {sum(stage[0] for stage in stages)} epochs"] = peer(name, stages)
-        for label, method in methods.items():
-            *_, predicted, seconds = method(case)
-            print_row(name, label, f"{misfit(predicted, case.b, case.valid):.4f}", f"{seconds:.1f}")
+            *_, predicted, seconds = peer(name, stages)(case)
+            label = f"cdtools, {sum(stage[0] for stage in stages)} epochs"
+            results[label] = misfit(predicted, case.b, case.valid), seconds
+        if case.near_field is None:
+            epochs = calibration_ptychi.epochs(case.b, case.op, **PTYCHI)
+            predicted, seconds = next(islice(epochs, PTYCHI_EPOCHS - 1, None))
+            results[f"pty-chi, {PTYCHI_EPOCHS} epochs"] = misfit(predicted, case.b), seconds
+        for label, (score, seconds) in results.items():
+            there = next((f"{when:.1f}" for ours, when in progress if ours <= score), "never")
+            print_row(name, label, f"{score:.4f}", f"{seconds:.1f}", "" if "calibrate" in label else there)
 
 
 def sequential_projections(case, passes=10):
