@@ -39,6 +39,12 @@ def fits_as_amplitudes(problem: Problem, x: Tensor, left: Tensor) -> Tensor:
     def squared(block: Block, level: Tensor) -> Block:
         return block.with_b(ratio(block.b.clamp(min=0).square(), level))
 
+    if trial_size(problem) < problem.length and not problem.is_one_block:
+        # On all of a large scan the trial takes longer than the fit did, so a few frames are asked first.
+        b, op, valid = _few_frames(problem)
+        hopeful = _left_by(b.clamp(min=0).square(), op, valid, problem.domain) < _left_by(b, op, valid, problem.domain)
+        if not bool(hopeful.any()):
+            return hopeful
     typical = median(problem.picked_b())
     cured = problem.changed(squared, typical.clamp(min=0).square() / typical.clamp(min=problem.eps))
     return _is_cure(unexplained(cured, trial_fit(cured, x, x != 0)), problem, x, x != 0, left)
