@@ -107,8 +107,8 @@ class Passes:
 
 
 def has_batches(problem: Problem) -> bool:
-    """Whether the operator is a probe or a pupil on patches, as :func:`fit_in_batches` needs."""
-    return problem.op._detection()[0]._windows() is not None
+    """Whether there are many frames, from a probe or a pupil on patches, as :func:`fit_in_batches` needs."""
+    return not problem.is_one_block and problem.op._detection()[0]._windows() is not None
 
 
 def fit_in_batches(problem: Problem, x: Tensor, monitor: Monitor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common import Rows, inner, squared_length
-from ..core import Monitor, Schedule, iterate, step
+from ..core import Monitor, Schedule, fit_in_batches, iterate, step
 from ..data import Neighbours, Problem, Weights, amplitudes, frozen_weights, new_dual, picked_field
 from ..ops import robust_deviation
 
@@ -73,6 +73,13 @@ def find_basin(problem: Problem, x: Tensor, smoothed: int, monitor: Monitor) -> 
     state = _State(x, x, new_dual(problem), field, field * 0, _CLIP * scale, zero + torch.inf, zero, zero > 0)
     state = iterate(_Search(problem, smoothed), state, monitor)
     return Basin(state.x, state.calm)
+
+
+def basin_in_batches(problem: Problem, x: Tensor, monitor: Monitor) -> Basin:
+    """Among many frames, a pass of steps on a few at a time does the work of many steps on all, and needs no dual."""
+    rows = torch.arange(len(problem), device=problem.device).split(1)
+    fits = [fit_in_batches(problem.take(row), x[row], monitor) for row in rows]
+    return Basin(torch.cat(fits), problem.full(1) > 0)
 
 
 @dataclass(frozen=True)

@@ -45,11 +45,14 @@ class Chooser:
         return update_where(~fit.sparse & ~fit.structured, self._review_dense, problem, fit)
 
     def other_residual(self, problem: Problem, fit: Fit) -> Fit:
-        return refit(problem, fit.but(amplitude=~fit.amplitude), self.tol, self.monitor)
+        return self._refit(problem, fit.but(amplitude=~fit.amplitude))
 
     def last_fit(self, problem: Problem, fit: Fit) -> Fit:
         finish = partial(polish, tol=self.tol, lenient=self.tol_is_default, monitor=self.monitor)
         return update_where(unexplained(problem, fit.x, fit.background) < HOPELESS, finish, problem, fit)
+
+    def _refit(self, problem: Problem, fit: Fit) -> Fit:
+        return refit(problem, fit, self.tol, self.tol_is_default, self.monitor)
 
     def _is_noisy(self, problem: Problem, fit: Fit) -> Tensor:
         """Whether the residual can tell anything about noise."""
@@ -58,7 +61,7 @@ class Chooser:
 
     def _residual(self, problem: Problem, fit: Fit) -> Fit:
         """Fit the amplitudes, which converge sooner. The intensities give the background, and suit additive noise."""
-        fit, known_level = refit(problem, fit, self.tol, self.monitor), fit.background != 0
+        fit, known_level = self._refit(problem, fit), fit.background != 0
         undecided = fit.amplitude & self._is_noisy(problem, fit)
         if not bool(undecided.any()):
             return fit
@@ -97,7 +100,7 @@ class Chooser:
         sparse = keep_significant(problem, dense)
         left, before = (unexplained(problem, fit.x, fit.background) for fit in (sparse, dense))
         promising = left < _AS_WELL * before
-        sparse = update_where(promising, partial(refit, tol=self.tol, monitor=self.monitor), problem, sparse)
+        sparse = update_where(promising, self._refit, problem, sparse)
         return sparse.unless(~promising | sparse.evidence(problem).leaves_signal_out(), dense)
 
 

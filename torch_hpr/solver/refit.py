@@ -122,12 +122,12 @@ def accept_exact(problem: Problem, fit: Fit) -> Fit:
     return fit.but(deviation=deviation, alpha=alpha, settled=yes, converged=yes)
 
 
-def refit(problem: Problem, fit: Fit, tol: float, monitor: Monitor) -> Fit:
-    """Take turns at updating the model and descending under it, until the model settles."""
+def refit(problem: Problem, fit: Fit, tol: float, lenient: bool, monitor: Monitor) -> Fit:
+    """Take turns at updating the model and descending under it, until the model settles. See `polish`."""
     fit = fit.but(settled=torch.zeros_like(fit.settled), deviation=torch.full_like(fit.deviation, torch.inf))
     for _ in range(_ROUNDS):
         before = fit
-        fit = update_where(~fit.settled, partial(_round, tol=tol, monitor=monitor), problem, fit)
+        fit = update_where(~fit.settled, partial(_round, tol=tol, lenient=lenient, monitor=monitor), problem, fit)
         if fit is before:
             break
     return fit
@@ -154,7 +154,7 @@ def is_exact(problem: Problem, fit: Fit, tol: float) -> Tensor:
     return fit.deviation <= exact_level(problem, min(tol, LOOSEST_EXACT_TOL))
 
 
-def _round(problem: Problem, fit: Fit, tol: float, monitor: Monitor) -> Fit:
+def _round(problem: Problem, fit: Fit, tol: float, lenient: bool, monitor: Monitor) -> Fit:
     new = update_where(fit.sparse, keep_significant, problem, _with_new_noise_model(problem, fit))
     changes = (new.support != fit.support).sum(-1, keepdim=True)
     steady = (new.deviation > _STEADY * fit.deviation) & (
@@ -165,7 +165,7 @@ def _round(problem: Problem, fit: Fit, tol: float, monitor: Monitor) -> Fit:
     new = _descend(problem, new, fine, monitor)
     return new.but(
         settled=steady | fit.structured | is_exact(problem, new, tol),
-        converged=new.converged & (fine <= max(tol, problem.eps)),
+        converged=new.converged & ((fine <= max(tol, problem.eps)) | (fit.structured & lenient)),
     )
 
 

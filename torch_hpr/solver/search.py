@@ -8,7 +8,16 @@ import torch
 from torch import Tensor
 
 from .._common import Rows, update_where
-from ..core import Monitor, anchors, at_measured_level, flat_start, resembles_flat, sparse_start, spectral_start
+from ..core import (
+    Monitor,
+    anchors,
+    at_measured_level,
+    flat_start,
+    has_batches,
+    resembles_flat,
+    sparse_start,
+    spectral_start,
+)
 from ..data import Problem, dark_level, unexplained
 from ..metrics import relative_error
 from ..ops import median, speckle_quantile
@@ -81,6 +90,7 @@ class Attempt:
         explore: Whether to look for the basin, or None to do so if the residual of the start has structure.
         suits: The samples that it is for, given their best result so far.
         smoothed: The iterations for which x is kept smooth while the basin is looked for.
+        in_batches: Whether it is looked for by steps on a few frames at a time.
     """
 
     start: Start
@@ -88,6 +98,7 @@ class Attempt:
     explore: bool | None
     suits: Callable[[Problem, Candidate], Tensor]
     smoothed: int = 0
+    in_batches: bool = False
 
 
 Follow = Callable[[Attempt, Task], Candidate]
@@ -192,6 +203,8 @@ def _attempts(task: Task, sparsity: int | None) -> Iterator[Attempt]:
     if task.x0 is not None:
         yield from (Attempt(given, False, False, dense), Attempt(given, True, False, scarce))
     yield from (Attempt(anchored(rank), True, False, scattered) for rank in ranks[:1])
+    if has_batches(task.problem):
+        yield Attempt(likelier, False, True, dense, in_batches=True)
     yield Attempt(likelier, False, None, dense, _SHORT_SMOOTHING)
     yield Attempt(likelier, False, True, stuck, _LONG_SMOOTHING)
     yield from (Attempt(anchored(rank), True, True, scattered) for rank in ranks[:1])

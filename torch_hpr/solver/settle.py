@@ -58,6 +58,8 @@ _PROGRESS = 0.95
 _PATIENCE = 20
 # A dense run waits for so many time constants of the mode that it moves along.
 _TIME_CONSTANTS = 6
+# A brief run makes so many steps, which level out what steps on batches of frames have left uneven.
+_BRIEF = 10
 # No run waits longer than this.
 _MOST_PATIENCE = 150
 # A run is at rest once a step moves the field by less than this share of the deviation.
@@ -90,12 +92,15 @@ class Run(Rows):
     exact: Tensor
 
 
-def settle(problem: Problem, x: Tensor, sparse: bool, gentle: Tensor, tol: float, monitor: Monitor) -> Run:
+def settle(
+    problem: Problem, x: Tensor, sparse: bool, gentle: Tensor, tol: float, monitor: Monitor, brief: bool = False
+) -> Run:
     """From x until the fit is exact or stops gaining. A sparse run also thresholds, at the level of the noise.
 
     A `gentle` dense run keeps its weights wide, and a gentle sparse one takes short steps while it is far off.
+    A `brief` one starts near its end, and goes on for long only if it may prove exact.
     """
-    method = _Flow(problem, squared_norm(problem) if sparse else None, gentle, tol)
+    method = _Flow(problem, squared_norm(problem) if sparse else None, gentle, tol, brief)
     zero, never = problem.full(0), problem.full(torch.inf)
     run = Run(x, x, zero, zero, zero, never, never, zero, zero > 0)
     return iterate(method, method.paced(run, problem.full(1), problem.full(1), gentle & sparse), monitor)
@@ -109,6 +114,7 @@ class _Flow(Rows):
     squared_norm: Tensor | None
     gentle: Tensor
     tol: float
+    brief: bool
 
     def advance(self, run: Run, elapsed: int, monitor: Monitor) -> tuple[Run, Tensor]:
         problem, x, previous, sparse = self.problem, run.x, run.previous, self.squared_norm is not None
@@ -158,6 +164,8 @@ class _Flow(Rows):
         softest = curvature.sqrt().minimum(torch.where(far, 1, _softest_root(*_directions(problem, x, kept))))
         patience = (_TIME_CONSTANTS / softest).clamp(2 * stride, _MOST_PATIENCE)
         finished = exact | at_rest | (idle >= (patience if self.squared_norm is None else _PATIENCE))
+        if self.brief and elapsed >= _BRIEF:
+            finished = finished | (deviation > _CLOSE)
         run = run.but(deviation=deviation, lowest=torch.where(improved, deviation, run.lowest), idle=idle, exact=exact)
         return self.paced(run, kept, curvature, slow | (searching & self.gentle)), finished
 

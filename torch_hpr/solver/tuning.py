@@ -10,7 +10,7 @@ from .._common import update_where
 from ..core import Monitor, noise
 from ..data import FAR, LOOSEST_EXACT_TOL, Neighbours, Objective, Problem, shot_deviation, spare_share
 from ..ops import mu_for_cutoff
-from .basin import Basin, find_basin
+from .basin import Basin, basin_in_batches, find_basin
 from .choices import Chooser
 from .refit import Fit, accept_exact, first_fit
 from .search import Attempt, Candidate, Task, search
@@ -69,11 +69,14 @@ class Tuner:
         no = zero > 0
         explore = focused if attempt.explore is None else no | attempt.explore
         basin = update_where(explore & (not attempt.sparse), partial(self._find_basin, attempt), problem, Basin(x, no))
-        run = settle(problem, basin.x, attempt.sparse, explore if attempt.sparse else focused, tol, self.monitor)
+        gentle = explore if attempt.sparse else focused
+        run = settle(problem, basin.x, attempt.sparse, gentle, tol, self.monitor, brief=attempt.in_batches)
         end = Candidate(run.x.nan_to_num(0, 0, 0), no | attempt.sparse, focused, no, run.exact, no, zero, zero)
         return _judged_by_structure(problem, end, run.deviation, basin.calm) if bool(focused.any()) else end
 
     def _find_basin(self, attempt: Attempt, problem: Problem, start: Basin) -> Basin:
+        if attempt.in_batches:
+            return basin_in_batches(problem, start.x, self.monitor)
         return find_basin(problem, start.x, attempt.smoothed, self.monitor)
 
 
