@@ -4,7 +4,7 @@ import math
 import sys
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +13,11 @@ import torch
 from .._common import is_out_of_memory
 from ..calibration import calibrate
 from ..io import Array, Intensities
+from ..metrics import align_phase
 from ..operators import Operator
 from ..verdict import Solution, Status, uncertainty
 from .data_flags import Recording
+from .hologram_flags import without_margin
 from .methods import Method, solve_with
 from .refinement import Refinement, set_up_of
 
@@ -38,7 +40,7 @@ class FrameReport:
 
 
 class Batch(NamedTuple):
-    """`refined` is the operator that a refinement found, and `ignored` counts the readings left out, by cause."""
+    """Without any margin. `refined` is what a refinement found, and `ignored` counts readings left out, by cause."""
 
     solution: Solution
     refined: Operator | None
@@ -100,11 +102,15 @@ def _reconstruct(
         refined, solution = calibrate(b, op, method.names, valid, method.domain, progress, modes=method.modes)
     else:
         refined, solution = None, solve_with(method, b, op, valid, progress)
-    if not (mapped or solution.trusted.any()):
-        return Batch(solution, refined, torch.full_like(solution.misfit, math.inf), None, ignored)
-    draws = {} if mapped or b[0].size < _SELF_AVERAGING else {"draws": 1}
-    found = uncertainty(b, refined or op, solution, valid, **draws)
-    return Batch(solution, refined, found.error, found.deviation if mapped else None, ignored)
+    error, deviation = torch.full_like(solution.misfit, math.inf), None
+    if mapped or solution.trusted.any():
+        draws = {} if mapped or b[0].size < _SELF_AVERAGING else {"draws": 1}
+        found = uncertainty(b, refined or op, solution, valid, **draws)
+        error, deviation = found.error, without_margin(found.deviation, op) if mapped else None
+    if (x := without_margin(solution.x, op)) is not solution.x:
+        # The margin has no say in the global phase either.
+        solution = replace(solution, x=align_phase(x, torch.ones_like(x), 2))
+    return Batch(solution, refined, error, deviation, ignored)
 
 
 def frame_reports(batch: Batch, first: int) -> list[FrameReport]:

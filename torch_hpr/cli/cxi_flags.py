@@ -5,6 +5,7 @@ import math
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from .hologram_flags import focus_range, planes_to_focus
 from .operator_flags import given_flags, read_probe, read_support, required_instrument, stated_pixel_size
 
 if TYPE_CHECKING:
@@ -21,24 +22,35 @@ _NEAR_THE_CORNER = 1 / 8
 def add_cxi_flags(parser: argparse.ArgumentParser) -> None:
     about = "A scan needs no other flag if its file is complete. These and --wavelength override the file."
     add = parser.add_argument_group("a CXI file", about).add_argument
-    add("--focus-distance", metavar="LENGTH", help="near field: how far behind the focus the specimen is, or 'inf'")
+    add(
+        "--focus-distance",
+        metavar="LENGTH",
+        help="near field, and holograms: how far behind the focus or point source the specimen is, or 'inf'",
+    )
     add("--detector-distance", metavar="LENGTH", help="from the specimen")
     add("--detector-pixel", metavar="LENGTH", help="the size of the detector's pixels")
 
 
 def instrument_of_measurements(arguments: argparse.Namespace, stored: "Stored") -> "Instrument":
     """From the flags and, if it is CXI, from the file. For such a file it also settles the flags of its layout."""
-    from ..io import is_cxi, split_source
+    import numpy as np
+
+    from ..io import Holograms, is_cxi, split_source
 
     given, own = set(given_flags(arguments)), [name for name in _OWN_FLAGS if getattr(arguments, name) is not None]
     is_scan, is_pattern = given <= _SCAN_FLAGS, "support" in given and given <= {"support", "pixel_size", "wavelength"}
     if not (is_scan or is_pattern) or len(stored.shape) < 2 or not is_cxi(split_source(arguments.measurements)[0]):
-        if own:
+        are_holograms = "distances" in given and not given & {"probe", "positions"}
+        if own := [name for name in own if not (are_holograms and name == "focus_distance")]:
+            holograms = "holograms, or for " * (own[0] == "focus_distance")
             raise ValueError(
-                f"--{own[0].replace('_', '-')} is for a scan in a CXI file. Otherwise pass --pixel-size, that at the "
-                "specimen, and for the near field --distances."
+                f"--{own[0].replace('_', '-')} is for {holograms}a scan in a CXI file. Otherwise pass --pixel-size, "
+                "that at the specimen, and for the near field --distances."
             )
-        return required_instrument(arguments)
+        instrument = required_instrument(arguments)
+        if isinstance(instrument, Holograms) and focus_range(arguments.distances):
+            return replace(instrument, distances=np.zeros(planes_to_focus(arguments, stored)))
+        return instrument
     if {"probe", "positions"} <= given and not own:
         instrument = required_instrument(arguments)
     else:
@@ -54,7 +66,7 @@ def instrument_of_measurements(arguments: argparse.Namespace, stored: "Stored") 
 def _scan(arguments: argparse.Namespace, stored: "Stored") -> "Instrument":
     import numpy as np
 
-    from ..io import Scan, read_positions, rounded_length
+    from ..io import Scan, parse_focus_distance, read_positions, rounded_length
 
     geometry, shape, label = _geometry(arguments), stored.shape[-2:], arguments.measurements
     if arguments.positions is None and geometry.translations is None:
@@ -71,7 +83,7 @@ def _scan(arguments: argparse.Namespace, stored: "Stored") -> "Instrument":
             raise ValueError("--pixel-size does not go with --focus-distance, from which it follows.")
         if _missing(geometry):
             raise _incomplete(geometry, label)
-        pixel, distance = geometry.near_field(_focus_distance(arguments.focus_distance))
+        pixel, distance = geometry.near_field(parse_focus_distance(arguments.focus_distance))
         pixels = np.full(2, pixel)
     width, aspect = (None, 1.0) if pixels is None else (abs(float(pixels[1])), float(pixels[0] / pixels[1]))
 
@@ -146,14 +158,6 @@ def _far_field_pixels(arguments: argparse.Namespace, geometry: "CxiGeometry", sh
     if (stated := stated_pixel_size(arguments)) is not None:
         return np.full(2, stated)
     return None if _missing(geometry) else geometry.far_field_pixels(shape)
-
-
-def _focus_distance(text: str) -> float:
-    from ..io import parse_length
-
-    if not (distance := math.inf if text == "inf" else parse_length(text, "--focus-distance", signed=True)):
-        raise ValueError("--focus-distance 0 puts the specimen in the focus, which is the far field. Leave it out.")
-    return distance
 
 
 def _has_zero_in_the_corner(stored: "Stored", label: str) -> bool:

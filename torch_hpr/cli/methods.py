@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,12 +19,16 @@ from ..verdict import RecoveryWarning, Solution, assess
 Method = Callable[..., Tensor]
 
 
-def method_named(name: str, domain: str | None, device: torch.device, default_domain: str = "auto") -> Method:
-    """`default_domain` is for the methods that have none of their own."""
+def method_named(
+    name: str, domain: str | None, device: torch.device, default_domain: str = "auto", **known: Any
+) -> Method:
+    """`default_domain` is for the methods that have none of their own. What is `known` of the specimen is passed on."""
     if name == "solver":
-        return HuberL12PR(domain=domain or default_domain)
+        return HuberL12PR(domain=domain or default_domain, **known)
+    if name == "paganin" and "delta_over_beta" not in known:
+        raise ValueError("--method paganin needs the material's --delta-over-beta, which reconstruct takes.")
     if (function := name.replace("-", "_")) in baselines.__all__:
-        return partial(getattr(baselines, function), domain=domain or default_domain)
+        return partial(getattr(baselines, function), domain=domain or default_domain, **known)
     try:
         network = UnrolledHPR.from_pretrained(name).requires_grad_(False)
     except FileNotFoundError:

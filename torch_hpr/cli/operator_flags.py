@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from .hologram_flags import focus_range
 from .options import whole_number
 from .refinement import is_result_of_a_stack
 
@@ -33,7 +34,7 @@ def add_operator_flags(parser: argparse.ArgumentParser) -> None:
     add("--defocus", metavar="LENGTH", help="multiplies the pupil by the transfer function of this distance")
     add("--support", metavar="FILE", help="one far-field pattern: non-zero where the object may be, or 'auto'")
     add("--wavelength", metavar="LENGTH", help="in the medium; or a photon's energy, such as 12.4keV")
-    add("--pixel-size", metavar="LENGTH", help="at the specimen")
+    add("--pixel-size", metavar="LENGTH", help="at the specimen; or with a point source, at the camera")
     units = ("px", "m", "cm", "mm", "um", "nm")
     add("--unit", choices=units, help="of the positions or distances in a file (default: what the file says)")
     add("--mask-axis", choices=("first", "last"), help="where the patterns of a frame run, if unclear")
@@ -93,6 +94,8 @@ def _scan(arguments: argparse.Namespace) -> "Instrument":
     probe, pixel_size = read_probe(arguments), stated_pixel_size(arguments)
     positions = read_positions(arguments.positions, arguments.unit, pixel_size)
     wavelength = None if arguments.wavelength is None else parse_wavelength(arguments.wavelength, "--wavelength")
+    if arguments.distances is not None and focus_range(arguments.distances):
+        raise ValueError("--distances auto is for holograms. Give the distance of a near-field scan.")
     distances = [None] if arguments.distances is None else read_distances(arguments.distances, arguments.unit).tolist()
     if len(distances) > 1:
         raise ValueError(f"A near-field scan has one distance, but --distances gives {len(distances)}.")
@@ -101,8 +104,15 @@ def _scan(arguments: argparse.Namespace) -> "Instrument":
 
 
 def _holograms(arguments: argparse.Namespace) -> "Instrument":
+    """Distances that have yet to be found are zero."""
+    import numpy as np
+
     from ..io import Holograms, read_distances
 
+    if focus_range(arguments.distances):
+        if not hasattr(arguments, "measurements"):
+            raise ValueError("--distances auto finds the focus of measured holograms. Here, give the distances.")
+        return Holograms(np.zeros(1), *_sampling(arguments))
     return Holograms(read_distances(arguments.distances, arguments.unit), *_sampling(arguments))
 
 

@@ -12,8 +12,10 @@ from typing import TYPE_CHECKING, Any
 from .. import __version__
 from .cxi_flags import add_cxi_flags, instrument_of_measurements
 from .data_flags import DATA_FILE_FLAGS, Recording, add_data_flags, recording_from
+from .hologram_flags import add_hologram_flags, result_shape, with_settled_holograms
 from .operator_flags import add_operator_flags, instrument_files
 from .options import add_method_flags, printable, whole_number
+from .prior_flags import add_prior_flags, knowledge_from
 from .refinement import SET_UP_VERSION, Refinement, add_refinement_flags, refinement_from, started_from
 
 if TYPE_CHECKING:
@@ -42,7 +44,9 @@ def add_parser(commands: Any) -> None:
     )
     parser.add_argument("measurements", metavar="MEASUREMENTS", help="one frame or a stack of them: a file or a folder")
     add_operator_flags(parser)
+    add_hologram_flags(parser)
     add_cxi_flags(parser)
+    add_prior_flags(parser)
     add_refinement_flags(parser)
     add_data_flags(parser)
 
@@ -70,11 +74,13 @@ def run(arguments: argparse.Namespace) -> int:
         _check_paths(arguments, stored.parts)
         device = device_named(arguments.device)
         recording = recording_from(arguments, stored, instrument_of_measurements(arguments, stored))
+        recording = with_settled_holograms(arguments, recording)
         op = placed(recording.instrument.operator(recording.pattern_shape), device)
         op = op if arguments.start_from is None else started_from(arguments.start_from, op)
+        known = knowledge_from(arguments, recording, op)
         refinement = refinement_from(arguments, recording.instrument, op)
-        method = refinement or method_named(arguments.method, arguments.domain, device)
-        shape = (*recording.layout.frames, *op.signal_shape)
+        method = refinement or method_named(arguments.method, arguments.domain, device, **known)
+        shape = (*recording.layout.frames, *result_shape(op))
         check_writable(arguments.output, shape, 8 * math.prod(shape))
         if mapped := arguments.deviation is not None:
             check_writable(arguments.deviation, shape, 8 * math.prod(shape))
@@ -83,7 +89,9 @@ def run(arguments: argparse.Namespace) -> int:
         if recording.stored.load_part is None:
             recording = replace(recording, stored=Stored.of(recording.stored.read(recording.label)))
         readings = f"{recording.frame_count} x {op.measurement_shape} readings"
-        print(f"{readings}, for signals of {op.signal_shape}, on {device}: {recording.instrument.summary}.", flush=True)
+        print(
+            f"{readings}, for signals of {result_shape(op)}, on {device}: {recording.instrument.summary}.", flush=True
+        )
 
         with journal_beside(arguments.output, *_identity(arguments, recording, op, method)) as journal:
             first = _solve_the_rest(recording, op, method, size, journal, mapped)
@@ -186,13 +194,13 @@ def _write_outputs(
     from ..io import write_arrays
 
     with ExitStack() as outputs:
-        arrays = _arrays(recording, journal)
+        arrays = _arrays(recording, op, journal)
         if arguments.deviation:
             path = outputs.enter_context(replacing(arguments.deviation))
             write_arrays(path, {"deviation": arrays.pop("deviation")}, "deviation")
         write_arrays(outputs.enter_context(replacing(arguments.output)), arrays, "x")
         if arguments.json:
-            _write_report(outputs.enter_context(replacing(arguments.json)), journal.reports, journal.ignored)
+            _write_report(outputs.enter_context(replacing(arguments.json)), recording, journal)
         if arguments.figure and first is not None:
             from .summary import save_summary
 
@@ -201,7 +209,7 @@ def _write_outputs(
             save_summary(first.solution, first.refined or op, recording.instrument, title, path, first.deviation)
 
 
-def _arrays(recording: Recording, journal: "Journal") -> "dict[str, Array]":
+def _arrays(recording: Recording, op: "Operator", journal: "Journal") -> "dict[str, Array]":
     """x first, then what is known of the set-up."""
     import numpy as np
 
@@ -210,6 +218,8 @@ def _arrays(recording: Recording, journal: "Journal") -> "dict[str, Array]":
     arrays = {name: results[name] for name in results.dtype.names or ()} or {"x": results}
     if arrays.keys() - {"x", "deviation"}:
         arrays["set_up_version"] = np.array(SET_UP_VERSION)
+        if margin := getattr(op, "margin", 0):
+            arrays["margin"] = np.array(margin)
     if width := instrument.signal_pixel:
         is_square = math.isclose(instrument.aspect, 1, rel_tol=_SQUARE)
         arrays["pixel_size"] = np.array(width if is_square else [instrument.aspect * width, width])
@@ -222,8 +232,17 @@ def _line(report: "FrameReport") -> str:
     return f"frame {report.frame}: {verdict}, misfit {report.misfit:.3g}, outliers {report.outlier_share:.2%}{error}"
 
 
-def _write_report(path: Path, reports: list["FrameReport"], ignored: dict[str, int]) -> None:
-    content = {"format_version": REPORT_VERSION, "ignored_readings": ignored, "frames": [asdict(r) for r in reports]}
+def _write_report(path: Path, recording: Recording, journal: "Journal") -> None:
+    from ..io import Holograms
+
+    content: dict[str, Any] = {"format_version": REPORT_VERSION, "ignored_readings": journal.ignored}
+    if isinstance(used := recording.instrument, Holograms):
+        content["holograms"] = {
+            "distances": used.distances.tolist(),
+            "pixel_size": used.pixel_size,
+            "margin": used.margin,
+        }
+    content["frames"] = [asdict(report) for report in journal.reports]
     path.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
 
 

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from .hologram_flags import result_shape
 from .options import whole_number
 
 if TYPE_CHECKING:
@@ -114,7 +115,7 @@ def started_from(path: Path, op: "Operator") -> "Operator":
     if (version := read_array(path, "set_up_version").item()) != SET_UP_VERSION:
         raise ValueError(f"{path} has a set-up of version {version}, and this torch-hpr reads {SET_UP_VERSION}.")
     own = set_up_of(op)
-    needed = {"x": op.signal_shape} | {name: values.shape for name, values in own.items()}
+    needed = {"x": result_shape(op)} | {name: values.shape for name, values in own.items()}
     if "probe" in needed:
         # The result says how many modes there are. If that axis counts frames instead, x has it too, and is refused.
         needed["probe"] = (*_squeezed(shapes.get("probe", ())[-3:-2]), *needed["probe"][-2:])

@@ -19,6 +19,7 @@ from .._common import save_figure
 from ..io import Array, Instrument, format_length
 from ..operators import Operator
 from ..verdict import Solution
+from .hologram_flags import without_margin
 
 # Below this share of the most light, or of the largest modulus, the phase is mostly noise.
 _DIMMEST = 0.1
@@ -84,7 +85,9 @@ def _draw_deviation(row: Any, deviation: Tensor, x: Tensor, aspect: float) -> No
 
 def _draw_image(modulus: Axes, phase: Axes, x: Tensor, op: Operator) -> None:
     """The ranges are those of the well-lit part, so that the noisy rim of a scan does not wash it out."""
-    power = op._column_power().cpu().mean(0).expand(x.numel()).reshape(x.shape)
+    power = without_margin(
+        op._column_power().cpu().mean(0).expand(math.prod(op.signal_shape)).reshape(op.signal_shape), op
+    )
     lit, size = (power >= _DIMMEST * power.max()).numpy(), x.abs().numpy()
     low, high = _range(size[lit])
     modulus.figure.colorbar(modulus.imshow(size, cmap="gray", vmin=low, vmax=high), ax=modulus, shrink=0.8)

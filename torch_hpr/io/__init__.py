@@ -36,7 +36,9 @@ from .stored import Array as Array
 from .stored import Stored as Stored
 from .stored import naming_faults as naming_faults
 from .units import format_length as format_length
+from .units import parse_focus_distance as parse_focus_distance
 from .units import parse_length as parse_length
+from .units import parse_lengths as parse_lengths
 from .units import parse_wavelength as parse_wavelength
 from .write import CONTAINERS as CONTAINERS
 from .write import check_writable as check_writable

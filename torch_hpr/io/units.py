@@ -102,6 +102,13 @@ def parse_wavelength(text: str, flag: str) -> float:
     return parse_length(text, flag)
 
 
+def parse_focus_distance(text: str) -> float:
+    """How far behind a focus or a point source the specimen is: negative in front of it, and ``inf`` without one."""
+    if not (distance := math.inf if text == "inf" else parse_length(text, "--focus-distance", signed=True)):
+        raise ValueError("--focus-distance 0 puts the specimen in the focus, which is the far field. Leave it out.")
+    return distance
+
+
 def format_length(metres: float) -> str:
     """In a form that :func:`parse_length` reads."""
     unit = next((unit for unit in ("m", "mm", "um") if abs(metres) >= METRES[unit] * (1 - 1e-9)), "nm")

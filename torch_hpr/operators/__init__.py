@@ -11,7 +11,7 @@ from .fourier import frequencies
 from .fourier_ptychography import FourierPtychography
 from .frames import FrameIndex, Frames, frame_blocks
 from .function import FunctionOperator
-from .geometry import plane_waves
+from .geometry import plane_waves, transfer_over
 from .gram import InverseGram
 from .incoherent import Binned, Incoherent
 from .propagation import Propagation
@@ -44,5 +44,6 @@ __all__ = [
     "plane_waves",
     "set_tensors",
     "tensors_named",
+    "transfer_over",
     "with_tensors",
 ]
