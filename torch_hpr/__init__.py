@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import baselines, io, simulate
+    from . import baselines, io, priors, simulate
     from .calibration import calibrate
     from .core import DataTerm
     from .metrics import align_phase, relative_error
@@ -53,6 +53,7 @@ __all__ = [
     "half_threshold",
     "huber_loss",
     "io",
+    "priors",
     "relative_error",
     "simulate",
     "uncertainty",
@@ -61,7 +62,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that the command line starts without torch."""
-    if name in ("baselines", "io", "simulate"):
+    if name in ("baselines", "io", "priors", "simulate"):
         return import_module(f".{name}", __name__)
     if name in __all__:
         for home in (".metrics", ".ops", ".operators", ".core", ".verdict", ".solver", ".calibration", ".unrolled"):

@@ -2,7 +2,7 @@
 
 from .huber import EFFICIENT_WIDTH, HuberLoss, huber_loss, huber_slope
 from .scale import Subsample, median, quantile, robust_deviation, rough_deviation, speckle_quantile
-from .setting import describe_setting, register_setting
+from .setting import describe_setting, register_setting, setting_like
 from .threshold import HalfThreshold, half_threshold, mu_for_cutoff, shrink, shrink_with_smooth_jump, shrinkage
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "register_setting",
     "robust_deviation",
     "rough_deviation",
+    "setting_like",
     "shrink",
     "shrink_with_smooth_jump",
     "shrinkage",

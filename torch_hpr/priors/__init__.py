@@ -1,0 +1,20 @@
+"""What is known of x before it is measured: regularisation and constraints.
+
+A prior is any ``nn.Module`` with ``forward(x, sigma)``. x is (N, *signal_shape), and sigma (N,) is the rms noise in an
+entry of x. It returns x with less of that noise.
+"""
+
+from .absorbing import Absorbing
+from .chain import Chain as Chain
+from .chain import PriorLike as PriorLike
+from .chain import Request as Request
+from .denoiser import Denoiser
+from .one_material import OneMaterial
+from .phase_only import PhaseOnly
+from .polar import from_polar as from_polar
+from .polar import to_polar as to_polar
+from .sparse import Sparse
+from .support import Support
+
+# The other names are for the solver.
+__all__ = ["Absorbing", "Denoiser", "OneMaterial", "PhaseOnly", "Sparse", "Support"]
