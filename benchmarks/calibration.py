@@ -29,7 +29,7 @@ ALL = ("probe", "positions", "gains")
 PEER = {"star": [(14, 0.02, 10), (6, 0.005, 10)], "P25": [(50, 0.04, 10), (25, 0.005, 50)]}
 # Likewise for pty-chi, which takes the far field only.
 PTYCHI = {"method": "LSQML", "batch_size": 10}
-PTYCHI_EPOCHS = 10
+PTYCHI_EPOCHS = 6
 HELD_OUT_EVERY = 10
 
 
@@ -40,8 +40,8 @@ def ours(case, refine=ALL):
     return op, solution.x, op.intensity(solution.x), seconds
 
 
-def peer(name, stages=None):
-    return lambda case: cdtools_peer.reconstruct(case.b, case.op, case.valid, stages or PEER[name], case.near_field)
+def peer(name):
+    return lambda case: cdtools_peer.reconstruct(case.b, case.op, case.valid, PEER[name], case.near_field)
 
 
 def held_out(method, case):
@@ -105,11 +105,9 @@ def race(rng):
     for name, case in (("star", cases.star()), ("P25", cases.p25())):
         progress = our_progress(case)
         results = {"`calibrate`, the fit": progress[-2], "`calibrate`, with its verdict": progress[-1]}
-        for share in (1, 0.5):
-            stages = [(round(share * epochs), *rest) for epochs, *rest in PEER[name]]
-            *_, predicted, seconds = peer(name, stages)(case)
-            label = f"cdtools, {sum(stage[0] for stage in stages)} epochs"
-            results[label] = misfit(predicted, case.b, case.valid), seconds
+        *_, predicted, seconds = peer(name)(case)
+        label = f"cdtools, {sum(stage[0] for stage in PEER[name])} epochs"
+        results[label] = misfit(predicted, case.b, case.valid), seconds
         if case.near_field is None:
             epochs = calibration_ptychi.epochs(case.b, case.op, **PTYCHI)
             predicted, seconds = next(islice(epochs, PTYCHI_EPOCHS - 1, None))
@@ -204,7 +202,7 @@ def ring(rng):
         print_row(label, *cells, hpr.Status(int(solution.status)).name, f"{distance(found[-1], found[0]):.2f}")
 
 
-def modes(rng, trials=5):
+def modes(rng, trials=3):
     errors, powers = {}, []
     for _ in range(trials):
         case, truth, x = cases.mixed_scan(rng)
@@ -227,7 +225,7 @@ def modes(rng, trials=5):
         print_row(label, *(f"{share:.3f}" for share in shares))
 
 
-def binned(rng, trials=5, side=64):
+def binned(rng, trials=3, side=64):
     errors, trusted = {}, {}
     for _ in range(trials):
         x, fine = cases.specimen((side, side), 2.0, rng), hpr.CodedDiffraction.random((side, side), 24, rng)
