@@ -19,7 +19,7 @@ import torch_hpr as hpr
 from torch_hpr import simulate
 from torch_hpr.core import passes
 from torch_hpr.operators.frames import fields_in_blocks
-from torch_hpr.verdict import error_bars
+from torch_hpr.verdict import error_bars, trial
 
 CASES = {"32 × 128 × 128, Type III": (32, 128, "type3"), "512 × 512, Gaussian": (1, 512, "gaussian")}
 STORES = ("tensor", "memmap", "hdf5")
@@ -93,6 +93,7 @@ def peaks(op, refine, folder, store, calls):
     with (
         h5py.File(folder / "b.h5") as file,
         mock.patch.object(passes, "_MOST_PASSES_A_STAGE", FEW),
+        mock.patch.object(trial, "range", lambda steps: range(FEW), create=True),
         mock.patch.object(error_bars, "_LEAST_ITERATIONS", FEW),
         mock.patch.object(error_bars, "_SHARE_OF_ITERATIONS", 0),
     ):
@@ -103,7 +104,7 @@ def peaks(op, refine, folder, store, calls):
             if call == "calibrate":
                 op, solution = hpr.calibrate(b, op, refine)
             elif call == "solve":
-                solution = hpr.HuberL12PR(max_iter=10 * FEW).solve(b, op)
+                solution = hpr.HuberL12PR(max_iter=3 * FEW).solve(b, op)
             else:
                 hpr.uncertainty(b, op, solution, draws=FEW)
             found.append(resident("VmHWM") - before)
