@@ -112,6 +112,8 @@ def race(rng):
             epochs = calibration_ptychi.epochs(case.b, case.op, **PTYCHI)
             predicted, seconds = next(islice(epochs, PTYCHI_EPOCHS - 1, None))
             results[f"pty-chi, {PTYCHI_EPOCHS} epochs"] = misfit(predicted, case.b), seconds
+            # pty-chi sets a default device, which would slow every later call of torch.
+            torch.set_default_device(None)
         for label, (score, seconds) in results.items():
             there = next((f"{when:.1f}" for ours, when in progress if ours <= score), "never")
             print_row(name, label, f"{score:.4f}", f"{seconds:.1f}", "" if "calibrate" in label else there)

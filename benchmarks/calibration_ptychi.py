@@ -34,7 +34,7 @@ def epochs(b, op, method, batch_size, momentum=0.0, step=1.0, positions=True, ga
         options,
         diffraction_data=b,
         object_data=torch.ones(1, *(size + 2 * PADDING for size in op.signal_shape), dtype=torch.complex64),
-        probe_data=probe[None, None],
+        probe_data=probe[None, None].cfloat(),
         probe_position_y_px=places[:, 0],
         probe_position_x_px=places[:, 1],
     )
