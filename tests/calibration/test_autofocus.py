@@ -1,11 +1,17 @@
 """The focus of one hologram, which is cut from a wider field."""
 
+import importlib
+import math
+from functools import partial
+
 import pytest
 import torch
 from skimage import data, transform
 
 import torch_hpr as hpr
 from torch_hpr.calibration import autofocus, find_focus
+
+FEW_STEPS = partial(hpr.HuberL12PR, 0, 1.0, max_iter=2)
 
 
 @pytest.fixture(autouse=True)
@@ -30,6 +36,26 @@ def test_gaps_and_a_frame_that_is_cut_to_its_liveliest_part(monkeypatch):
     b = hologram(1j, 400)
     b[40], b[:, 70:72] = torch.nan, torch.inf
     assert find_focus(b, 0.5, 2, b.isfinite()) == pytest.approx(400, rel=0.04)
+
+
+@pytest.mark.filterwarnings("ignore::torch_hpr.RecoveryWarning")
+@pytest.mark.parametrize(("given", "factor"), [(300.0, 1), (-550.0, 1), (300.0, 2)])
+def test_calibrate_focuses_one_hologram(given, factor, monkeypatch):
+    monkeypatch.setattr(importlib.import_module("torch_hpr.calibration.calibrate"), "HuberL12PR", FEW_STEPS)
+    op = hpr.Propagation((96 * factor, 128 * factor), [given], 0.5, 2 / factor)
+    refined, solution = hpr.calibrate(hologram(1j, 400)[None], hpr.Binned(op, 2) if factor > 1 else op, "distances")
+    assert refined.distances.item() == pytest.approx(math.copysign(400, given), rel=0.04)
+    assert op.distances.item() == given
+    assert solution.x.shape == op.signal_shape
+
+
+@pytest.mark.parametrize(
+    ("given", "names", "message"),
+    [(2000, ["distances"], "no clear focus within a factor"), (400, ["distances", "wavelength"], "only 'distances'")],
+)
+def test_calibrate_refuses_what_one_hologram_cannot_tell(given, names, message):
+    with pytest.raises(ValueError, match=message):
+        hpr.calibrate(hologram(1j, 400)[None], hpr.Propagation((96, 128), [given], 0.5, 2), names)
 
 
 def test_no_focus_is_made_up():

@@ -1,6 +1,8 @@
 """Holograms as cameras take them: cut from a wider field, magnified, and at a distance that nobody measured."""
 
+import importlib
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -127,6 +129,16 @@ def test_the_focus_is_found_and_printed(flags, expected, capsys):
     assert abs(used()["distances"][0]) == pytest.approx(500e-6, rel=0.03)
 
 
+def test_one_hologram_s_distance_is_refined_printed_and_kept(monkeypatch, capsys):
+    few_steps = partial(hpr.HuberL12PR, 0, 1.0, max_iter=2)
+    monkeypatch.setattr(importlib.import_module("torch_hpr.calibration.calibrate"), "HuberL12PR", few_steps)
+    b, flags = holograms(specimen(160), [500], 32)[0], f"--distances 400um {OPTICS}"
+    assert run(b, f"{flags} --refine distances", "first.h5") in (0, 3)
+    printed = capsys.readouterr().out.split("refined to ")[1].split()[0]
+    assert run(b, f"{flags} {QUICK} --start-from first.h5") in (0, 3)
+    assert_allclose([hpr.io.parse_length(printed, ""), *used()["distances"]], 500e-6, rtol=0.03)
+
+
 def test_planes_are_focused_one_by_one_but_frames_share_a_focus(capsys):
     b = holograms(specimen(160), [300, 700], 32)
     assert run(b, f"--distances auto {OPTICS} {QUICK}") == 2
@@ -162,6 +174,8 @@ def test_direct_methods_get_a_verdict(method, far, capsys):
         ("--distances auto --focus-distance -5mm", "in that order"),
         ("--distances 1,2mm --focus-distance 1mm", "magnifies these planes from 2 to 3 times"),
         ("--distances 1mm --focus-distance -1mm", "in the focus"),
+        ("--distances 1mm --refine distances", "no clear focus within a factor"),
+        ("--distances 1mm --focus-distance 1mm --refine distances", "keeps the pixel size"),
         ("--distances 1mm --detector-pixel 1um", "for a scan in a CXI file"),
         ("--distances 1mm --method paganin", "--delta-over-beta"),
         ("--distances 1mm --method tie --delta-over-beta 5", "cannot use --delta-over-beta"),

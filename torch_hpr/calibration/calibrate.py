@@ -16,6 +16,7 @@ from ..verdict import Solution, Status, assess, mistake_despite
 from .arguments import Arguments
 from .focus import starting_model
 from .naming import check_modes, checked_names
+from .one_hologram import is_about_one_hologram, refocused
 from .schedule import Schedule
 from .waves import shift_to_the_middle
 
@@ -94,6 +95,9 @@ def calibrate(
                 bar.update()
 
         arguments = Arguments.of(b, op, valid, domain)
+        if is_about_one_hologram(optics, names):
+            op = refocused(arguments, names)._as_given()
+            return op, HuberL12PR(domain=domain).solve(b, op, valid, history=True)
         if optics._support_name in own:
             return _with_support(arguments, on_pass)
         return _with_refined_tensors(arguments, own, len(own) < len(names), modes, on_pass)

@@ -77,16 +77,32 @@ def with_settled_holograms(arguments: argparse.Namespace, recording: "Recording"
     shape = (*holograms.stack, *recording.pattern_shape)
     check_memory(_BYTES_A_READING * math.prod(shape), f"A frame of {shape} readings")
     source = math.inf if arguments.focus_distance is None else parse_focus_distance(arguments.focus_distance)
+    if math.isfinite(source) and "distances" in arguments.refine:
+        raise ValueError(
+            "--refine distances keeps the pixel size, which with --focus-distance follows from the distance. "
+            "Pass --distances auto, or a range as in auto:1mm-3mm."
+        )
     if (limits := focus_range(arguments.distances)) is not None:
         holograms = replace(holograms, distances=_found_distances(recording, holograms, source, limits))
-        print(f"Found the focus at {_lengths(holograms.distances)}.")
+        print(f"Found the focus at {rounded_lengths(holograms.distances)}.")
     if math.isfinite(source):
         camera, holograms = holograms.pixel_size, holograms.as_plane_wave(source, recording.pattern_shape)
         print(
             f"The point source magnifies {camera / holograms.pixel_size:.4g} times: as a plane wave over "
-            f"{_lengths(holograms.distances)}, with pixels of {_lengths([holograms.pixel_size])}."
+            f"{rounded_lengths(holograms.distances)}, with pixels of {rounded_lengths([holograms.pixel_size])}."
         )
     return replace(recording, instrument=replace(holograms, margin=_margin(arguments, recording, holograms)))
+
+
+def with_distances_of(op: "Operator", recording: "Recording") -> "Recording":
+    """So that a run reports the distances that it took from an earlier result, and not those of its flags."""
+    from ..io import Holograms
+    from ..operators import tensors_named
+
+    if not isinstance(recording.instrument, Holograms):
+        return recording
+    distances = tensors_named(op, ["distances"])["distances"]
+    return replace(recording, instrument=replace(recording.instrument, distances=distances.numpy(force=True)))
 
 
 def result_shape(op: "Operator") -> tuple[int, ...]:
@@ -129,7 +145,7 @@ def _found_distances(
         return [_focus(*plane, holograms, source, limits) for plane in zip(b, valid, strict=True)]
 
     if None in (found := in_frame(0)):
-        where = "" if math.isinf(limits[1]) else f" from {_lengths(limits[:1])} to {_lengths(limits[1:])}"
+        where = "" if math.isinf(limits[1]) else " from " + " to ".join(rounded_lengths([end]) for end in limits)
         raise ValueError(
             f"--distances auto finds no clear focus{where}. That takes sharp detail with several fringes about it. "
             "Check --wavelength and --pixel-size, pass --flat, or give the distance."
@@ -138,8 +154,9 @@ def _found_distances(
     last = in_frame(recording.frame_count - 1)[0] if recording.frame_count > 1 else None
     if last is not None and not math.isclose(last, distances[0], rel_tol=_SAME_FOCUS):
         raise ValueError(
-            f"The first hologram is in focus at {_lengths(distances)}, and the last at {_lengths([last])}. If they are "
-            "planes of one specimen, add --planes : to focus each. Otherwise give the distance."
+            f"The first hologram is in focus at {rounded_lengths(distances)}, and the last at "
+            f"{rounded_lengths([last])}. If they are planes of one specimen, add --planes : to focus each. "
+            "Otherwise give the distance."
         )
     return distances
 
@@ -165,7 +182,7 @@ def _frame(intensities: "Intensities") -> "tuple[Array, Array]":
     return b[0], np.broadcast_to(True if valid is None else valid, b.shape)[0]
 
 
-def _lengths(metres: "Array | tuple[float, ...] | list[float]") -> str:
+def rounded_lengths(metres: "Array | tuple[float, ...] | list[float]") -> str:
     from ..io import format_length
 
     return ",".join(format_length(float(f"{length:.4g}")) for length in metres)

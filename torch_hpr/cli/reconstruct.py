@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from .. import __version__
 from .cxi_flags import add_cxi_flags, instrument_of_measurements
 from .data_flags import DATA_FILE_FLAGS, Recording, add_data_flags, recording_from
-from .hologram_flags import add_hologram_flags, result_shape, with_settled_holograms
+from .hologram_flags import add_hologram_flags, result_shape, rounded_lengths, with_distances_of, with_settled_holograms
 from .operator_flags import add_operator_flags, instrument_files
 from .options import add_method_flags, printable, whole_number
 from .prior_flags import add_prior_flags, knowledge_from
@@ -76,7 +76,9 @@ def run(arguments: argparse.Namespace) -> int:
         recording = recording_from(arguments, stored, instrument_of_measurements(arguments, stored))
         recording = with_settled_holograms(arguments, recording)
         op = placed(recording.instrument.operator(recording.pattern_shape), device)
-        op = op if arguments.start_from is None else started_from(arguments.start_from, op)
+        if arguments.start_from is not None:
+            op = started_from(arguments.start_from, op)
+            recording = with_distances_of(op, recording)
         known = knowledge_from(arguments, recording, op)
         refinement = refinement_from(arguments, recording.instrument, op)
         method = refinement or method_named(arguments.method, arguments.domain, device, **known)
@@ -97,6 +99,9 @@ def run(arguments: argparse.Namespace) -> int:
             first = _solve_the_rest(recording, op, method, size, journal, mapped)
             if arguments.figure and first is None:
                 first = next(reconstruct_batches(recording, op, method, 1, deviation=mapped))
+            if "distances" in arguments.refine:
+                for frame, distances in enumerate(journal.results()["distances"]):
+                    print(f"frame {frame}: refined to {rounded_lengths(distances)}")
             _write_outputs(arguments, recording, op, journal, first)
 
     for cause, number in journal.ignored.items():
