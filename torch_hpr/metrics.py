@@ -1,9 +1,16 @@
-"""Errors that ignore the global phase, which intensities cannot reveal."""
+"""Errors that ignore what intensities cannot reveal: the global phase and, in one pattern, a shift and the twin."""
+
+import math
 
 import torch
 from torch import Tensor
 
-from ._common import TensorLike, as_tensor, at_least_single, check_count, ratio
+from ._common import TensorLike, as_tensor, at_least_single, check_choice, check_count, ratio, squared_modulus
+
+# Around the best whole shift, these many are tried for each pixel, which brings Newton's method within its reach.
+_SHIFTS_A_PIXEL = 4
+# Each doubles the digits of the shift.
+_NEWTON_STEPS = 3
 
 
 def align_phase(estimate: TensorLike, truth: TensorLike, ndim: int = 1) -> Tensor:
@@ -23,21 +30,85 @@ def align_phase(estimate: TensorLike, truth: TensorLike, ndim: int = 1) -> Tenso
     return estimate * torch.where(overlap == 0, 1, ratio(overlap, overlap.abs()))
 
 
-def relative_error(estimate: TensorLike, truth: TensorLike, ndim: int = 1) -> Tensor:
+def relative_error(estimate: TensorLike, truth: TensorLike, ndim: int = 1, up_to: str = "phase") -> Tensor:
     """min over θ of ‖e^{iθ} estimate − truth‖ / ‖truth‖, one value a sample.
 
     The arguments are those of :func:`align_phase`. Against an all-zero truth the error is
     0 for an all-zero estimate and infinite for any other.
 
+    Args:
+        up_to: ``"phase"``, or ``"shift and twin"`` for what one far-field pattern leaves open. The estimate may then
+            also be shifted cyclically, by fractions of a pixel too, and be replaced by its twin x(−r)*.
+
     Example:
         >>> relative_error(torch.tensor([3j, 0j]), torch.tensor([3.0, 4.0]))
         tensor(0.8000)
+        >>> x = torch.tensor([1, 2j, 4, 0, 0, 0])
+        >>> bool(relative_error(x.flip(0).conj().roll(2), x, up_to="shift and twin") < 1e-6)
+        True
     """
+    check_choice("up_to", up_to, ("phase", "shift and twin"))
     estimate, truth, axes = _pair(estimate, truth, ndim)
+    if up_to == "shift and twin":
+        return _error_up_to_shift_and_twin(estimate, truth, axes)
     unit = _peak(truth, axes)
     distance = torch.linalg.vector_norm((align_phase(estimate, truth, ndim) - truth) / unit, dim=axes)
     size = torch.linalg.vector_norm(truth / unit, dim=axes)
     return distance / torch.where(distance == 0, 1, size)
+
+
+def _error_up_to_shift_and_twin(estimate: Tensor, truth: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """Between the spectra, where a shift is a phase ramp and the twin is the conjugate."""
+    unit = _peak(truth, axes)
+    estimate, truth = torch.broadcast_tensors(estimate / unit, truth / unit)
+    if not truth.numel():
+        return truth.real.sum(axes)
+    spectrum, reference = (torch.fft.fftn(signal, dim=axes, norm="ortho") for signal in (estimate, truth))
+    spectra = torch.stack([spectrum, spectrum.conj()])
+    products = (spectra * reference.conj()).detach()
+    shifts = _best_shifts((products / _peak(products, axes)).flatten(0, axes[0] - 1))
+    for axis, shift in zip(axes, shifts.T, strict=True):
+        ramp = torch.exp(1j * shift[:, None] * _wavenumbers(spectra.shape[axis], shifts))
+        spectra = spectra * ramp.reshape(*spectra.shape[: axes[0]], *(-1 if other == axis else 1 for other in axes))
+    return relative_error(spectra, reference, len(axes)).amin(0)
+
+
+def _best_shifts(products: Tensor) -> Tensor:
+    """(B, ndim): the s that maximises |c(s)|², for the correlation c(s) = Σ_k products(k)·exp(ik·s)."""
+    shape, like = products.shape[1:], products.real
+    wavenumbers = [_wavenumbers(size, like) for size in shape]
+
+    def peak(correlation: Tensor) -> Tensor:
+        return torch.stack(
+            torch.unravel_index(squared_modulus(correlation).flatten(1).argmax(1), correlation.shape[1:]), 1
+        )
+
+    def sums(shifts: Tensor, factors: list[Tensor]) -> Tensor:
+        """c(s) with its terms times a row of `factors` along each axis, for every choice of rows."""
+        total = products
+        for k, shift, rows in zip(wavenumbers, shifts.T, factors, strict=True):
+            total = torch.einsum("bk...,brk->b...r", total, torch.exp(1j * shift[:, None, None] * k) * rows)
+        return total
+
+    shifts = peak(torch.fft.ifftn(products, dim=tuple(range(-len(shape), 0)))).to(like.dtype)
+    offsets = torch.arange(-_SHIFTS_A_PIXEL + 1, _SHIFTS_A_PIXEL, device=like.device).to(like.dtype) / _SHIFTS_A_PIXEL
+    shifts = shifts + offsets[peak(sums(shifts, [torch.exp(1j * offsets[:, None] * k) for k in wavenumbers]))]
+    # The places of the first and second derivatives in the flattened sums over (1, ik, −k²).
+    first = 3 ** torch.arange(len(shape) - 1, -1, -1, device=like.device)
+    second, identity = first[:, None] + first, torch.eye(len(shape), dtype=like.dtype, device=like.device)
+    for _ in range(_NEWTON_STEPS):
+        c = sums(shifts, [torch.stack([torch.ones_like(k), 1j * k, -k.square()]) for k in wavenumbers]).flatten(1)
+        c = ratio(c, c[:, :1])
+        slope = c[:, first]
+        curvature = -(c[:, second] + slope[:, :, None] * slope[:, None].conj()).real
+        # The damping serves an axis along which nothing varies.
+        step = torch.linalg.solve_ex(curvature + 10 * torch.finfo(like.dtype).eps * identity, slope.real)[0]
+        shifts = shifts + torch.where(step.abs() < 1 / _SHIFTS_A_PIXEL, step, 0)
+    return shifts
+
+
+def _wavenumbers(size: int, like: Tensor) -> Tensor:
+    return 2 * math.pi * torch.fft.fftfreq(size, dtype=like.dtype, device=like.device)
 
 
 def _peak(x: Tensor, axes: tuple[int, ...]) -> Tensor:

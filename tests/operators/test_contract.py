@@ -36,6 +36,7 @@ OPERATORS = {
     "evanescent waves": lambda rng: hpr.Propagation((5, 6), [3, 5], 1, 0.45).to(rng.device).double(),
     "microscope": lambda rng: hpr.FourierPtychography((5, 6), [[0, 0], [0.1, -0.2]], 0.1, 0.5, 2, 3, normal(rng, 5, 6)),
     "far field": lambda rng: hpr.FarField((5, 6), normal(rng, 5, 6).real > 0).double(),
+    "far field of three axes": lambda rng: hpr.FarField((3, 4, 5), normal(rng, 3, 4, 5).real > 0).double(),
     "incoherent": lambda rng: hpr.Incoherent(function(rng, "any batch")),
     "binned": lambda rng: hpr.Binned(hpr.CodedDiffraction(normal(rng, 3, 4, 6)), 2),
     "binned modes": lambda rng: hpr.Binned(hpr.Incoherent(hpr.CodedDiffraction(normal(rng, 2, 6, 9))), 3),

@@ -6,7 +6,7 @@ from .convert import OperatorLike, as_operator
 from .dense import DenseOperator
 from .detected import Detected
 from .exposure import Exposure
-from .far_field import FarField
+from .far_field import FarField, FarFieldTransform
 from .fourier import frequencies
 from .fourier_ptychography import FourierPtychography
 from .frames import FrameIndex, Frames, frame_blocks
@@ -27,6 +27,7 @@ __all__ = [
     "Detected",
     "Exposure",
     "FarField",
+    "FarFieldTransform",
     "FourierPtychography",
     "FrameIndex",
     "Frames",

@@ -274,7 +274,7 @@ class Operator(nn.Module):
 
     # What follows is for calibration.
 
-    # The name of the boolean tensor s, if z = fft2(s * x).
+    # The name of the boolean tensor s, if z = fftn(s * x).
     _support_name: str | None = None
 
     def _refinable(self) -> dict[str, tuple[nn.Module, str]]:

@@ -1,22 +1,23 @@
-"""One far-field diffraction pattern."""
+"""One far-field diffraction pattern: coherent diffractive imaging (CDI), and Bragg CDI with three axes."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
-from .._common import TensorLike, as_tensor, holds_values
-from .fourier import FourierOperator, image_shape, unitary_fft
+from .._common import TensorLike, as_shape, as_tensor, holds_values
+from .fourier import FourierOperator, unitary_fft
 from .gram import InverseGram
 
 
 class FarField(FourierOperator):
-    """z = fft2(support * x, norm="ortho"), with the zero frequency in the corner.
+    """z = fftn(support * x, norm="ortho"), with the zero frequency in the corner.
 
     Args:
-        pattern_shape: (H, W) of the pattern, and of x.
-        support: (H, W), true where the object may be. Default: everywhere.
+        pattern_shape: That of the pattern and of x: (H, W), or (D, H, W) for the rocking curve of Bragg CDI.
+        support: Of that shape, and true where the object may be. Default: everywhere.
 
     Example:
         >>> support = torch.zeros(8, 8, dtype=torch.bool)
@@ -31,7 +32,9 @@ class FarField(FourierOperator):
     _support_name = "support"
 
     def __init__(self, pattern_shape: Sequence[int], support: TensorLike | None = None) -> None:
-        shape = image_shape("pattern_shape", pattern_shape)
+        shape = as_shape("pattern_shape", pattern_shape)
+        if len(shape) not in (2, 3):
+            raise ValueError(f"pattern_shape must be (H, W) or (D, H, W), not {shape}.")
         super().__init__(shape, shape)
         support = (
             torch.ones(shape, dtype=torch.bool, device="cpu") if support is None else as_tensor(support, "support")
@@ -47,10 +50,10 @@ class FarField(FourierOperator):
         self.register_buffer("_signal_like", support.new_empty(0, dtype=torch.complex64), persistent=False)
 
     def forward(self, x: TensorLike) -> Tensor:
-        return unitary_fft(self._signal(x) * self.support)
+        return unitary_fft(self._signal(x) * self.support, ndim=len(self.signal_shape))
 
     def adjoint(self, z: TensorLike) -> Tensor:
-        return unitary_fft(self._field(z), inverse=True) * self.support
+        return unitary_fft(self._field(z), inverse=True, ndim=len(self.signal_shape)) * self.support
 
     @property
     def _pattern_axes(self) -> tuple[int, ...]:
@@ -64,3 +67,34 @@ class FarField(FourierOperator):
 
     def _inverse_gram(self, real: bool, readable: bool) -> InverseGram:
         return InverseGram.in_space(self.signal_shape, self.support.to(self._signal_like.real.dtype))
+
+
+@dataclass(frozen=True)
+class FarFieldTransform:
+    """The transform of a `FarField` without its support, for methods whose iterates reach beyond that.
+
+    Attributes:
+        real: Whether the signals are real. Their fields obey Friedel's law, z(−k) = z(k)*, so only half is computed.
+    """
+
+    shape: tuple[int, ...]
+    real: bool = False
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return tuple(range(-len(self.shape), 0))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.fft.rfftn(x, dim=self.axes, norm="ortho") if self.real else unitary_fft(x, ndim=len(self.shape))
+
+    def inverse(self, z: Tensor) -> Tensor:
+        if self.real:
+            return torch.fft.irfftn(z, self.shape, self.axes, norm="ortho")
+        return unitary_fft(z, inverse=True, ndim=len(self.shape))
+
+    def readings_of(self, values: Tensor) -> Tensor:
+        """For each entry of a field, the values at the readings that measure it, on a new first axis."""
+        if not self.real:
+            return values[None]
+        mirrored = values.flip(self.axes).roll([1] * len(self.axes), self.axes)
+        return torch.stack([values, mirrored])[..., : self.shape[-1] // 2 + 1]

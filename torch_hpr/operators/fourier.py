@@ -76,8 +76,9 @@ def times_(fresh: Tensor, factor: Tensor) -> Tensor:
     return fresh.mul_(factor) if in_place else fresh * factor
 
 
-def unitary_fft(images: Tensor, inverse: bool = False) -> Tensor:
+def unitary_fft(images: Tensor, inverse: bool = False, ndim: int = 2) -> Tensor:
+    """Over the last `ndim` axes."""
     # MKL refuses an empty batch.
     if images.numel() == 0:
         return images * (1 + 0j)
-    return (torch.fft.ifft2 if inverse else torch.fft.fft2)(images, norm="ortho")
+    return (torch.fft.ifftn if inverse else torch.fft.fftn)(images, dim=tuple(range(-ndim, 0)), norm="ortho")
