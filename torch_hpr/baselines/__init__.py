@@ -10,6 +10,7 @@ length 1.
 """
 
 from .direct import ctf, paganin, tie
+from .hio import hio
 from .l0l1 import l0l1_pr
 from .lad import l12_lad, lad_admm
 from .median import m_mraf, m_rwf
@@ -19,6 +20,7 @@ __all__ = [
     "back_propagation",
     "ctf",
     "gerchberg_saxton",
+    "hio",
     "l0l1_pr",
     "l12_lad",
     "lad_admm",

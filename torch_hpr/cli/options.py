@@ -15,7 +15,7 @@ def add_method_flags(parser: argparse.ArgumentParser, several: bool = False) -> 
         nargs="+" if several else None,
         default=["solver", "image"] if several else "solver",
         help="'solver', a shipped network ('image', 'field', 'scalar'), the folder of a saved one, or a baseline: "
-        "gerchberg-saxton, back-propagation, ctf, paganin, tie, m-rwf, m-mraf, l0l1-pr, lad-admm, l12-lad "
+        "gerchberg-saxton, back-propagation, ctf, paganin, tie, hio, m-rwf, m-mraf, l0l1-pr, lad-admm, l12-lad "
         "(default: %(default)s)",
     )
     parser.add_argument(

@@ -51,7 +51,8 @@ def _names(text: str) -> list[str]:
 
 def refinement_from(arguments: argparse.Namespace, instrument: "Instrument", op: "Operator") -> Refinement | None:
     names, modes = list(arguments.refine), _checked_modes(arguments, instrument, op)
-    if instrument.lacks_support and not arguments.start_from:
+    # Hybrid input-output has a shrink-wrap of its own.
+    if instrument.lacks_support and not arguments.start_from and arguments.method != "hio":
         names.append("support")
     if not names:
         return None

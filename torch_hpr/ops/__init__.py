@@ -1,5 +1,6 @@
 """The elementwise operations of the method."""
 
+from .filters import gaussian_blur, median_around
 from .huber import EFFICIENT_WIDTH, HuberLoss, huber_loss, huber_slope
 from .scale import Subsample, median, quantile, robust_deviation, rough_deviation, speckle_quantile
 from .setting import describe_setting, register_setting, setting_like
@@ -11,10 +12,12 @@ __all__ = [
     "HuberLoss",
     "Subsample",
     "describe_setting",
+    "gaussian_blur",
     "half_threshold",
     "huber_loss",
     "huber_slope",
     "median",
+    "median_around",
     "mu_for_cutoff",
     "quantile",
     "register_setting",
