@@ -22,7 +22,6 @@ import torch_hpr as hpr
 from torch_hpr.core import Passes
 from torch_hpr.data.field import intensity
 from torch_hpr.operators import Detected
-from torch_hpr.solver.single_pattern import distance
 
 ALL = ("probe", "positions", "gains")
 # (epochs, learning rate, batch size): the best of the schedules that were tried on these very data.
@@ -164,46 +163,6 @@ def simulated(rng, trials=10):
         print_row(label, *(f"{value:.3f}" for value in values))
 
 
-def hybrid_input_output(case, rng, steps=1000):
-    """In the box, with ten plain projections after every 90 steps."""
-    x, box = torch.randn(case.b.shape, dtype=torch.complex64, generator=rng), case.op.support
-    for step in range(steps):
-        z = fft2(x, norm="ortho")
-        image = ifft2(torch.where(case.valid, case.b.sqrt() * z.sgn(), z), norm="ortho")
-        x = torch.where(box, image, 0 if step % 100 >= 90 else x - 0.9 * image)
-    return x
-
-
-def patterns(rng, trials=6):
-    print_header("object", "method", "median error", "worst", "trusted", "worst that is trusted")
-    for kind in ("letter", "island", "square"):
-        results = {"hybrid input-output in the box": [], "`HuberL12PR` in the box": [], "`calibrate`, no support": []}
-        for _ in range(trials):
-            case, x = cases.single_pattern(kind, rng)
-            boxed = hpr.HuberL12PR().solve(case.b, case.op, case.valid)
-            free = hpr.calibrate(case.b, hpr.FarField(x.shape), ["support"], case.valid)[1]
-            found = [(hybrid_input_output(case, rng), False), (boxed.x, boxed.trusted), (free.x, free.trusted)]
-            for rows, (estimate, trusted) in zip(results.values(), found, strict=True):
-                rows.append([distance(estimate / estimate.norm(), x / x.norm()), float(trusted)])
-        for label, rows in results.items():
-            errors, trusted = torch.tensor(rows).T
-            verdicts = [f"{int(trusted.sum())} of {trials}", f"{(errors * trusted).max():.3f}"]
-            print_row(kind, label, f"{errors.quantile(0.5):.3f}", f"{errors.max():.3f}", *verdicts)
-
-
-def ring(rng):
-    """The searches are seeded, so other starts come from the same pattern turned over."""
-    case, found = cases.ring(), []
-    print_header("the ring", "misfit", "support (px)", "status", "distance from the first")
-    turns = {"as it is": lambda v: v, "transposed": lambda v: v.T, "mirrored": lambda v: v.flip(0).roll(1, 0)}
-    for label, turned in turns.items():
-        b, valid = turned(case.b), turned(case.valid)
-        op, solution = hpr.calibrate(b, case.op, ["support"], valid)
-        found.append(turned(solution.x))
-        cells = f"{misfit(op.intensity(solution.x), b, valid):.4f}", str(int(op.support.sum()))
-        print_row(label, *cells, hpr.Status(int(solution.status)).name, f"{distance(found[-1], found[0]):.2f}")
-
-
 def modes(rng, trials=3):
     errors, powers = {}, []
     for _ in range(trials):
@@ -244,7 +203,7 @@ def binned(rng, trials=3, side=64):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scans, race, microscopes, simulated, patterns, ring, modes, binned)}
+    parts = {part.__name__: part for part in (scans, race, microscopes, simulated, modes, binned)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--seed", type=int, default=100)

@@ -224,8 +224,8 @@ def _with_support(arguments: Arguments, on_pass: _OnPass) -> tuple[Operator, Sol
     x, support = found.x, found.support
     if problem.seen.all():
         # The pattern does not say where the object lies.
-        shift = shift_to_the_middle(support.to(problem.b.dtype)).tolist()
-        x, support = x.roll(shift, (0, 1)), support.roll(shift, (0, 1))
+        shift, axes = shift_to_the_middle(support.to(problem.precision)), list(range(x.ndim))
+        x, support = x.roll(shift, axes), support.roll(shift, axes)
     op, x = arguments.fitted(x, {str(arguments.optics._support_name): support}, arguments.detector())
     solution = assess(x, arguments.b, op, arguments.valid, agreed=not found.is_ambiguous)
     iterations = solution.iterations + len(losses)

@@ -71,9 +71,14 @@ def best_shift(image: Tensor, reference: Tensor) -> Tensor:
     return torch.stack([(rows + height // 2) % height - height // 2, (columns + width // 2) % width - width // 2])
 
 
-def shift_to_the_middle(image: Tensor) -> Tensor:
-    rows, columns = (torch.hann_window(size, dtype=image.dtype, device=image.device) for size in image.shape)
-    return best_shift(image, rows[:, None] * columns)
+def shift_to_the_middle(mass: Tensor) -> list[int]:
+    """The whole pixels by which to roll a periodic array, so that its centre of mass is in the middle."""
+    shifts = []
+    for axis, size in enumerate(mass.shape):
+        # The phase of the lowest harmonic is the centre of mass on a circle.
+        harmonic = torch.fft.fft(mass.movedim(axis, 0).flatten(1).sum(1))[1 % size]
+        shifts.append(size // 2 + round(float(harmonic.angle()) / math.tau * size))
+    return shifts
 
 
 def likeness(first: Tensor, second: Tensor) -> Tensor:

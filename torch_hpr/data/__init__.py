@@ -47,6 +47,7 @@ from .quality import (
 )
 from .readings import Block, Readings, amplitudes
 from .residual import Residual
+from .single_pattern import PatternTerm
 from .structure import Neighbours, misfit_width
 from .weights import HALF_WEIGHT, LENIENCY, Weights, inverse_weight_
 from .window_model import WindowModel, from_the_middle
@@ -75,6 +76,7 @@ __all__ = [
     "Model",
     "Neighbours",
     "Objective",
+    "PatternTerm",
     "Patterns",
     "Prediction",
     "Problem",

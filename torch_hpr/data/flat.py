@@ -82,11 +82,13 @@ class FlatField:
         if len(shape) < 2 or (len(shape) == 2 and not problem.is_one_block):
             return problem.is_dark & False
         mean = problem.average(lambda block: block.amplitudes)
+        # In Bragg CDI, all three axes are those of one pattern.
+        axes = tuple(range(-2 if problem.op._support_name is None else -len(shape), 0))
 
         def products(block: Block) -> tuple[Tensor, ...]:
             flat, measured = block.cut(self._amplitude), block.masked(block.amplitudes - mean)
             frames = flat.unflatten(1, (flat.shape[1] // block.frame_size, *shape[1:]))
-            centred = torch.fft.fftshift(frames, (-2, -1)).flatten(1)
+            centred = torch.fft.fftshift(frames, axes).flatten(1)
             return inner(measured, flat), inner(measured, centred), *map(squared_length, (measured, flat - self._mean))
 
         as_given, as_centred, measured, flat = problem.readings.total(products)

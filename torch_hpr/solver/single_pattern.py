@@ -1,90 +1,81 @@
 """Phasing one oversampled far-field pattern, where no descent finds the basin.
 
-The support is shrunk around the object under hybrid input-output. A looser support always fits better, so the misfit
-cannot choose it. Independent searches can: they differ where it is too loose, and agree where it is tight. One that is
-too tight shows in the misfit.
+A looser support always fits better, so the misfit cannot choose it. Independent searches can: they differ where it is
+too loose, and agree where it is tight. One that is too tight shows in the misfit. The stages run from cheap to dear,
+and end once the searches agree as closely as the misfit lets them.
 """
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from itertools import islice
 
 import torch
-from torch import Tensor
-from torch.fft import fft2, fftshift, ifft2
 
-from .._common import fixed_noise, ratio, squared_modulus
 from ..core import Monitor
-from ..data import Problem, amplitudes
-from ..ops import quantile
+from ..data import PatternTerm, Problem
 from .search import Candidate
+from .shrink_wrap import AGREEMENT, Phased, Population, Wrap, settle
 
-# Fienup's β.
-_FEEDBACK = 0.9
-# An oversampled pattern is smooth: no amplitude is this many times the median around it, beyond the noise.
-_SPIKE = 2.5
-# A reading is an outlier if every estimate misses it by this many times the median miss around it.
-_CONTRADICTED = 8.0
-# Plain projections take the estimate from the orbit of hybrid input-output down to the nearest minimum.
-_SETTLING_STEPS, _MOST_MOMENTUM = 8, 0.9
-# Searches that share nothing but the area, and the starts in each. The best start of a search replaces its worst.
-_SEARCHES, _STARTS = 3, 3
-# A copy is disturbed by this share, so that it goes its own way.
-_DISTURBANCE = 0.1
-# The first is a share of the frame: beyond a half, no pattern pins an object down. The second is in pixels.
-_LARGEST_AREA, _SMALLEST_AREA = 0.4, 4
-# The area shrinks by a factor after so many steps: first quickly to find the object's size, then slowly.
-_COARSE, _FINE = (0.88, 60), (0.96, 160)
-# Slow descents start from this many times the best area so far. There are so many, unless the searches agree sooner.
-_LOOSENING, _SLOW_DESCENTS = 1.5, 3
+# Steps of hybrid input-output between two comparisons of the searches.
+_ROUND = 100
+# As a share of the frame. Beyond a half, no pattern pins an object down.
+_LARGEST_AREA = 0.4
+# Searches that differ by less leave nothing to gain.
 _CLOSE_ENOUGH = 0.04
-# Searches that still differ then stay at the best area for so many rounds: smooth objects converge slowly.
-_LINGERING = 16
-# The support is drawn around the modulus, blurred by this share of the support's width, or at least these pixels.
-_BLUR, _LEAST_BLUR = 0.02, 0.4
-# Room in the given support is judged under a blur of this share of the frame.
-_ROOM = 1 / 8
-# Cutting into an object puts it off by about this many times the misfit that it causes.
+# Searches that differ by more are in different basins.
+_LOST = 0.5
+# A misfit puts an estimate off by about this many times as much, whether the data or the support are at fault.
 _ERROR_PER_MISFIT = 4.0
-# A descent ends when the misfit has risen by this much.
+# A support twice as large must lower that error by a fifth, since it could fit any flaw of the data a little better.
+_COMPACTNESS = 1 / 3
+# A round makes progress if it brings the score under this share of the least so far.
+_PROGRESS = 0.9
+# The rounds without progress after which a support is left.
+_PATIENCE = 2
+# Smooth objects converge slowly, but no support gets more rounds than these.
+_MOST_ROUNDS = 25
+
+# Shrink-wrap keeps what is above this share of the object's typical modulus, as Marchesini's does,
+_THRESHOLD = 0.2
+# under a blur of so many pixels in each round,
+_BLURS = (2.0, 1.5, 1.1, 0.8, 0.6, 0.5)
+# and within the share of the frame that an object has which is oversampled twice along two axes.
+_WRAPPED_AREA = 0.25
+# Lower thresholds then let the faint parts back in.
+_FAINT_THRESHOLDS = (0.1, 0.05, 0.025)
+# An object fills a support if this share of that is above the first of them.
+_FILLED = 0.75
+
+# Where no threshold finds the object, the area is shrunk by force: by this factor after so many steps at first,
+_COARSE = (0.88, 60)
+# and then slowly,
+_FINE = (0.96, 160)
+# from this many times the best area so far.
+_LOOSENING = 1.5
+# Whether each slow descent takes the object to be positive. Many almost are, and are found sooner that way.
+_SLOW_DESCENTS = (True, False, False)
+# A descent ends when the misfit has risen by this much,
 _RISE = 0.08
-# A search whose misfit is within this factor of the best is a rival, however far it lies.
-_RIVAL = 1.1
-# Searches that differ by more have not found the same picture.
-_AGREEMENT = 0.15
+# or at so many pixels.
+_SMALLEST_AREA = 4
+# Its blur is this share of the support's width,
+_BLUR = 0.02
+# or at least so many pixels.
+_LEAST_BLUR = 0.4
+
+# Steps of error reduction at the end.
 _FINAL_STEPS = 200
-# Shifts are compared on a grid this much finer than the pixels.
-_FINER = 4
-
-
-@dataclass(frozen=True)
-class Phased:
-    """
-    Attributes:
-        misfit: On the readings that are no outliers.
-        spread: How far the other searches are from x, relative to its norm, up to a shift, a phase and the twin.
-    """
-
-    x: Tensor
-    support: Tensor
-    misfit: float
-    spread: float
-
-    @property
-    def is_ambiguous(self) -> bool:
-        return self.spread > _AGREEMENT
 
 
 def is_single_pattern(problem: Problem) -> bool:
-    """Whether z = fft2(s * x), for a support s that leaves something out."""
+    """Whether z = fftn(s * x), for a support s that leaves something out."""
     return problem.op._support_name is not None and not bool(problem.seen.all())
 
 
 def phase_each(problem: Problem, monitor: Monitor) -> Candidate:
     """A round counts as one iteration. The results are sparse, and are not `final` where the searches disagree."""
-    x, spread = problem.b.new_zeros(problem.b.shape, dtype=problem.dtype), problem.full(0)
+    x, spread = problem.full_signal(0), problem.full(0)
 
     def on_round(one: Problem, found: Phased) -> bool:
         monitor.record(one.ids, one.full(found.misfit**2 / 2))
@@ -95,177 +86,104 @@ def phase_each(problem: Problem, monitor: Monitor) -> Candidate:
         found = phase_pattern(one, partial(on_round, one))
         x[row], spread[row] = found.x.flatten(), found.spread
     no = torch.zeros_like(problem.is_dark)
-    return Candidate(x, ~no, no, no, no, spread <= _AGREEMENT, spread, problem.full(0))
+    return Candidate(x, ~no, no, no, no, spread <= AGREEMENT, spread, problem.full(0))
 
 
 def phase_pattern(problem: Problem, on_round: Callable[[Phased], bool]) -> Phased:
     """One sample's object, and its support within the operator's. The search ends early if `on_round` returns true."""
-    shape = problem.op.signal_shape
-    valid = problem.masked(torch.ones_like(problem.b)) > 0
-    pattern = _Pattern(amplitudes(problem.b).view(shape), valid.view(shape), problem.domain)
-    search = _Search(pattern, problem.seen.expand_as(valid).view(shape))
+    term = PatternTerm(problem)
+    search = _Search(term)
     for found in search.rounds():
         if on_round(found):
             break
     best = search.best
-    pattern.misfits(best.x[None])
-    x = pattern.settle(best.x, best.support, _FINAL_STEPS)
-    return replace(best, x=x if problem.domain == "complex" else x.real, support=best.support > 0)
+    term.misfits(best.estimates, reweigh=True)
+    x = settle(term, best.estimates[:1], best.supports[:1], _FINAL_STEPS)
+    return replace(best, estimates=torch.cat([x, best.estimates[1:]]))
 
 
-def _error(found: Phased) -> float:
-    return found.spread + _ERROR_PER_MISFIT * found.misfit
-
-
-class _Pattern:
-    """The readings that are not valid, or look like outliers, are left free.
-
-    Attributes:
-        amplitude: (H, W), zero where it is not valid.
-        kept: 1.0 where the amplitude is imposed.
-    """
-
-    def __init__(self, amplitude: Tensor, valid: Tensor, domain: str) -> None:
-        self.amplitude, self.valid, self.domain = amplitude, valid, domain
-        self._tiny = torch.finfo(amplitude.dtype).eps ** 2
-        around = _median_around(amplitude, valid, 1)
-        self._keep(amplitude <= _SPIKE * around + quantile(amplitude[valid], 0.5))
-        self.smoothed = torch.where(self.kept > 0, amplitude, around)
-
-    def explore(self, x: Tensor, support: Tensor, steps: int, domain: str) -> tuple[Tensor, Tensor]:
-        """Hybrid input-output. Returns its iterate, and the mean of the images that its second half went through."""
-        total = torch.zeros_like(x)
-        for step in range(steps):
-            image = self.fitted(x)
-            if step >= steps // 2:
-                total += image
-            outside = torch.sub(x, image, alpha=_FEEDBACK)
-            x = _allowed(image.sub_(outside), support, domain).add_(outside)
-        return x, total / (steps - steps // 2)
-
-    def settle(self, x: Tensor, support: Tensor, steps: int = _SETTLING_STEPS) -> Tensor:
-        """Error reduction, with momentum."""
-        x = previous = _allowed(x.clone(), support, self.domain)
-        for step in range(steps):
-            ahead = torch.lerp(previous, x, 1 + min(step / (step + 3), _MOST_MOMENTUM))
-            x, previous = _allowed(self.fitted(ahead), support, self.domain), x
-        return x
-
-    def fitted(self, x: Tensor) -> Tensor:
-        """The nearest images that have the kept amplitudes."""
-        z = fft2(x, norm="ortho")
-        factors = squared_modulus(z).add_(self._tiny).rsqrt_().mul_(self._imposed).add_(self._free)
-        return ifft2(z.mul_(factors), norm="ortho")
-
-    def misfits(self, estimates: Tensor) -> Tensor:
-        """Judge the outliers anew by these estimates, and return the misfit of each on the other readings."""
-        misses = (fft2(estimates, norm="ortho").abs() - self.amplitude).abs_()
-        usual = _median_around(misses.mean(0), self.valid, 2)
-        self._keep(misses.amin(0) <= _CONTRADICTED * usual.maximum(quantile(usual[self.valid], 0.5)))
-        return (misses * self.kept).flatten(1).norm(dim=1) / self._imposed.norm()
-
-    def _keep(self, credible: Tensor) -> None:
-        self.kept = (credible & self.valid).to(self.amplitude.dtype)
-        self._imposed, self._free = self.amplitude * self.kept, 1 - self.kept
+def _score(found: Phased) -> float:
+    """The error to be expected, with a handicap for a large support."""
+    return (found.spread + _ERROR_PER_MISFIT * found.misfit) * found.area**_COMPACTNESS
 
 
 class _Search:
-    def __init__(self, pattern: _Pattern, bound: Tensor) -> None:
-        self.pattern, self.bound = pattern, bound
-        dtype = torch.promote_types(pattern.amplitude.dtype, torch.complex64)
-        self._noise = fixed_noise((_SEARCHES * _STARTS, *bound.shape), dtype, bound.device).sgn()
-        # The autocorrelation holds a copy of the object. It goes where the bound has most room.
-        outline = ifft2(pattern.smoothed.square()).abs()
-        roomiest = int(_blurred(bound.to(outline.dtype), _ROOM * min(bound.shape)).argmax())
-        self._outlines = outline.roll(divmod(roomiest, bound.shape[1]), (0, 1)).expand_as(self._noise)
-        self._x = ifft2(pattern.smoothed * self._noise, norm="ortho")
-        self.best = Phased(self._x[0], bound.to(outline.dtype), math.inf, math.inf)
+    """Each stage yields what every one of its rounds finds."""
+
+    best: Phased
+
+    def __init__(self, term: PatternTerm) -> None:
+        self._bound, self._population = term.bound, Population(term)
+        self._largest = min(_LARGEST_AREA * term.bound.numel(), float(term.bound.sum()))
+        self._best_score, self._best_wrap, self._best_state = math.inf, Wrap(), self._population.state()
 
     def rounds(self) -> Iterator[Phased]:
-        """What is found at each area that is tried."""
-        largest, domain = min(_LARGEST_AREA * self.bound.numel(), float(self.bound.sum())), self.pattern.domain
-        yield from self._descend(largest, *_COARSE, domain)
-        for descent in range(_SLOW_DESCENTS):
-            # Many objects are almost real and positive, and are found sooner if that is assumed on the way.
-            guide = "nonnegative" if descent == 1 else domain
-            yield from self._descend(min(_LOOSENING * float(self.best.support.sum()), largest), *_FINE, guide)
-            if self.best.spread < _CLOSE_ENOUGH:
+        if self._bound.sum() <= self._largest:
+            yield from self._linger(Wrap())
+            if self.best.spread < _LOST and self._fills_the_bound():
                 return
-        for found in islice(self._descend(float(self.best.support.sum()), 1.0, _FINE[1], domain), _LINGERING):
-            yield found
-            if self.best.spread < _CLOSE_ENOUGH:
+            self._population.restart()
+        for blur in _BLURS:
+            yield self._round(Wrap(_THRESHOLD, _WRAPPED_AREA * self._bound.numel(), blur))
+        yield from self._trim()
+        if self._is_settled():
+            return
+        yield from self._descend(*_COARSE)
+        for positive in _SLOW_DESCENTS:
+            before = self.best
+            yield from self._descend(*_FINE, positive)
+            if self.best is before:
+                continue
+            self._population.restore(self._best_state)
+            yield from self._linger(self._best_wrap)
+            yield from self._trim()
+            if self._is_settled():
                 return
 
-    def _descend(self, area: float, factor: float, steps: int, guide: str) -> Iterator[Phased]:
-        lowest = math.inf
+    def _round(self, wrap: Wrap, steps: int = _ROUND, positive: bool = False, most_spread: float = math.inf) -> Phased:
+        found = self._population.round(wrap, steps, positive)
+        if not _score(found) >= self._best_score and not found.spread > most_spread:
+            self.best, self._best_score = found, _score(found)
+            self._best_wrap, self._best_state = wrap, self._population.state()
+        return found
+
+    def _is_settled(self) -> bool:
+        return self.best.spread < min(max(_CLOSE_ENOUGH, _ERROR_PER_MISFIT * self.best.misfit), _LOST)
+
+    def _fills_the_bound(self) -> bool:
+        lit = Wrap(_FAINT_THRESHOLDS[0], blur=_BLURS[-1]).around(self.best.x.abs()[None], self._bound)
+        return bool(lit.sum() >= _FILLED * self._bound.sum())
+
+    def _linger(self, wrap: Wrap) -> Iterator[Phased]:
+        """Stay with one way to draw the support, for as long as that makes progress."""
+        least, idle = math.inf, 0
+        for _ in range(_MOST_ROUNDS):
+            found = self._round(wrap)
+            yield found
+            least, idle = (_score(found), 0) if _score(found) < _PROGRESS * least else (least, idle + 1)
+            if idle == _PATIENCE or self.best.spread < _CLOSE_ENOUGH:
+                return
+
+    def _trim(self) -> Iterator[Phased]:
+        """Once the searches share a basin, wrap the object tightly, and then let its faint parts back in.
+
+        A halo around it would also fit partial coherence or a background, but then the searches drift apart.
+        """
+        if self.best.spread >= _LOST:
+            return
+        yield from self._linger(Wrap(_THRESHOLD, self._largest, _BLURS[-1]))
+        for threshold in _FAINT_THRESHOLDS:
+            found = self._round(Wrap(threshold, self._largest), most_spread=max(self.best.spread, _CLOSE_ENOUGH))
+            yield found
+            if found is not self.best:
+                return
+
+    def _descend(self, factor: float, steps: int, positive: bool = False) -> Iterator[Phased]:
+        area, lowest = min(_LOOSENING * self.best.area, self._largest), math.inf
         while True:
-            for _ in range(2):
-                support = self._support(area)
-                self._x, mean = self.pattern.explore(self._x, support, steps // 2, guide)
-                estimates = self.pattern.settle(mean, support)
-                self._outlines = self.pattern.fitted(estimates).abs()
-            misfits = self.pattern.misfits(estimates)
-            leaders = self._select(misfits)
-            found = _compared(estimates[leaders], support[leaders], misfits[leaders])
-            self.best = min(self.best, found, key=_error)
+            blur = max(_LEAST_BLUR, _BLUR * area ** (1 / self._bound.ndim))
+            found = self._round(Wrap(0, area, blur), steps, positive)
             yield found
             lowest, area = min(lowest, found.misfit), area * factor
             if found.misfit > lowest + _RISE or area < _SMALLEST_AREA:
                 return
-
-    def _support(self, area: float) -> Tensor:
-        outlines = _blurred(self._outlines, max(_LEAST_BLUR, _BLUR * math.sqrt(area))) * self.bound
-        level = quantile(outlines.flatten(1), 1 - (max(int(area), 1) - 0.5) / self.bound.numel())
-        return ((outlines >= level[..., None]) & self.bound).to(self._x.dtype)
-
-    def _select(self, misfits: Tensor) -> Tensor:
-        """Let the best start of each search replace its worst, and return the best."""
-        firsts = torch.arange(_SEARCHES, device=misfits.device) * _STARTS
-        by_search = misfits.view(_SEARCHES, _STARTS)
-        best, worst = firsts + by_search.argmin(1), firsts + by_search.argmax(1)
-        self._x[worst] = self._x[best] + _DISTURBANCE * self._outlines[best] * self._noise[worst]
-        self._outlines[worst] = self._outlines[best]
-        return best
-
-
-def _compared(estimates: Tensor, supports: Tensor, misfits: Tensor) -> Phased:
-    best, *others = misfits.argsort().tolist()
-    distances = {other: distance(estimates[other], estimates[best]) for other in others}
-    rivals = [distances[other] for other in others if misfits[other] <= _RIVAL * misfits[best]]
-    spread = max([min(distances.values()), *rivals])
-    return Phased(estimates[best], supports[best].real, float(misfits[best]), spread)
-
-
-def distance(x: Tensor, reference: Tensor) -> float:
-    """‖x − reference‖ / ‖reference‖, at the best shift and phase of x or of its twin."""
-    spectrum = fft2(x, norm="ortho")
-    products = fftshift(fft2(reference, norm="ortho") * torch.stack([spectrum.conj(), spectrum]), (1, 2))
-    overlap = fft2(products, s=[_FINER * size for size in x.shape]).abs().max()
-    energy = reference.norm().square()
-    return float(ratio(x.norm().square() + energy - 2 * overlap, energy).clamp(min=0).sqrt())
-
-
-def _allowed(x: Tensor, support: Tensor, domain: str) -> Tensor:
-    """The nearest images in the support and the domain, in the memory of x."""
-    if domain != "complex":
-        x.imag.zero_()
-    if domain == "nonnegative":
-        x.real.clamp_(min=0)
-    return x.mul_(support)
-
-
-def _median_around(values: Tensor, valid: Tensor, reach: int) -> Tensor:
-    """Of the valid values within `reach` pixels, and zero where there is none."""
-    steps = range(-reach, reach + 1)
-    marked = values.masked_fill(~valid, torch.inf)
-    ordered = torch.stack([marked.roll((down, across), (0, 1)) for down in steps for across in steps], -1).sort().values
-    middle = (ordered.isfinite().sum(-1, keepdim=True) - 1).clamp(min=0) // 2
-    return ordered.gather(-1, middle)[..., 0].nan_to_num(posinf=0)
-
-
-def _blurred(images: Tensor, width: float) -> Tensor:
-    """Real images under a Gaussian of this deviation in pixels."""
-    rows, columns = (torch.fft.fftfreq(size, dtype=images.dtype, device=images.device) for size in images.shape[-2:])
-    spectra = torch.fft.rfft2(images)
-    squares = rows[:, None].square() + columns[: spectra.shape[-1]].square()
-    return torch.fft.irfft2(spectra * torch.exp(-2 * (math.pi * width) ** 2 * squares), s=images.shape[-2:])

@@ -120,7 +120,8 @@ class Signs:
         )
         # One pattern has no other to contradict it, so a wrong signal fits it closely too. Sparse ones abound, and
         # each returns from a disturbance.
-        alone = smooth & ~exact & (one_search and len(shape) > 1 and math.prod(shape[:-2]) == 1)
+        one_pattern = problem.op._support_name is not None or (len(shape) > 1 and math.prod(shape[:-2]) == 1)
+        alone = smooth & ~exact & (one_search and one_pattern)
         thin = smooth & ~exact & (unknowns > _THIN * usable) & one_search
         torn = thin & _has_vortices(problem, x) if bool(thin.any()) else no
         return cls(

@@ -1,0 +1,77 @@
+"""The data term of one far-field pattern, for the methods that project onto its amplitudes."""
+
+import torch
+from torch import Tensor
+
+from .._common import fixed_noise, ratio, squared_modulus
+from ..operators import FarFieldTransform
+from ..ops import median, median_around
+from .problem import Problem
+from .readings import amplitudes
+from .weights import Weights
+
+# An oversampled pattern is smooth: beyond the noise, no amplitude exceeds the median around it by this many times that.
+_SPIKE = 1.5
+# A reading has half its weight if every estimate misses it by this many times the median miss around it.
+_CONTRADICTED = 8.0
+# Projections return to a reading again and again, so even a small weight imposes it. These weights fall off sharply.
+_POWER = 16
+
+
+class PatternTerm:
+    """One sample of a problem whose operator is z = fftn(s·x). Images are (starts, *signal_shape), and may leave s.
+
+    The noise and the flaws of a pattern grow with its light, so each reading is weighed against those around it.
+
+    Attributes:
+        bound: The operator's support s.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.shape, self.domain = problem.op.signal_shape, problem.domain
+        self._valid = (problem.masked(torch.ones_like(problem.b)) > 0).view(self.shape)
+        self.bound = problem.seen.expand_as(problem.b).view(self.shape)
+        self._amplitude = amplitudes(problem.b).view(self.shape)
+        self._whole, self._transform = (
+            FarFieldTransform(self.shape, real) for real in (False, self.domain != "complex")
+        )
+        self._tiny = problem.eps**2
+        around = median_around(self._amplitude, self._valid, 1)
+        self._weigh((self._amplitude - around).relu_(), _SPIKE * around + median(self._amplitude[self._valid]))
+        self._smoothed = around.lerp(self._amplitude, self._weight)
+
+    def autocorrelation(self) -> Tensor:
+        """The modulus of the object's, about the corner. It holds a copy of the object for each of its points."""
+        return self._whole.inverse(self._smoothed.square()).abs()
+
+    def random_starts(self, count: int) -> Tensor:
+        """Images with about the measured amplitudes and random phases, the same on every call."""
+        dtype = torch.promote_types(self._amplitude.dtype, torch.complex64)
+        phases = fixed_noise((count, *self.shape), dtype, self._amplitude.device).sgn()
+        images = self._whole.inverse(self._smoothed * phases)
+        return images if self.domain == "complex" else images.real.contiguous()
+
+    def project(self, x: Tensor, share: float = 1.0) -> Tensor:
+        """F⁻¹(z − share·w·(1 − √b/|z|)·z) for z = Fx: with share = w = 1, the nearest images with the amplitudes."""
+        z = self._transform.forward(x)
+        imposed, free = (
+            (self._imposed, self._free) if share == 1 else (share * self._imposed, 1 - share + share * self._free)
+        )
+        factors = torch.addcdiv(free, imposed, squared_modulus(z).add_(self._tiny).sqrt_())
+        return self._transform.inverse(z.mul_(factors))
+
+    def misfits(self, estimates: Tensor, reweigh: bool = False) -> Tensor:
+        """‖|Fx| − √b‖ / ‖√b‖ of each, weighted. With `reweigh`, the estimates first judge the outliers anew."""
+        misses = (squared_modulus(self._whole.forward(estimates)).sqrt_() - self._amplitude).abs_()
+        if reweigh:
+            usual = median_around(misses.mean(0), self._valid, 2)
+            self._weigh(misses.amin(0), _CONTRADICTED * usual.maximum(median(usual[self._valid])))
+        return (misses * self._weight).flatten(1).norm(dim=1) / (self._amplitude * self._weight).norm()
+
+    def _weigh(self, residual: Tensor, width: Tensor) -> None:
+        weight = self._valid / Weights(1.0, width.clamp(min=self._tiny), _POWER).inverse(residual)
+        # Tiny weights would fill the images with subnormal numbers, which are slow.
+        self._weight = weight * (weight > self._tiny)
+        weights, values = map(self._transform.readings_of, (self._weight, self._amplitude))
+        strongest = weights.amax(0)
+        self._imposed, self._free = strongest * ratio((weights * values).sum(0), weights.sum(0)), 1 - strongest
