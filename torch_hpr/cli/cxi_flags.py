@@ -35,7 +35,7 @@ def instrument_of_measurements(arguments: argparse.Namespace, stored: "Stored") 
     """From the flags and, if it is CXI, from the file. For such a file it also settles the flags of its layout."""
     import numpy as np
 
-    from ..io import Holograms, is_cxi, split_source
+    from ..io import Holograms, SinglePattern, is_cxi, split_source
 
     given, own = set(given_flags(arguments)), [name for name in _OWN_FLAGS if getattr(arguments, name) is not None]
     is_scan, is_pattern = given <= _SCAN_FLAGS, "support" in given and given <= {"support", "pixel_size", "wavelength"}
@@ -50,6 +50,8 @@ def instrument_of_measurements(arguments: argparse.Namespace, stored: "Stored") 
         instrument = required_instrument(arguments)
         if isinstance(instrument, Holograms) and focus_range(arguments.distances):
             return replace(instrument, distances=np.zeros(planes_to_focus(arguments, stored)))
+        if isinstance(instrument, SinglePattern) and (arguments.volume or instrument.stack):
+            return replace(instrument, depth=_depth_of_volume(arguments, stored))
         return instrument
     if {"probe", "positions"} <= given and not own:
         instrument = required_instrument(arguments)
@@ -61,6 +63,17 @@ def instrument_of_measurements(arguments: argparse.Namespace, stored: "Stored") 
         arguments.centred = not _has_zero_in_the_corner(stored, arguments.measurements)
         print(f"The zero frequency is {'in the middle' if arguments.centred else 'in the corner'} of the patterns.")
     return instrument
+
+
+def _depth_of_volume(arguments: argparse.Namespace, stored: "Stored") -> int:
+    """A volume keeps the order of the file's axes, and frames run before them."""
+    sizes = [size for size in stored.shape if size != 1]
+    if len(sizes) < 3:
+        raise ValueError(f"{arguments.measurements} has shape {stored.shape}, but a volume has three axes.")
+    if "last" in (arguments.mask_axis, arguments.frame_axis):
+        raise ValueError("A volume is read in the order of the file's axes. Leave out --mask-axis and --frame-axis.")
+    arguments.mask_axis = arguments.frame_axis = "first"
+    return sizes[-3]
 
 
 def _scan(arguments: argparse.Namespace, stored: "Stored") -> "Instrument":

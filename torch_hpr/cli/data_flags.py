@@ -80,6 +80,8 @@ def recording_from(arguments: argparse.Namespace, stored: "Stored", instrument: 
     planes = region = None
     if arguments.planes is not None:
         instrument = instrument.picked(planes := parse_planes(arguments.planes, stack[0] if stack else 1))
+    elif arguments.centred:
+        planes = instrument.centring()
     if reduced:
         region = instrument.region(pattern_shape, arguments.crop, arguments.bin, arguments.centred)
         instrument, pattern_shape = instrument.through(region), region.shape

@@ -33,6 +33,7 @@ def add_operator_flags(parser: argparse.ArgumentParser) -> None:
     add("--pupil", metavar="FILE", help="(h, w), centred")
     add("--defocus", metavar="LENGTH", help="multiplies the pupil by the transfer function of this distance")
     add("--support", metavar="FILE", help="one far-field pattern: non-zero where the object may be, or 'auto'")
+    add("--volume", action="store_true", default=None, help="Bragg CDI: the pattern has three axes, and is no stack")
     add("--wavelength", metavar="LENGTH", help="in the medium; or a photon's energy, such as 12.4keV")
     add("--pixel-size", metavar="LENGTH", help="at the specimen; or with a point source, at the camera")
     units = ("px", "m", "cm", "mm", "um", "nm")
@@ -146,7 +147,13 @@ def read_probe(arguments: argparse.Namespace) -> "Array | None":
 
 
 def read_support(arguments: argparse.Namespace) -> "Array | None":
-    return None if arguments.support == "auto" else abs(_image(arguments.support, "support")) > 0
+    if arguments.support == "auto":
+        return None
+    support = _squeezed_array(arguments.support, "support")
+    if support.ndim not in ((3,) if arguments.volume else (2, 3)):
+        shapes = "(d, h, w) with --volume" if arguments.volume else "(h, w), or (d, h, w) for Bragg CDI"
+        raise ValueError(f"{arguments.support} has shape {support.shape}, but a support must be {shapes}.")
+    return abs(support) > 0
 
 
 def _probe(source: str) -> "Array":
@@ -208,6 +215,6 @@ _KINDS = {
     "positions": _Kind(_scan, takes=_OF_A_SCAN),
     "distances": _Kind(_holograms, ("wavelength", "pixel_size"), ("unit",)),
     "illumination": _Kind(_microscope, ("na", "wavelength", "pixel_size"), ("upsampling", "pupil", "defocus")),
-    "support": _Kind(_single_pattern, takes=("pixel_size",)),
+    "support": _Kind(_single_pattern, takes=("pixel_size", "volume")),
 }
 _ALL_FLAGS = list(dict.fromkeys(flag for name, kind in _KINDS.items() for flag in (name, *kind.needs, *kind.takes)))

@@ -41,22 +41,25 @@ def save_summary(
     grid = figure.add_gridspec(len(heights), height_ratios=heights)
     top, *between, bottom = (figure.add_subfigure(grid[row]) for row in range(len(heights)))
     (modulus, phase), (convergence, outliers) = top.subplots(1, 2), bottom.subplots(1, 2)
+    x = solution.x[0].cpu()
+    # Of a volume, the plane with the most of the object is drawn.
+    plane = (int(x.abs().sum((1, 2)).argmax()),) if x.ndim == 3 else ()
+    x = x[plane]
     if deviation is not None:
-        _draw_deviation(between[0].subplots(1, 2), deviation[0].cpu(), solution.x[0].cpu(), instrument.aspect)
+        _draw_deviation(between[0].subplots(1, 2), deviation[0].cpu()[plane], x, instrument.aspect)
     if name:
         _draw_modes(between[-1], name, modes.numpy())
-    x = solution.x[0].cpu()
     if x.ndim == 1:
         modulus.vlines(range(len(x)), 0, x.abs())
         phase.plot(x.nonzero()[:, 0], x[x != 0].angle(), ".")
         phase.set(xlim=modulus.get_xlim(), ylim=(-3.3, 3.3))
     else:
-        _draw_image(modulus, phase, x, op)
+        _draw_image(modulus, phase, x, op, plane)
         for axes in (modulus, phase):
             axes.set_aspect(instrument.aspect)
             if instrument.signal_pixel:
                 _draw_scale_bar(axes, x.shape[1], instrument.signal_pixel)
-    modulus.set_title("modulus")
+    modulus.set_title(f"modulus in plane {plane[0]}" if plane else "modulus")
     phase.set_title("phase (rad)" if x.ndim == 1 else "unwrapped phase (rad)")
 
     convergence.set(title="convergence", xlabel="iteration", ylabel="loss of the stage that is running")
@@ -83,10 +86,10 @@ def _draw_deviation(row: Any, deviation: Tensor, x: Tensor, aspect: float) -> No
             axes.figure.colorbar(axes.imshow(shown, norm="log", aspect=aspect), ax=axes, shrink=0.8)
 
 
-def _draw_image(modulus: Axes, phase: Axes, x: Tensor, op: Operator) -> None:
+def _draw_image(modulus: Axes, phase: Axes, x: Tensor, op: Operator, plane: tuple[int, ...]) -> None:
     """The ranges are those of the well-lit part, so that the noisy rim of a scan does not wash it out."""
     power = without_margin(
-        op._column_power().cpu().mean(0).expand(math.prod(op.signal_shape)).reshape(op.signal_shape), op
+        op._column_power().cpu().mean(0).expand(math.prod(op.signal_shape)).reshape(op.signal_shape)[plane], op
     )
     lit, size = (power >= _DIMMEST * power.max()).numpy(), x.abs().numpy()
     low, high = _range(size[lit])

@@ -35,10 +35,10 @@ def far_field_probe(probe: Array, region: Region) -> Array:
 
 def far_field_support(support: Array, region: Region) -> Array:
     """A large pixel is inside if a small one nearest to it is."""
-    coarse = np.zeros(region.kept, bool)
-    places = zip(support.nonzero(), region.kept, region.whole, strict=True)
+    coarse = np.zeros((*support.shape[:-2], *region.kept), bool)
+    places = zip(support.nonzero(), coarse.shape, support.shape, strict=True)
     coarse[tuple(np.round(at * kept / whole).astype(int) % kept for at, kept, whole in places)] = True
-    view = _fullest_view(coarse, region.shape)
+    view = np.s_[..., *_fullest_view(coarse.reshape(-1, *region.kept).any(0), region.shape)]
     if coarse[view].sum() < coarse.sum():
         raise ValueError(f"--bin {region.binning} shrinks the field of view until it no longer holds the support.")
     return coarse[view]

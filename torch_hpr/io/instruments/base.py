@@ -66,6 +66,10 @@ class Instrument(ABC):
         """With only these of its patterns."""
         raise ValueError(f"--planes picks among the patterns of a frame, and does not apply to {self.summary}.")
 
+    def centring(self) -> Array | None:
+        """The order of a frame's planes that puts their zero frequency first, if they are those of one spectrum."""
+        return None
+
     def region(self, whole: Shape, crop: str | None, binning: int, centred: bool) -> Region:
         if self.far_field:
             return Region.in_far_field(whole, crop, binning, centred, exactly=False)

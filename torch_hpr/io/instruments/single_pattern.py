@@ -1,4 +1,4 @@
-"""Coherent diffractive imaging (CDI), from one far-field pattern."""
+"""Coherent diffractive imaging (CDI), from one far-field pattern. In Bragg CDI it has three axes."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -14,11 +14,17 @@ from .base import Flags, Instrument, is_already_reduced, length_flags, scaled
 
 @dataclass(frozen=True)
 class SinglePattern(Instrument):
-    """One far-field pattern. Without a `support`, the object may be anywhere."""
+    """One far-field pattern. Without a `support`, the object may be anywhere.
+
+    Attributes:
+        depth: The planes of a pattern that has three axes, unless the support tells. They are read as a frame's
+            patterns are.
+    """
 
     support: Array | None
     pixel_size: float | None = None
     aspect: float = 1.0
+    depth: int | None = None
 
     @property
     def lacks_support(self) -> bool:
@@ -26,11 +32,17 @@ class SinglePattern(Instrument):
 
     @property
     def summary(self) -> str:
-        return "one far-field pattern"
+        return "one far-field pattern" + " of three axes" * len(self.stack)
+
+    @property
+    def stack(self) -> Shape:
+        if self.support is not None:
+            return self.support.shape[:-2]
+        return (self.depth,) if self.depth else ()
 
     @property
     def pattern_shape(self) -> Shape | None:
-        return None if self.support is None else self.support.shape
+        return None if self.support is None else self.support.shape[-2:]
 
     @property
     def far_field(self) -> bool:
@@ -41,7 +53,10 @@ class SinglePattern(Instrument):
         return self.pixel_size
 
     def operator(self, pattern_shape: Shape) -> Operator:
-        return FarField(pattern_shape, self.support)
+        return FarField((*self.stack, *pattern_shape), self.support)
+
+    def centring(self) -> Array | None:
+        return np.fft.ifftshift(np.arange(self.stack[0])) if self.stack else None
 
     def flags(self) -> Flags:
         support: Flags = {"support": "auto" if self.support is None else self.support}
