@@ -9,7 +9,7 @@ import torch
 from skimage import data, transform
 
 import torch_hpr as hpr
-from torch_hpr.calibration import autofocus, find_focus
+from torch_hpr.calibration import autofocus, find_foci
 
 FEW_STEPS = partial(hpr.HuberL12PR, 0, 1.0, max_iter=2)
 
@@ -28,14 +28,19 @@ def hologram(material, distance):
 @pytest.mark.parametrize("distance", [250, 900])
 @pytest.mark.parametrize("material", [-0.7, 1j, 1j - 0.4])
 def test_specimens_that_absorb_or_delay_under_zingers(material, distance):
-    assert find_focus(hologram(material, distance), 0.5, 2) == pytest.approx(distance, rel=0.04)
+    assert find_foci(hologram(material, distance), 0.5, 2) == pytest.approx([distance], rel=0.04)
+
+
+def test_two_layers_are_both_named():
+    b = hologram(1j, 400) * hologram(1j, 600).flip(0, 1)
+    assert sorted(find_foci(b, 0.5, 2)) == pytest.approx([400, 600], rel=0.04)
 
 
 def test_gaps_and_a_frame_that_is_cut_to_its_liveliest_part(monkeypatch):
     monkeypatch.setattr(autofocus, "_LARGEST_BAND", 80)
     b = hologram(1j, 400)
     b[40], b[:, 70:72] = torch.nan, torch.inf
-    assert find_focus(b, 0.5, 2, b.isfinite()) == pytest.approx(400, rel=0.04)
+    assert find_foci(b, 0.5, 2, b.isfinite()) == pytest.approx([400], rel=0.04)
 
 
 @pytest.mark.filterwarnings("ignore::torch_hpr.RecoveryWarning")
@@ -60,7 +65,7 @@ def test_calibrate_refuses_what_one_hologram_cannot_tell(given, names, message):
 
 def test_no_focus_is_made_up():
     b = hologram(1j, 400)
-    assert find_focus(b, 0.5, 2, within=(600, 2000)) is None
-    assert find_focus(b, 0.5, 2, torch.zeros_like(b, dtype=torch.bool)) is None
+    assert find_foci(b, 0.5, 2, within=(600, 2000)) == []
+    assert find_foci(b, 0.5, 2, torch.zeros_like(b, dtype=torch.bool)) == []
     for other in (torch.poisson(torch.full((96, 96), 100.0)), torch.ones(64, 64), b[:8, :8]):
-        assert find_focus(other, 0.5, 2) is None
+        assert find_foci(other, 0.5, 2) == []

@@ -139,6 +139,12 @@ def test_one_hologram_s_distance_is_refined_printed_and_kept(monkeypatch, capsys
     assert_allclose([hpr.io.parse_length(printed, ""), *used()["distances"]], 500e-6, rtol=0.03)
 
 
+def test_a_second_layer_is_pointed_out():
+    side_by_side = np.hstack(holograms(specimen(192), [400, 600], 32))
+    with pytest.warns(UserWarning, match="something is nearly as sharp at"):
+        assert run(side_by_side, f"--distances auto {OPTICS} {QUICK}") in (0, 3)
+
+
 def test_planes_are_focused_one_by_one_but_frames_share_a_focus(capsys):
     b = holograms(specimen(160), [300, 700], 32)
     assert run(b, f"--distances auto {OPTICS} {QUICK}") == 2

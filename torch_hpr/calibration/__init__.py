@@ -1,6 +1,6 @@
 """Refining an operator together with x."""
 
-from .autofocus import find_focus
+from .autofocus import find_foci
 from .calibrate import calibrate
 
-__all__ = ["calibrate", "find_focus"]
+__all__ = ["calibrate", "find_foci"]

@@ -7,16 +7,18 @@ is what the Thon rings of the spectrum say, and its detail is sparse. Both are s
 
 import math
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from scipy import ndimage
-from scipy.interpolate import CubicSpline
 from torch import Tensor
 from torch.fft import fft2, fftfreq, ifft2
 
 from .._common import ratio, squared_modulus
 from ..operators import frequencies, plane_waves, transfer_over
+
+if TYPE_CHECKING:
+    from scipy.interpolate import CubicSpline
 
 # Distances are tried in steps of this much phase at the top of a band.
 _STEP = math.pi / 3
@@ -50,36 +52,51 @@ _PEAK_OF_NOISE = 0.1
 _DEVIATION_OVER_MEDIAN = 1.48
 # In those units, a focus is clear from here on. Noise alone reaches about 7.
 _CLEAR = 10
+# Another peak is a focus too, as of dust or a second layer, if it has this share of the best one's score,
+_RIVAL = 0.7
+# and its distance differs from those of all better ones by this factor.
+_APART = 1.2
 
 
-def find_focus(
+def find_foci(
     hologram: Tensor,
     wavelength: float,
     pixel_size: float,
     valid: Tensor | None = None,
     within: tuple[float, float] = (0.0, math.inf),
-) -> float | None:
-    """The distance `within` these limits at which an (H, W) hologram is clearly in focus, or None.
+) -> list[float]:
+    """The distance `within` these limits at which an (H, W) hologram is clearly in focus, if any, and then its rivals.
 
-    The opposite distance fits as well, and gives the conjugate, so this one is positive.
+    The opposite distances fit as well, and give the conjugate, so these are positive.
     """
+    from scipy.signal import find_peaks
+
     if (valid is not None and not valid.any()) or not (contrast := _contrast(hologram, valid)).any():
-        return None
+        return []
     signs = [sign for band in _bands(contrast, wavelength, pixel_size) for sign in _signs(*band, wavelength)]
     if not signs:
-        return None
+        return []
     tried = np.unique(np.concatenate([np.linspace(sign.x[0], sign.x[-1], _FINER * len(sign.x)) for sign in signs]))
     tried = tried[(tried >= within[0]) & (tried <= within[1])]
     if not len(tried):
-        return None
+        return []
     score = np.nansum([sign(tried) for sign in signs], 0)
     best = int(score.argmax())
     # At a limit, the score is still rising towards a focus beyond it.
-    return float(tried[best]) if score[best] > _CLEAR and 0 < best < len(tried) - 1 else None
+    if score[best] <= _CLEAR or best in (0, len(tried) - 1):
+        return []
+    peaks, foci = find_peaks(score, _RIVAL * score[best])[0], [float(tried[best])]
+    for distance in tried[peaks[np.argsort(-score[peaks])]].tolist():
+        # The fringes of a strong specimen have a harmonic, which is in focus twice as far off.
+        if all(not focus / _APART < distance < focus * _APART for focus in (*foci, 2 * foci[0])):
+            foci.append(distance)
+    return foci
 
 
 def _contrast(hologram: Tensor, valid: Tensor | None) -> Tensor:
     """The amplitude about its mean, without gaps and spikes, and faded out at the edges."""
+    from scipy import ndimage
+
     amplitude = hologram.detach().cpu().double().nan_to_num(0, 0, 0).clamp(min=0).sqrt().numpy()
     known = np.ones(amplitude.shape, bool) if valid is None else valid.expand_as(hologram).cpu().numpy()
     # A gap gets the nearest reading.
@@ -117,6 +134,8 @@ def _bands(contrast: Tensor, wavelength: float, pixel_size: float) -> Iterator[t
 
 def _whitening(spectrum: Tensor) -> Tensor:
     """One over the rms of the waves of about the same frequency."""
+    from scipy import ndimage
+
     rows, columns = frequencies(spectrum.shape, torch.float32, spectrum.device)
     radius = torch.hypot(rows, columns).clamp(min=1 / max(spectrum.shape)).log()
     rings = ((radius - radius.min()) * (_RINGS_A_WIDTH / _WHITENING)).long().flatten()
@@ -136,8 +155,10 @@ def _liveliest_part(image: Tensor) -> Tensor:
     return image
 
 
-def _signs(spectrum: Tensor, sine_squared: Tensor, top: float, wavelength: float) -> list[CubicSpline]:
+def _signs(spectrum: Tensor, sine_squared: Tensor, top: float, wavelength: float) -> "list[CubicSpline]":
     """The lean |Σu²| / Σ|u|² and the sparsity log(rms / mean of |u|) of the field u, as functions of the distance."""
+    from scipy.interpolate import CubicSpline
+
     lag, travels = plane_waves(sine_squared)
     top_lag = 1 - math.sqrt(1 - top**2)
     # Smooth at both ends, or the signs would ring along the distance.

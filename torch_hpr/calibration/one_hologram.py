@@ -1,10 +1,12 @@
 """The distance of a lone hologram. Some x fits it exactly at any distance, so no descent can refine that."""
 
+import math
+
 import torch
 
 from ..operators import Operator, Propagation, with_tensors
 from .arguments import Arguments
-from .autofocus import find_focus
+from .autofocus import find_foci
 
 _GEOMETRY = {"distances", "wavelength", "pixel_size"}
 # The focus is searched for within this factor of the given distance.
@@ -16,7 +18,7 @@ def is_about_one_hologram(optics: Operator, names: list[str]) -> bool:
 
 
 def refocused(arguments: Arguments, names: list[str]) -> Operator:
-    """The operator at the distance where the hologram is in focus."""
+    """The operator at the distance where the hologram is in focus: of several, the nearest to the given one."""
     if other := next((name for name in names if name != "distances"), None):
         raise ValueError(f"One hologram cannot refine {other!r}, only 'distances'. Take holograms at more distances.")
     plane, problem = _lone_plane(arguments.optics), arguments.inputs.problem
@@ -26,11 +28,12 @@ def refocused(arguments: Arguments, names: list[str]) -> Operator:
     pixel_size = plane.pixel_size.item() * plane.measurement_shape[-1] / shape[-1]
     valid = None if problem.valid is None else problem.valid.reshape(shape) > 0
     within = given / _REACH, given * _REACH
-    if (found := find_focus(problem.b.reshape(shape), plane.wavelength.item(), pixel_size, valid, within)) is None:
+    if not (foci := find_foci(problem.b.reshape(shape), plane.wavelength.item(), pixel_size, valid, within)):
         raise ValueError(
             f"One hologram fits any distance, and this one shows no clear focus within a factor of {_REACH} of "
             f"{given:g}. Search all distances with the command's --distances auto, or take holograms at more distances."
         )
+    found = min(foci, key=lambda focus: abs(math.log(focus / given)))
     return with_tensors(arguments.op, {"distances": torch.full_like(plane.distances, found).copysign(plane.distances)})
 
 

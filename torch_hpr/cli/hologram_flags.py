@@ -3,6 +3,7 @@
 import argparse
 import math
 import re
+import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -140,39 +141,46 @@ def _found_distances(
     if source < 0 or (math.isfinite(source) and limits[0] < 0):
         raise ValueError("--distances auto takes a point source, the specimen and the camera in that order only.")
 
-    def in_frame(frame: int) -> list[float | None]:
+    def in_frame(frame: int) -> list[list[float]]:
         b, valid = _frame(recording.intensities(range(frame, frame + 1)))
-        return [_focus(*plane, holograms, source, limits) for plane in zip(b, valid, strict=True)]
+        return [_foci(*plane, holograms, source, limits) for plane in zip(b, valid, strict=True)]
 
-    if None in (found := in_frame(0)):
+    if not all(found := in_frame(0)):
         where = "" if math.isinf(limits[1]) else " from " + " to ".join(rounded_lengths([end]) for end in limits)
         raise ValueError(
             f"--distances auto finds no clear focus{where}. That takes sharp detail with several fringes about it. "
             "Check --wavelength and --pixel-size, pass --flat, or give the distance."
         )
-    distances = np.array(found)
-    last = in_frame(recording.frame_count - 1)[0] if recording.frame_count > 1 else None
-    if last is not None and not math.isclose(last, distances[0], rel_tol=_SAME_FOCUS):
+    distances = np.array([foci[0] for foci in found])
+    last = in_frame(recording.frame_count - 1)[0] if recording.frame_count > 1 else []
+    if last and not any(math.isclose(focus, distances[0], rel_tol=_SAME_FOCUS) for focus in last):
         raise ValueError(
             f"The first hologram is in focus at {rounded_lengths(distances)}, and the last at "
-            f"{rounded_lengths([last])}. If they are planes of one specimen, add --planes : to focus each. "
+            f"{rounded_lengths(last[:1])}. If they are planes of one specimen, add --planes : to focus each. "
             "Otherwise give the distance."
         )
+    for best, *rivals in found:
+        if rivals:
+            warnings.warn(
+                f"Besides at {rounded_lengths([best])}, something is nearly as sharp at {rounded_lengths(rivals)}. "
+                "If that is the specimen, give its distance, or a range about it as in auto:10um-30um.",
+                stacklevel=2,
+            )
     return distances
 
 
-def _focus(
+def _foci(
     b: "Array", valid: "Array", holograms: "Holograms", source: float, limits: tuple[float, float]
-) -> float | None:
+) -> list[float]:
     """With a point source at f, the camera's own pixels show a plane wave over z·M = z + z²/f."""
     import torch
 
-    from ..calibration import find_focus
+    from ..calibration import find_foci
 
     near, far = sorted(abs(z) * (1 + (abs(z) / source if math.isfinite(source) else 0)) for z in limits)
     hologram, known = torch.tensor(b.astype(float)), torch.tensor(valid)
-    found = find_focus(hologram, holograms.wavelength, holograms.pixel_size, known, (near, far))
-    return found and math.copysign(2 * found / (1 + math.sqrt(1 + 4 * found / source)), sum(limits))
+    foci = find_foci(hologram, holograms.wavelength, holograms.pixel_size, known, (near, far))
+    return [math.copysign(2 * found / (1 + math.sqrt(1 + 4 * found / source)), sum(limits)) for found in foci]
 
 
 def _frame(intensities: "Intensities") -> "tuple[Array, Array]":

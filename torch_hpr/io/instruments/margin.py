@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.fft import next_fast_len
 
 from ..stored import Array
 
@@ -33,6 +32,8 @@ def spread_of(distances: Array, wavelength: float, pixel_size: float) -> Array:
 
 def margin_for(spread: float, shape: tuple[int, ...]) -> int:
     """Half the spread is enough: x is periodic, so light that leaves the frame crosses two margins to come back."""
+    from scipy.fft import next_fast_len
+
     least = max(_NARROWEST, math.ceil(min(spread / 2, _WIDEST * max(shape))))
 
     def cost(margin: int) -> float:
