@@ -93,7 +93,7 @@ def peaks(op, refine, folder, store, calls):
     with (
         h5py.File(folder / "b.h5") as file,
         mock.patch.object(passes, "_MOST_PASSES_A_STAGE", FEW),
-        mock.patch.object(trial, "range", lambda steps: range(FEW), create=True),
+        mock.patch.object(trial, "range", return_value=range(FEW), create=True),
         mock.patch.object(error_bars, "_LEAST_ITERATIONS", FEW),
         mock.patch.object(error_bars, "_SHARE_OF_ITERATIONS", 0),
     ):

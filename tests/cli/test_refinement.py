@@ -161,7 +161,7 @@ def test_the_near_field_follows_fresnel_scaling(focus, magnification):
         ({}, "", "--refine probe"),
         ({}, "--refine probe,pupil", "These can: probe, positions, gains."),
         ({}, "--refine probe --method image", "--start-from"),
-        ({}, "--distances 1mm --focus-distance 1mm", "is for a scan in a CXI file"),
+        ({}, "--distances 1mm --detector-pixel 1um", "is for a scan in a CXI file"),
     ],
 )
 def test_what_is_missing_is_asked_for(changes, flags, message, capsys):

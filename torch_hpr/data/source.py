@@ -100,7 +100,7 @@ def _read_valid(valid: TensorLike, shape: tuple[int, ...]) -> Any:
 
 
 def _frames_of(stored: Any, axis: int, index: FrameIndex | None, name: str) -> Tensor:
-    batch = (slice(None),) * axis
+    batch: tuple[Any, ...] = (slice(None),) * axis
     if isinstance(stored, Tensor):
         if isinstance(index, Tensor):
             return stored[(*batch, index.to(stored.device))]

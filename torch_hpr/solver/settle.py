@@ -139,6 +139,7 @@ class _Flow(Rows):
                 # Its own deviation would cost each step another pass, so it takes that of the step before.
                 weights = weights.but(deviation=robust_deviation(glimpses[-1].residual).clamp(problem.eps, 1))
 
+        assert used is not None
         first, last = glimpses[0], glimpses[-1]
         change = (last.modulus - first.modulus) / used.inverse(last.residual)
         curvature = ratio(squared_length(change), squared_length(last.field - first.field))
