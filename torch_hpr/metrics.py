@@ -5,7 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from ._common import TensorLike, as_tensor, at_least_single, check_choice, check_count, ratio, squared_modulus
+from ._common import (
+    TensorLike,
+    as_tensor,
+    at_least_single,
+    check_choice,
+    check_count,
+    place_of_peak,
+    ratio,
+    squared_modulus,
+)
 
 # Around the best whole shift, these many are tried for each pixel, which brings Newton's method within its reach.
 _SHIFTS_A_PIXEL = 4
@@ -79,9 +88,7 @@ def _best_shifts(products: Tensor) -> Tensor:
     wavenumbers = [_wavenumbers(size, like) for size in shape]
 
     def peak(correlation: Tensor) -> Tensor:
-        return torch.stack(
-            torch.unravel_index(squared_modulus(correlation).flatten(1).argmax(1), correlation.shape[1:]), 1
-        )
+        return place_of_peak(squared_modulus(correlation), len(shape))
 
     def sums(shifts: Tensor, factors: list[Tensor]) -> Tensor:
         """c(s) with its terms times a row of `factors` along each axis, for every choice of rows."""

@@ -112,6 +112,12 @@ def fixed_noise(
     return (torch.view_as_complex(parts.view(*shape, 2)) if dtype.is_complex else parts.view(shape) * 2**0.5).to(dtype)
 
 
+def place_of_peak(values: Tensor, ndim: int) -> Tensor:
+    """(*batch, ndim): the index of the largest value over the last axes. `torch.unravel_index` would import sympy."""
+    shape, flat = values.shape[-ndim:], values.flatten(-ndim).argmax(-1)
+    return torch.stack([flat // math.prod(shape[axis + 1 :]) % size for axis, size in enumerate(shape)], -1)
+
+
 @cache
 def keep_heap_warm() -> None:
     """Stop glibc from handing every iteration's temporaries back to the system, to fault them in again.

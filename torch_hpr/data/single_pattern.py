@@ -16,6 +16,8 @@ _SPIKE = 1.5
 _CONTRADICTED = 8.0
 # Projections return to a reading again and again, so even a small weight imposes it. These weights fall off sharply.
 _POWER = 16
+# The share of the readings that a fit is taken to leave spare, at least.
+_LEAST_SPARE = 0.2
 
 
 class PatternTerm:
@@ -25,9 +27,11 @@ class PatternTerm:
 
     Attributes:
         bound: The operator's support s.
+        weights: Of the readings: 0 for an outlier or one that is not valid, and otherwise about 1.
     """
 
     def __init__(self, problem: Problem) -> None:
+        self.problem = problem = problem.whole()
         self.shape, self.domain = problem.op.signal_shape, problem.domain
         self._valid = (problem.masked(torch.ones_like(problem.b)) > 0).view(self.shape)
         self.bound = problem.seen.expand_as(problem.b).view(self.shape)
@@ -38,7 +42,7 @@ class PatternTerm:
         self._tiny = problem.eps**2
         around = median_around(self._amplitude, self._valid, 1)
         self._weigh((self._amplitude - around).relu_(), _SPIKE * around + median(self._amplitude[self._valid]))
-        self._smoothed = around.lerp(self._amplitude, self._weight)
+        self._smoothed = around.lerp(self._amplitude, self.weights)
 
     def autocorrelation(self) -> Tensor:
         """The modulus of the object's, about the corner. It holds a copy of the object for each of its points."""
@@ -51,27 +55,34 @@ class PatternTerm:
         images = self._whole.inverse(self._smoothed * phases)
         return images if self.domain == "complex" else images.real.contiguous()
 
-    def project(self, x: Tensor, share: float = 1.0) -> Tensor:
-        """F⁻¹(z − share·w·(1 − √b/|z|)·z) for z = Fx: with share = w = 1, the nearest images with the amplitudes."""
+    def project(self, x: Tensor) -> Tensor:
+        """F⁻¹(z − w·(1 − √b/|z|)·z) for z = Fx: with w = 1, the nearest images that have the amplitudes."""
         z = self._transform.forward(x)
-        imposed, free = (
-            (self._imposed, self._free) if share == 1 else (share * self._imposed, 1 - share + share * self._free)
-        )
-        factors = torch.addcdiv(free, imposed, squared_modulus(z).add_(self._tiny).sqrt_())
+        factors = torch.addcdiv(self._free, self._imposed, squared_modulus(z).add_(self._tiny).sqrt_())
         return self._transform.inverse(z.mul_(factors))
+
+    def misses(self, estimates: Tensor) -> Tensor:
+        """How far |Fx| is from √b at each reading."""
+        return (squared_modulus(self._whole.forward(estimates)).sqrt_() - self._amplitude).abs_()
+
+    def deviation(self, x: Tensor) -> float:
+        """That of the noise of an amplitude, from what a fit x leaves of it."""
+        spare = self.weights.sum() - self.problem.unknowns(x.view(1, -1)).squeeze()
+        squares = (self.misses(x[None]).square_() * self.weights).sum()
+        return max(float(squares / spare.clamp(min=_LEAST_SPARE * self.weights.sum())) ** 0.5, self.problem.eps)
 
     def misfits(self, estimates: Tensor, reweigh: bool = False) -> Tensor:
         """‖|Fx| − √b‖ / ‖√b‖ of each, weighted. With `reweigh`, the estimates first judge the outliers anew."""
-        misses = (squared_modulus(self._whole.forward(estimates)).sqrt_() - self._amplitude).abs_()
+        misses = self.misses(estimates)
         if reweigh:
             usual = median_around(misses.mean(0), self._valid, 2)
             self._weigh(misses.amin(0), _CONTRADICTED * usual.maximum(median(usual[self._valid])))
-        return (misses * self._weight).flatten(1).norm(dim=1) / (self._amplitude * self._weight).norm()
+        return (misses * self.weights).flatten(1).norm(dim=1) / (self._amplitude * self.weights).norm()
 
     def _weigh(self, residual: Tensor, width: Tensor) -> None:
         weight = self._valid / Weights(1.0, width.clamp(min=self._tiny), _POWER).inverse(residual)
         # Tiny weights would fill the images with subnormal numbers, which are slow.
-        self._weight = weight * (weight > self._tiny)
-        weights, values = map(self._transform.readings_of, (self._weight, self._amplitude))
+        self.weights = weight * (weight > self._tiny)
+        weights, values = map(self._transform.readings_of, (self.weights, self._amplitude))
         strongest = weights.amax(0)
         self._imposed, self._free = strongest * ratio((weights * values).sum(0), weights.sum(0)), 1 - strongest

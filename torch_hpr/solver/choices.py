@@ -67,9 +67,16 @@ class Chooser:
             return fit
         additive = fit.residual(problem).is_additive(fit.deviation)
         moved = undecided & (additive | _has_background(problem, fit))
-        fit = update_where(moved, self.other_residual, problem, fit)
+        fit = update_where(moved, self._try_intensities, problem, fit)
         # A background that a dense fit had absorbed made the dim readings look calm, so only a known one leads back.
-        return update_where(moved & ~additive & known_level, self._back_to_amplitudes, problem, fit)
+        return update_where(moved & ~fit.amplitude & ~additive & known_level, self._back_to_amplitudes, problem, fit)
+
+    def _try_intensities(self, problem: Problem, fit: Fit) -> Fit:
+        """One far-field pattern spans many decades, and the fit of its intensities may lose all but the brightest."""
+        other = self.other_residual(problem, fit)
+        if problem.op._support_name is None:
+            return other
+        return fit.unless(_description_length(problem, other) < _description_length(problem, fit), other)
 
     def _back_to_amplitudes(self, problem: Problem, fit: Fit) -> Fit:
         """Under shot noise, the dim readings tell the background best."""

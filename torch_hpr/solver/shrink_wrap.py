@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._common import fixed_noise, ratio, squared_modulus
+from .._common import fixed_noise, place_of_peak, ratio, squared_modulus
+from ..core import Schedule, step
 from ..data import PatternTerm
 from ..metrics import relative_error
 from ..ops import gaussian_blur, quantile
@@ -109,8 +110,8 @@ class Population:
     def restart(self) -> None:
         """From random phases, and the outline of the autocorrelation where the operator's support has most room."""
         bound, outline = self.term.bound, self.term.autocorrelation()
-        roomiest = gaussian_blur(bound.to(outline.dtype), _ROOM * min(bound.shape), bound.ndim).argmax()
-        shift = [int(place) for place in torch.unravel_index(roomiest, bound.shape)]
+        room = gaussian_blur(bound.to(outline.dtype), _ROOM * min(bound.shape), bound.ndim)
+        shift = place_of_peak(room, bound.ndim).tolist()
         self._x = self.term.random_starts(_SEARCHES * _STARTS)
         self._moduli = outline.roll(shift, list(range(bound.ndim))).expand(self._x.shape)
 
@@ -136,12 +137,12 @@ class Population:
         the support and the domain. Returns the mean of p over the second half of the steps, in which its noise cancels.
         """
         x, total, inside = self._x, torch.zeros_like(self._x), supports.to(self._x.dtype)
-        for step in range(_STEPS_A_SUPPORT):
+        for done in range(_STEPS_A_SUPPORT):
             image = self.term.project(x)
-            if step >= _STEPS_A_SUPPORT // 2:
+            if done >= _STEPS_A_SUPPORT // 2:
                 total += image
             x.sub_(image, alpha=_FEEDBACK)
-            x.addcmul_(into_domain_(image.sub_(x), domain), inside)
+            x.addcmul_(_into_domain_(image.sub_(x), domain), inside)
         return total.div_(_STEPS_A_SUPPORT // 2)
 
     def _select(self, misfits: Tensor) -> Tensor:
@@ -155,16 +156,17 @@ class Population:
 
 
 def settle(term: PatternTerm, x: Tensor, supports: Tensor, steps: int) -> Tensor:
-    """Error reduction, with momentum."""
-    inside = supports.to(x.dtype)
-    x = previous = into_domain_(x * inside, term.domain)
-    for step in range(steps):
-        ahead = torch.lerp(previous, x, 1 + min(step / (step + 3), _MOST_MOMENTUM))
-        x, previous = into_domain_(term.project(ahead), term.domain).mul_(inside), x
-    return x
+    """Error reduction, with Nesterov's momentum."""
+    problem = term.problem.take(torch.zeros(len(x), dtype=torch.int64, device=x.device))
+    inside, weights = supports.flatten(1).to(x.dtype), term.weights.view(1, -1)
+    x = previous = problem.project(x.flatten(1) * inside)
+    for done in range(steps):
+        momentum = min(done / (done + 3), _MOST_MOMENTUM)
+        x, previous = step(problem, x, previous, Schedule(1.0, momentum, momentum), weights)[0].mul_(inside), x
+    return x.view_as(supports)
 
 
-def into_domain_(x: Tensor, domain: str) -> Tensor:
+def _into_domain_(x: Tensor, domain: str) -> Tensor:
     if domain != "complex" and x.is_complex():
         x.imag.zero_()
     if domain == "nonnegative":

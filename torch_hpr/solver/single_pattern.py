@@ -6,7 +6,7 @@ and end once the searches agree as closely as the misfit lets them.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -14,6 +14,8 @@ import torch
 
 from ..core import Monitor
 from ..data import PatternTerm, Problem
+from ..priors import Chain
+from .pattern_prior import anneal
 from .search import Candidate
 from .shrink_wrap import AGREEMENT, Phased, Population, Wrap, settle
 
@@ -42,6 +44,8 @@ _THRESHOLD = 0.2
 _BLURS = (2.0, 1.5, 1.1, 0.8, 0.6, 0.5)
 # and within the share of the frame that an object has which is oversampled twice along two axes.
 _WRAPPED_AREA = 0.25
+# Partial coherence puts ghosts beside an object, in other places in each search. This threshold cuts them off.
+_GHOST_THRESHOLD = 0.35
 # Lower thresholds then let the faint parts back in.
 _FAINT_THRESHOLDS = (0.1, 0.05, 0.025)
 # An object fills a support if this share of that is above the first of them.
@@ -64,8 +68,10 @@ _BLUR = 0.02
 # or at least so many pixels.
 _LEAST_BLUR = 0.4
 
-# Steps of error reduction at the end.
-_FINAL_STEPS = 200
+# At the end come so many steps of error reduction at a time,
+_FINAL_STEPS = 30
+# until they leave this share of the misfit.
+_SETTLED = 0.98
 
 
 def is_single_pattern(problem: Problem) -> bool:
@@ -73,7 +79,7 @@ def is_single_pattern(problem: Problem) -> bool:
     return problem.op._support_name is not None and not bool(problem.seen.all())
 
 
-def phase_each(problem: Problem, monitor: Monitor) -> Candidate:
+def phase_each(problem: Problem, monitor: Monitor, chains: Sequence[Chain] = ()) -> Candidate:
     """A round counts as one iteration. The results are sparse, and are not `final` where the searches disagree."""
     x, spread = problem.full_signal(0), problem.full(0)
 
@@ -83,22 +89,26 @@ def phase_each(problem: Problem, monitor: Monitor) -> Candidate:
 
     for row in (~problem.is_dark[:, 0]).nonzero():
         one = problem.take(row)
-        found = phase_pattern(one, partial(on_round, one))
+        found = phase_pattern(one, partial(on_round, one), chains)
         x[row], spread[row] = found.x.flatten(), found.spread
     no = torch.zeros_like(problem.is_dark)
     return Candidate(x, ~no, no, no, no, spread <= AGREEMENT, spread, problem.full(0))
 
 
-def phase_pattern(problem: Problem, on_round: Callable[[Phased], bool]) -> Phased:
+def phase_pattern(problem: Problem, on_round: Callable[[Phased], bool], chains: Sequence[Chain] = ()) -> Phased:
     """One sample's object, and its support within the operator's. The search ends early if `on_round` returns true."""
     term = PatternTerm(problem)
-    search = _Search(term)
+    search = _Search(term, chains)
     for found in search.rounds():
         if on_round(found):
             break
     best = search.best
-    term.misfits(best.estimates, reweigh=True)
-    x = settle(term, best.estimates[:1], best.supports[:1], _FINAL_STEPS)
+    x, misfit = best.estimates[:1], term.misfits(best.estimates, reweigh=True)[0]
+    for _ in range(_MOST_ROUNDS):
+        x = settle(term, x, best.supports[:1], _FINAL_STEPS)
+        before, misfit = misfit, term.misfits(x)[0]
+        if not misfit < _SETTLED * before:
+            break
     return replace(best, estimates=torch.cat([x, best.estimates[1:]]))
 
 
@@ -112,7 +122,8 @@ class _Search:
 
     best: Phased
 
-    def __init__(self, term: PatternTerm) -> None:
+    def __init__(self, term: PatternTerm, chains: Sequence[Chain]) -> None:
+        self._term, self._chains = term, chains
         self._bound, self._population = term.bound, Population(term)
         self._largest = min(_LARGEST_AREA * term.bound.numel(), float(term.bound.sum()))
         self._best_score, self._best_wrap, self._best_state = math.inf, Wrap(), self._population.state()
@@ -120,6 +131,7 @@ class _Search:
     def rounds(self) -> Iterator[Phased]:
         if self._bound.sum() <= self._largest:
             yield from self._linger(Wrap())
+            yield from self._anneal()
             if self.best.spread < _LOST and self._fills_the_bound():
                 return
             self._population.restart()
@@ -147,6 +159,21 @@ class _Search:
             self._best_wrap, self._best_state = wrap, self._population.state()
         return found
 
+    def _anneal(self) -> Iterator[Phased]:
+        """Take each search on under the prior, which can bring them together where the readings alone do not."""
+        if self.best.spread < _CLOSE_ENOUGH:
+            return
+        found = self.best
+        for chain in self._chains:
+            pairs = zip(found.estimates, found.supports, strict=True)
+            estimates = torch.stack([anneal(self._term, x, support, chain) for x, support in pairs])
+            found = Phased.of(estimates, found.supports, self._term.misfits(estimates))
+            if _score(found) < self._best_score:
+                self.best, self._best_score = found, _score(found)
+            yield found
+            if not found.is_ambiguous:
+                return
+
     def _is_settled(self) -> bool:
         return self.best.spread < min(max(_CLOSE_ENOUGH, _ERROR_PER_MISFIT * self.best.misfit), _LOST)
 
@@ -172,11 +199,14 @@ class _Search:
         if self.best.spread >= _LOST:
             return
         yield from self._linger(Wrap(_THRESHOLD, self._largest, _BLURS[-1]))
+        if self.best.is_ambiguous:
+            yield from self._linger(Wrap(_GHOST_THRESHOLD, self._largest, _BLURS[-1]))
         for threshold in _FAINT_THRESHOLDS:
             found = self._round(Wrap(threshold, self._largest), most_spread=max(self.best.spread, _CLOSE_ENOUGH))
             yield found
             if found is not self.best:
-                return
+                break
+        yield from self._anneal()
 
     def _descend(self, factor: float, steps: int, positive: bool = False) -> Iterator[Phased]:
         area, lowest = min(_LOOSENING * self.best.area, self._largest), math.inf

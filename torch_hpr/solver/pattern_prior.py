@@ -1,0 +1,125 @@
+"""A prior for one far-field pattern, by plug-and-play ADMM.
+
+One pattern barely fixes many ripples of x. Least squares fills them with noise, has countless minima among them, and
+hardly moves along them. ADMM does move: it is a relaxed hybrid input-output, with the prior added to the support.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from .._common import fixed_noise, squared_modulus
+from ..core import Schedule, step
+from ..data import PatternTerm, Problem, new_dual
+from ..ops import gaussian_blur
+from ..priors import Chain, Denoiser, Request, Sparse
+
+_ADMM = Schedule(lookahead=1.0, recoil=1.0)
+# With this weight on the readings, the iterates roam as those of hybrid input-output do.
+_ROAMING = 0.97
+# With this, they stay in their basin.
+_RESTING = 0.8
+# Annealing tells the prior at first of a noise that is this share of the object's rms.
+_HOT = 0.2
+_ANNEALING_STEPS = 48
+_FINAL_STEPS = 32
+# A result is the mean of this share of the iterates, the last ones.
+_AVERAGED = 0.25
+# Least squares leaves about this many times the noise of an amplitude in each entry of x.
+_AMPLIFICATION = 3.0
+# Steps under a prior keep that amplification down, so the prior is told of less.
+_STRENGTH = 1.5
+# A fit has zeros wherever the object is faint. The prior may fill those with this share of non-zeros around them,
+_SURROUNDED = 0.4
+# under a blur of so many pixels.
+_SURROUNDINGS = 1.5
+# A prior helps if it is expected to leave under this share of the squared error.
+_HELPFUL = 0.9
+# The size of the probe for a prior's divergence, as a share of the noise.
+_PROBE = 0.1
+# Under this deviation, in units of the rms amplitude, data are exact.
+_EXACT = 1e-4
+
+
+def anneal(term: PatternTerm, x: Tensor, support: Tensor, chain: Chain) -> Tensor:
+    """An image under a prior that starts strong enough to leave a wrong basin, such as a mixture with the twin."""
+    last = term.deviation(x)
+    first = max(_HOT * float(x.norm() / support.sum().sqrt()), last)
+    shares = torch.linspace(0, 1, _ANNEALING_STEPS).tolist()
+    path = [(_ROAMING + share * (_RESTING - _ROAMING), first * (last / first) ** share) for share in shares]
+    return _admm(term, x, support, chain, path)
+
+
+def regularise_pattern(problem: Problem, x: Tensor, request: Request) -> tuple[Tensor, str]:
+    """One sample's fit x (1, p) under the prior that is given or that helps most, and the name of that prior.
+
+    Readings held out cannot choose it, since they are blind to the very ripples that it removes. Stein's estimate of the
+    error of x does.
+    """
+    term, image = PatternTerm(problem), x.view(problem.op.signal_shape)
+    term.misfits(image[None], reweigh=True)
+    lit = image != 0
+    support = term.bound & (lit | (gaussian_blur(lit.to(problem.precision), _SURROUNDINGS, lit.ndim) > _SURROUNDED))
+    deviation, chain = term.deviation(image), Chain(request.constraints)
+    if support.any() and deviation > _EXACT:
+        chains = request.chains()
+        risks = [_risk(_acting(term, support, option), image, _AMPLIFICATION * deviation) for option in chains]
+        if request.given is not None or min(risks) < _HELPFUL:
+            chain = chains[risks.index(min(risks))]
+    if not chain.priors or not support.any():
+        return x, "none"
+    return _admm(term, image, support, chain, [(_RESTING, _STRENGTH * deviation)] * _FINAL_STEPS).view_as(x), chain.name
+
+
+def _admm(term: PatternTerm, x: Tensor, support: Tensor, chain: Chain, path: list[tuple[float, float]]) -> Tensor:
+    """A step for each pair of the `path`: the weight of the readings, and the noise that the prior is told of."""
+    problem, prior, weights = term.problem, _acting(term, support, chain), term.weights.view(1, -1)
+    dual, previous, total, averaged = new_dual(problem), x, torch.zeros_like(x), round(_AVERAGED * len(path))
+    for done, (weight, sigma) in enumerate(path):
+        moved = step(problem, x.view(1, -1), previous.view(1, -1), _ADMM, weight * weights, dual=dual)[0]
+        x, previous = prior(moved.view_as(x), sigma), x
+        if done >= len(path) - averaged:
+            total += x
+    return total / averaged
+
+
+def _acting(term: PatternTerm, support: Tensor, chain: Chain) -> Callable[[Tensor, float], Tensor]:
+    """The chain, the support and the domain, as one function of an image and its noise."""
+    box, inside = _box_around(support), support.to(term.problem.dtype)
+    unit = term.problem.unit.sqrt().view(1, *[1] * support.ndim)
+
+    def act(x: Tensor, sigma: float) -> Tensor:
+        x = x * inside
+        for prior in chain.priors:
+            seen = box if _takes_any_shape(prior) else ...
+            x[seen] = Chain((prior,)).on_signal(x[seen][None], torch.full_like(unit, sigma), unit)[0]
+        return term.problem.project(x.mul_(inside))
+
+    return act
+
+
+def _risk(prior: Callable[[Tensor, float], Tensor], x: Tensor, sigma: float) -> float:
+    """The share of x's squared error that the prior f leaves, by Stein's estimate: ‖f(x) − x‖² + σ²(2 div f − p).
+
+    The divergence comes from one random probe.
+    """
+    probe = _PROBE * sigma * fixed_noise(x.shape, x.dtype, x.device).sgn() * (x != 0)
+    result, entries = prior(x, sigma), x.count_nonzero()
+    divergence = (probe.conj() * (prior(x + probe, sigma) - result)).real.sum() / (_PROBE * sigma) ** 2
+    return float((squared_modulus(result - x).sum() / sigma**2 + 2 * divergence) / entries - 1)
+
+
+def _box_around(mask: Tensor) -> tuple[Tensor, ...]:
+    """The index of the smallest box that holds it. The frame is periodic, so the box may run over its edges."""
+    lines = []
+    for axis, size in enumerate(mask.shape):
+        places = mask.movedim(axis, 0).flatten(1).any(1).nonzero()[:, 0]
+        widest_gap, after_it = ((places - places.roll(1) - 1) % size).max(0)
+        lines.append((places[after_it] + torch.arange(size - int(widest_gap), device=mask.device)) % size)
+    return torch.meshgrid(*lines, indexing="ij")
+
+
+def _takes_any_shape(prior: nn.Module) -> bool:
+    """Such a prior sees only the box around the object. That is faster, and spares the edges of a picture."""
+    return isinstance(prior, Denoiser) or (isinstance(prior, Sparse) and prior._is_local)
