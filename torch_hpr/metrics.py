@@ -59,19 +59,23 @@ def relative_error(estimate: TensorLike, truth: TensorLike, ndim: int = 1, up_to
     check_choice("up_to", up_to, ("phase", "shift and twin"))
     estimate, truth, axes = _pair(estimate, truth, ndim)
     if up_to == "shift and twin":
-        return _error_up_to_shift_and_twin(estimate, truth, axes)
+        estimate = align_shift_and_twin(estimate, truth, ndim)
     unit = _peak(truth, axes)
     distance = torch.linalg.vector_norm((align_phase(estimate, truth, ndim) - truth) / unit, dim=axes)
     size = torch.linalg.vector_norm(truth / unit, dim=axes)
     return distance / torch.where(distance == 0, 1, size)
 
 
-def _error_up_to_shift_and_twin(estimate: Tensor, truth: Tensor, axes: tuple[int, ...]) -> Tensor:
-    """Between the spectra, where a shift is a phase ramp and the twin is the conjugate."""
+def align_shift_and_twin(estimate: Tensor, truth: Tensor, ndim: int) -> Tensor:
+    """The complex copy of the estimate or of its twin that is nearest to the truth, over all shifts and phases.
+
+    In the spectrum, a shift is a phase ramp and the twin is the conjugate.
+    """
+    axes = tuple(range(-ndim, 0))
     unit = _peak(truth, axes)
     estimate, truth = torch.broadcast_tensors(estimate / unit, truth / unit)
     if not truth.numel():
-        return truth.real.sum(axes)
+        return estimate
     spectrum, reference = (torch.fft.fftn(signal, dim=axes, norm="ortho") for signal in (estimate, truth))
     spectra = torch.stack([spectrum, spectrum.conj()])
     products = (spectra * reference.conj()).detach()
@@ -79,7 +83,9 @@ def _error_up_to_shift_and_twin(estimate: Tensor, truth: Tensor, axes: tuple[int
     for axis, shift in zip(axes, shifts.T, strict=True):
         ramp = torch.exp(1j * shift[:, None] * _wavenumbers(spectra.shape[axis], shifts))
         spectra = spectra * ramp.reshape(*spectra.shape[: axes[0]], *(-1 if other == axis else 1 for other in axes))
-    return relative_error(spectra, reference, len(axes)).amin(0)
+    errors = relative_error(spectra, reference, ndim)[(..., *[None] * ndim)]
+    nearest = align_phase(torch.where(errors[1] < errors[0], spectra[1], spectra[0]), reference, ndim)
+    return torch.fft.ifftn(nearest, dim=axes, norm="ortho") * unit
 
 
 def _best_shifts(products: Tensor) -> Tensor:

@@ -44,6 +44,18 @@ def test_the_solver_phases_a_batch_in_a_loose_box(specimen, detector):
     assert hpr.HuberL12PR(max_iter=3, domain="nonnegative").solve(clean, op).iterations == 3
 
 
+def test_a_blurred_pattern_gives_a_compact_object_that_is_not_trusted(specimen, detector):
+    x = torch.zeros(32, 32, dtype=torch.complex64)
+    x[:10, :10] = specimen((10, 10)).tril(3)
+    sharp = hpr.FarField(x.shape).intensity(x)
+    blurred = 0.5 * sharp + 0.125 * sum(sharp.roll(step, axis) for step in (-1, 1) for axis in (0, 1))
+    op, solution = hpr.calibrate(detector(blurred, photons=20_000), hpr.FarField(x.shape), ["support"])
+    assert (blurred.sqrt() - sharp.sqrt()).norm() > 0.15 * sharp.sqrt().norm()
+    assert op.support.sum() < 1.5 * x.count_nonzero()
+    assert hpr.relative_error(solution.x / solution.x.norm(), x / x.norm(), 2, "shift and twin") < 0.35
+    assert not solution.trusted
+
+
 def test_a_pattern_that_is_not_oversampled_is_not_trusted(rng):
     b = hpr.FarField((12, 12)).intensity(torch.randn(12, 12, dtype=torch.complex64, generator=rng))
     assert not hpr.calibrate(b, hpr.FarField((12, 12)), ["support"])[1].trusted

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._common import TensorLike, check_choice, full_precision, keep_heap_warm, progress_bar, with_precision
 from ..data import DOMAINS, AutogradModel, DetectorFit, WindowModel, read_fitted, unexplained
 from ..operators import Operator, OperatorLike, Windows, as_operator
-from ..solver import HuberL12PR, Phased, phase_pattern
+from ..solver import HuberL12PR, Phased, consensus, phase_pattern
 from ..verdict import Solution, Status, assess, mistake_despite
 from .arguments import Arguments
 from .focus import starting_model
@@ -220,13 +220,19 @@ def _with_support(arguments: Arguments, on_pass: _OnPass) -> tuple[Operator, Sol
         on_pass(losses[-1])
         return False
 
+    def assessed(x: Tensor, support: Tensor) -> tuple[Operator, Solution]:
+        if problem.seen.all():
+            # The pattern does not say where the object lies.
+            shift, axes = shift_to_the_middle(support.to(problem.precision)), list(range(x.ndim))
+            x, support = x.roll(shift, axes), support.roll(shift, axes)
+        op, x = arguments.fitted(x, {str(arguments.optics._support_name): support}, arguments.detector())
+        return op, assess(x, arguments.b, op, arguments.valid, agreed=not found.is_ambiguous)
+
     found = phase_pattern(problem, on_round)
-    x, support = found.x, found.support
-    if problem.seen.all():
-        # The pattern does not say where the object lies.
-        shift, axes = shift_to_the_middle(support.to(problem.precision)), list(range(x.ndim))
-        x, support = x.roll(shift, axes), support.roll(shift, axes)
-    op, x = arguments.fitted(x, {str(arguments.optics._support_name): support}, arguments.detector())
-    solution = assess(x, arguments.b, op, arguments.valid, agreed=not found.is_ambiguous)
+    op, solution = assessed(found.x, found.support)
+    if (mean := consensus(found, problem.domain)) is not None:
+        # A mean is no fit, so its residual would mislead the verdict.
+        status, (op, solution) = solution.status, assessed(*mean)
+        solution = replace(solution, status=status)
     iterations = solution.iterations + len(losses)
     return op._as_given(), replace(solution, iterations=iterations, history=arguments.history(losses))

@@ -4,6 +4,7 @@ from ..verdict import RecoveryWarning, Solution, Status
 from .cross_validation import cross_validate
 from .module import HuberL12PR
 from .shrink_wrap import Phased as Phased
+from .single_pattern import consensus as consensus
 from .single_pattern import phase_pattern as phase_pattern
 
 __all__ = ["HuberL12PR", "RecoveryWarning", "Solution", "Status", "cross_validate"]

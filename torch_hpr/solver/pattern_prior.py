@@ -54,8 +54,8 @@ def anneal(term: PatternTerm, x: Tensor, support: Tensor, chain: Chain) -> Tenso
 def regularise_pattern(problem: Problem, x: Tensor, request: Request) -> tuple[Tensor, str]:
     """One sample's fit x (1, p) under the prior that is given or that helps most, and the name of that prior.
 
-    Readings held out cannot choose it, since they are blind to the very ripples that it removes. Stein's estimate of the
-    error of x does.
+    Readings held out cannot choose it, since they are blind to the very ripples that it removes. Stein's estimate of
+    the error of x does.
     """
     term, image = PatternTerm(problem), x.view(problem.op.signal_shape)
     term.misfits(image[None], reweigh=True)

@@ -142,7 +142,7 @@ class Population:
             if done >= _STEPS_A_SUPPORT // 2:
                 total += image
             x.sub_(image, alpha=_FEEDBACK)
-            x.addcmul_(_into_domain_(image.sub_(x), domain), inside)
+            x.addcmul_(into_domain_(image.sub_(x), domain), inside)
         return total.div_(_STEPS_A_SUPPORT // 2)
 
     def _select(self, misfits: Tensor) -> Tensor:
@@ -166,7 +166,7 @@ def settle(term: PatternTerm, x: Tensor, supports: Tensor, steps: int) -> Tensor
     return x.view_as(supports)
 
 
-def _into_domain_(x: Tensor, domain: str) -> Tensor:
+def into_domain_(x: Tensor, domain: str) -> Tensor:
     if domain != "complex" and x.is_complex():
         x.imag.zero_()
     if domain == "nonnegative":

@@ -11,13 +11,15 @@ from dataclasses import replace
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from ..core import Monitor
 from ..data import PatternTerm, Problem
+from ..metrics import align_shift_and_twin
 from ..priors import Chain
 from .pattern_prior import anneal
 from .search import Candidate
-from .shrink_wrap import AGREEMENT, Phased, Population, Wrap, settle
+from .shrink_wrap import AGREEMENT, Phased, Population, Wrap, into_domain_, settle
 
 # Steps of hybrid input-output between two comparisons of the searches.
 _ROUND = 100
@@ -44,8 +46,6 @@ _THRESHOLD = 0.2
 _BLURS = (2.0, 1.5, 1.1, 0.8, 0.6, 0.5)
 # and within the share of the frame that an object has which is oversampled twice along two axes.
 _WRAPPED_AREA = 0.25
-# Partial coherence puts ghosts beside an object, in other places in each search. This threshold cuts them off.
-_GHOST_THRESHOLD = 0.35
 # Lower thresholds then let the faint parts back in.
 _FAINT_THRESHOLDS = (0.1, 0.05, 0.025)
 # An object fills a support if this share of that is above the first of them.
@@ -110,6 +110,20 @@ def phase_pattern(problem: Problem, on_round: Callable[[Phased], bool], chains: 
         if not misfit < _SETTLED * before:
             break
     return replace(best, estimates=torch.cat([x, best.estimates[1:]]))
+
+
+def consensus(found: Phased, domain: str) -> tuple[Tensor, Tensor] | None:
+    """If the searches differ within one basin: their mean where all have an object, and that support.
+
+    Each fits a flaw of the pattern, such as partial coherence, with ripples and ghosts of its own.
+    """
+    if not found.is_ambiguous or found.spread >= _LOST:
+        return None
+    copies = align_shift_and_twin(found.estimates, found.x, found.x.ndim)
+    copies = copies[(copies - found.x).flatten(1).norm(dim=1) < _LOST * found.x.norm()]
+    support = Wrap(_FAINT_THRESHOLDS[0]).around(copies.abs().amin(0, keepdim=True), found.support)[0]
+    mean = into_domain_(copies.mean(0) * support, domain)
+    return mean if domain == "complex" else mean.real.contiguous(), support
 
 
 def _score(found: Phased) -> float:
@@ -199,8 +213,6 @@ class _Search:
         if self.best.spread >= _LOST:
             return
         yield from self._linger(Wrap(_THRESHOLD, self._largest, _BLURS[-1]))
-        if self.best.is_ambiguous:
-            yield from self._linger(Wrap(_GHOST_THRESHOLD, self._largest, _BLURS[-1]))
         for threshold in _FAINT_THRESHOLDS:
             found = self._round(Wrap(threshold, self._largest), most_spread=max(self.best.spread, _CLOSE_ENOUGH))
             yield found
