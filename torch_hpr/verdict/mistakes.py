@@ -12,7 +12,7 @@ from ..data import Block, Problem, excess_gram, read_inputs, unexplained
 from ..operators import Operator
 from ..ops import median
 from .solution import Status
-from .trial import trial_fit
+from .trial import STEPS, trial_fit
 
 # A cure must leave no more than this share of what the given set-up leaves unexplained.
 _CLEARLY = 0.7
@@ -24,6 +24,8 @@ _SADDLE_STEPS = 80
 _POWER_STEPS = 8
 # So many neighbouring frames of a scan show its geometry as well as all do.
 _FRAMES = 25
+# The right geometry leads the given one by a third or more after so many steps, so only those that lead go on.
+_FIRST_STEPS = 10
 # The mistakes that a change of the (row, column) coordinates cures. A quarter turn is a swap, and then a mirror.
 _REARRANGEMENTS: dict[Status, list[tuple[tuple[float, float], ...]]] = {
     Status.AXES_SWAPPED: [((0, rows), (columns, 0)) for rows in (1, -1) for columns in (1, -1)],
@@ -65,11 +67,16 @@ def wrong_geometry(problem: Problem, left: Tensor) -> Tensor:
     if len(problem.op.measurement_shape) < 3 and problem.op._neighbouring_frames(1) is None:
         return torch.zeros_like(left, dtype=torch.int64)
     b, op, valid = _few_frames(problem)
-    # A cure must beat the result, and clearly beat a fit as short as its own.
-    least = left.minimum(_CLEARLY * _left_by(b, op, valid, problem.domain))
+    early, least = _left_by(b, op, valid, problem.domain, _FIRST_STEPS), None
     status = torch.full_like(left, Status.SUCCESS, dtype=torch.int64)
     for mistake, cured in _cures(b, op, valid):
-        found = _left_by(*cured, problem.domain)
+        leads = _left_by(*cured, problem.domain, _FIRST_STEPS) < early
+        if not bool(leads.any()):
+            continue
+        if least is None:
+            # A cure must beat the result, and clearly beat a fit as short as its own.
+            least = left.minimum(_CLEARLY * _left_by(b, op, valid, problem.domain))
+        found = _left_by(*cured, problem.domain).masked_fill(~leads, torch.inf)
         status, least = status.masked_fill(found < least, mistake), least.minimum(found)
     return status
 
@@ -121,6 +128,7 @@ def _cures(b: Tensor, op: Operator, valid: Tensor) -> Iterator[tuple[Status, tup
                 yield mistake, (b, cured, valid)
 
 
-def _left_by(b: Tensor, op: Operator, valid: Tensor, domain: str) -> Tensor:
+def _left_by(b: Tensor, op: Operator, valid: Tensor, domain: str, steps: int = STEPS) -> Tensor:
     problem = read_inputs(b, op, valid, None, domain, where_lit=True).problem
-    return unexplained(problem, trial_fit(problem, at_measured_level(problem, flat_start(problem) * problem.seen)))
+    start = at_measured_level(problem, flat_start(problem) * problem.seen)
+    return unexplained(problem, trial_fit(problem, start, steps=steps))

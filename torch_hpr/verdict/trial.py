@@ -8,7 +8,7 @@ from ..core import Schedule, noise, step
 from ..data import Problem, Weights
 
 # Enough to tell a set-up that fits from one that does not, and to come back from a disturbance.
-_STEPS = 40
+STEPS = 40
 # Nesterov's method, with a momentum that needs no knowledge of the curvature.
 _SCHEDULE = Schedule(momentum=0.8, lookahead=0.8)
 # The steps for which one deviation of the residual serves.
@@ -17,7 +17,7 @@ _STRIDE = 5
 _ALIKE = 2.0
 
 
-def trial_fit(problem: Problem, x: Tensor, support: Tensor | None = None, steps: int = _STEPS) -> Tensor:
+def trial_fit(problem: Problem, x: Tensor, support: Tensor | None = None, steps: int = STEPS) -> Tensor:
     """Robust projections with momentum, from x."""
     previous, precondition = x, preconditioner(problem, support)
     weights = Weights()
