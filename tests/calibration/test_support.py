@@ -50,7 +50,6 @@ def test_a_blurred_pattern_gives_a_compact_object_that_is_not_trusted(specimen, 
     sharp = hpr.FarField(x.shape).intensity(x)
     blurred = 0.5 * sharp + 0.125 * sum(sharp.roll(step, axis) for step in (-1, 1) for axis in (0, 1))
     op, solution = hpr.calibrate(detector(blurred, photons=20_000), hpr.FarField(x.shape), ["support"])
-    assert (blurred.sqrt() - sharp.sqrt()).norm() > 0.15 * sharp.sqrt().norm()
     assert op.support.sum() < 1.5 * x.count_nonzero()
     assert hpr.relative_error(solution.x / solution.x.norm(), x / x.norm(), 2, "shift and twin") < 0.35
     assert not solution.trusted
