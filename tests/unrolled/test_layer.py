@@ -6,7 +6,7 @@ from torch.testing import assert_close
 import torch_hpr as hpr
 from torch_hpr.data import read_inputs
 from torch_hpr.unrolled import settings
-from torch_hpr.unrolled.loss import Loss, Readings
+from torch_hpr.unrolled.loss import FoldedReadings, Loss
 from torch_hpr.unrolled.scene import survey
 from torch_hpr.unrolled.turn import Turner
 
@@ -22,12 +22,12 @@ def near_the_truth(rng, angles):
     return scene, inputs.x0 * torch.exp(1j * angles.flatten()), settings.unpack(untrained, x.dtype)[0]
 
 
-def test_the_force_of_later_steps_is_that_of_the_fit(rng):
+def test_the_slope_of_later_steps_is_that_of_the_fit(rng):
     scene, x, chosen = near_the_truth(rng, torch.rand(SHAPE, generator=rng))
-    readings, z = Readings(scene), scene.problem.forward(x)
+    readings, z = FoldedReadings(scene), scene.problem.forward(x)
     loss = Loss(readings, readings.fit(z, scene.problem.full(0.1), chosen), chosen)
-    assert loss.force.abs().max() > 0.1
-    assert_close(loss.force_at(z), loss.force)
+    assert loss.slope.abs().max() > 0.1
+    assert_close(loss.slope_at(z), loss.slope)
 
 
 def test_a_whole_turn_ends_at_the_least_loss_along_its_direction(rng):

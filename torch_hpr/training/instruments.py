@@ -60,7 +60,7 @@ def _scan(side: int, _: Sequence[int]) -> Operator:
 
 
 def _fourier_ptychography(side: int, _: Sequence[int]) -> Operator:
-    """A square of lamps, and a defocused pupil. Lengths are in pixels of a frame, and the wavelength is 1."""
+    """A square of LEDs, and a defocused pupil. Lengths are in pixels of a frame, and the wavelength is 1."""
     upsampling, count = choice([(2, 3), (2, 5), (4, 7)] if side % 4 == 0 and side >= 32 else [(2, 3), (2, 5)])
     frame, na = side // upsampling, uniform(0.3, 0.48)
     reach = min(na * uniform(0.6, 0.9) * (count // 2), (upsampling - 1) / 2 - 1.5 / frame)

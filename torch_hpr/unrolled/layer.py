@@ -12,7 +12,7 @@ from torch import Tensor
 from ..data import Inputs
 from ..ops import shrink_with_smooth_jump
 from .corrector import Corrector
-from .loss import Loss, Readings
+from .loss import FoldedReadings, Loss
 from .scene import QUIETEST, Scene, survey
 from .settings import Stride, unpack
 from .start import first_guess
@@ -35,7 +35,7 @@ def _estimates(
     scene: Scene, x: Tensor, log_settings: Tensor, log_range: Tensor, prior: Corrector | None
 ) -> Iterator[Tensor]:
     problem, (untrained, ceilings) = scene.problem, log_range
-    readings, turner = Readings(scene), Turner(problem) if x.is_complex() else None
+    readings, turner = FoldedReadings(scene), Turner(problem) if x.is_complex() else None
     if prior is not None:
         shared, shading = prior.describe(scene)
     # From the length of a misfit to the noise that it brings to each entry, in units of the flat signal.
@@ -58,20 +58,20 @@ def _estimates(
             logs = logs + changes.to(logs.dtype)
         settings, strides = unpack(logs.minimum(ceilings), x.dtype)
         loss = Loss(readings, fit, settings)
-        force, before = loss.force, x
+        slope, before = loss.slope, x
 
         for index, stride in enumerate(strides):
             if index:
                 z = field(strides[index - 1], misfit)
-                force = loss.force_at(z)
-            misfit = z * force
+                slope = loss.slope_at(z)
+            misfit = z * slope
             if not index:
                 noise = (settings.noise * _length(misfit)).clamp(*noise_range) * noise_unit
             gradient = problem.adjoint(misfit)
             moved = torch.addcmul(x.lerp(previous, stride.momentum), scene.inverse_gram(gradient), stride.step)
             x, previous = moved, x
         if turner is not None:
-            x = x * turner.rotation(previous, z, gradient, loss.stiffness, settings)
+            x = x * turner.rotation(previous, z, gradient, loss.precisions, settings)
 
         cutoff = settings.threshold * noise
         if prior is not None:

@@ -30,7 +30,7 @@ _TINY = 1e-12
 
 
 @dataclass(frozen=True)
-class Fit:
+class Comparison:
     """How a field fits the readings.
 
     Attributes:
@@ -48,7 +48,7 @@ class Fit:
     deviation: Tensor
 
 
-class Readings:
+class FoldedReadings:
     def __init__(self, scene: Scene) -> None:
         self.problem, self.lit = scene.problem, scene.lit
         b = scene.problem.b
@@ -63,7 +63,7 @@ class Readings:
         size = negative.sum(-1, keepdim=True) / (negative.sign().sum(-1, keepdim=True) + _STRAY * scene.problem.count)
         self._half_variance, self._inverse_odds = size * (size + 1) + _TINY, 1 / (size.square() + _TINY)
 
-    def fit(self, z: Tensor, background: Tensor, settings: Settings) -> Fit:
+    def fit(self, z: Tensor, background: Tensor, settings: Settings) -> Comparison:
         intensity, target = squared_modulus(z), self._folded(settings) - background
         residual = intensity - target
         # Outliers count here only up to a limit, or they would shrink their own residual.
@@ -73,7 +73,7 @@ class Readings:
         standard = residual * (variance * torch.addcmul(self.one, intensity, settings.tolerance)).rsqrt()
         deviation = _deviation(self.lit.pick(standard))
         relative = (standard / deviation).clamp(-_FARTHEST, _FARTHEST)
-        return Fit(target, intensity, residual, dark_variance, variance, relative, deviation)
+        return Comparison(target, intensity, residual, dark_variance, variance, relative, deviation)
 
     def _folded(self, settings: Settings) -> Tensor:
         """The readings, moved towards their most likely intensities under shot noise as far as negative ones suggest.
@@ -91,12 +91,12 @@ class Loss:
     They are scaled to a curvature of about 1 where it is high, so the gradient is about the amplitude's misfit.
 
     Attributes:
-        stiffness: The weight of each squared residual at that fit.
-        force: The gradient in z there, divided by z.
+        precisions: The weight of each squared residual at that fit.
+        slope: The gradient in z there, divided by z.
         offset: The mean residual.
     """
 
-    def __init__(self, readings: Readings, fit: Fit, settings: Settings) -> None:
+    def __init__(self, readings: FoldedReadings, fit: Comparison, settings: Settings) -> None:
         excess = fit.relative / torch.where(fit.relative < 0, settings.too_high, settings.too_low)
         huber = settings.alpha / fit.relative.abs().maximum(settings.alpha)
         weights = readings.problem.masked(huber / torch.addcmul(readings.one, excess, excess))
@@ -104,14 +104,14 @@ class Loss:
         curvature = torch.linalg.vector_norm(lit, _POWER, -1, keepdim=True)
         weights = weights / torch.add(readings.least_curvature, curvature, alpha=2 * lit.shape[1] ** (-1 / _POWER))
         weights = weights.minimum(torch.add(readings.steepest, settings.floor, alpha=_STEEPEST))
-        self.stiffness = weights / fit.variance
-        self.force = self.stiffness * fit.residual
-        self.offset = self.force.sum(-1, keepdim=True) / (self.stiffness.sum(-1, keepdim=True) + _TINY)
-        # At any z the force is weights·(|z|² − target)/(dark_variance + |z|²). Partial fractions take fewer operations.
+        self.precisions = weights / fit.variance
+        self.slope = self.precisions * fit.residual
+        self.offset = self.slope.sum(-1, keepdim=True) / (self.precisions.sum(-1, keepdim=True) + _TINY)
+        # At any z the slope is weights·(|z|² − target)/(dark_variance + |z|²). Partial fractions take fewer operations.
         self._dark_variance, self._weights = fit.dark_variance, weights
         self._residue = weights * (fit.target + fit.dark_variance)
 
-    def force_at(self, z: Tensor) -> Tensor:
+    def slope_at(self, z: Tensor) -> Tensor:
         variance = self._dark_variance
         for part in torch.view_as_real(z).unbind(-1) if z.is_complex() else [z]:
             variance = torch.addcmul(variance, part, part)

@@ -26,17 +26,17 @@ class Turner:
         self._oversampling = problem.b.shape[1] / problem.size
         self._tiny, self._one = problem.b.new_full((), 1e-20), problem.b.new_ones(())
 
-    def rotation(self, x: Tensor, z: Tensor, gradient: Tensor, stiffness: Tensor, settings: Settings) -> Tensor:
+    def rotation(self, x: Tensor, z: Tensor, gradient: Tensor, precisions: Tensor, settings: Settings) -> Tensor:
         """The factor for x, whose field is z. `gradient` is that of the loss in x."""
-        torque = (x * gradient.conj()).imag
-        images = torque.unflatten(1, (-1, *self._shape))
+        phase_gradient = (x * gradient.conj()).imag
+        images = phase_gradient.unflatten(1, (-1, *self._shape))
         gain = (settings.smoothness[..., None, None] * self._log_gain).exp()
         angles = torch.fft.irfft2(torch.fft.rfft2(images) * gain, self._shape).flatten(1)
         # The intensities change by twice this.
         change = (z * self._problem.forward(x * angles).conj()).imag
         damping = settings.damping * _dot(angles, angles)
-        curvature = torch.add(_dot(stiffness * change, change), damping, alpha=self._oversampling)
-        length = settings.turn * _dot(torque, angles) / torch.add(self._tiny, curvature, alpha=2)
+        curvature = torch.add(_dot(precisions * change, change), damping, alpha=self._oversampling)
+        length = settings.turn * _dot(phase_gradient, angles) / torch.add(self._tiny, curvature, alpha=2)
         return torch.polar(self._one, length * angles)
 
 

@@ -93,18 +93,18 @@ def _advance(
     low, high = 0.5 / (too_low * deviation), 0.5 / (too_high * deviation)
     relative = torch.addcmul(standard * (low - high), standard.abs(), low + high).clamp(max=1e6)
     weights = problem.masked(inverse_spread / (1 + relative * relative))
-    pull = weights * huber_slope(standard, alpha * deviation)
+    slope = weights * huber_slope(standard, alpha * deviation)
 
-    stiffness = weights * inverse_spread
-    curvature = 2 * squared_norm * (inner(stiffness, intensity) + 0.02 * stiffness.sum(-1, keepdim=True))
+    precisions = weights * inverse_spread
+    curvature = 2 * squared_norm * (inner(precisions, intensity) + 0.02 * precisions.sum(-1, keepdim=True))
     size = step / (curvature.clamp(min=1e-12) * problem.power)
-    move = problem.adjoint(z * pull) * -size
-    energy = inner(pull * pull, intensity) + 1e-20
+    move = problem.adjoint(z * slope) * -size
+    energy = inner(slope * slope, intensity) + 1e-20
     noise = size * problem.power.sqrt() * energy.sqrt()
     # Bounded by the signal's own scale, since the prior multiplies it.
     natural = (problem.power * problem.size).rsqrt()
     noise = noise.clamp(_QUIETEST * natural, 4 * natural)
-    level = pull.sum(-1, keepdim=True) / stiffness.sum(-1, keepdim=True).clamp(min=1e-12)
+    level = slope.sum(-1, keepdim=True) / precisions.sum(-1, keepdim=True).clamp(min=1e-12)
 
     moved = state.x + move + (state.x - state.previous) * momentum.clamp(max=0.95)
     memory, cutoff = None, threshold * noise
