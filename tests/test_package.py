@@ -74,6 +74,11 @@ def test_the_custom_operator_example():
     assert example["main"]() < 1e-4
 
 
+def test_a_denoiser_halves_the_error_in_the_plug_and_play_example():
+    errors = runpy.run_path(str(ROOT / "examples" / "plug_and_play.py"))["main"]()
+    assert errors["total variation"] < 0.5 * errors["no prior"] < 0.15
+
+
 def test_the_transmission_matrix_example_focuses_only_with_complex_patterns():
     (poor, doubt), (good, trust) = runpy.run_path(str(ROOT / "examples" / "transmission_matrix.py"))["main"]().values()
     assert poor < 0.8 < 0.98 < good
