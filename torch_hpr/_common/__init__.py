@@ -1,7 +1,7 @@
 """Helpers for tensors, checks, files and memory, which know nothing of phase retrieval."""
 
 from .checks import as_shape, check_choice, check_count, check_finite, check_nonnegative, split_batch
-from .conjugate import LinearMap, conjugate_gradients
+from .conjugate import LinearMap, conjugate_gradients, conjugate_residuals
 from .files import check_output, replacing
 from .memory import available_bytes, check_memory, is_out_of_memory
 from .panels import Panel, check_figure_path, save_figure, save_panels
@@ -45,6 +45,7 @@ __all__ = [
     "check_nonnegative",
     "check_output",
     "conjugate_gradients",
+    "conjugate_residuals",
     "fixed_noise",
     "full_precision",
     "holds_values",

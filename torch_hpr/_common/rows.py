@@ -26,11 +26,20 @@ class Rows:
 
     def put(self, rows: Tensor, part: Self) -> Self:
         """A copy with these samples replaced. For records that hold full tensors only."""
-        return self.but(**{name: old.index_copy(0, rows, getattr(part, name)) for name, old in vars(self).items()})
+        return self._combined(part, lambda old, new: old.index_copy(0, rows, new))
 
     def unless(self, condition: Tensor, other: Self) -> Self:
         """`other` for the samples where the (B, 1) condition holds. For records that hold full tensors only."""
-        return self.but(**{name: torch.where(condition, getattr(other, name), old) for name, old in vars(self).items()})
+        return self._combined(other, lambda old, new: torch.where(condition, new, old))
+
+    def _combined(self, other: Self, combine: Callable[[Tensor, Tensor], Tensor]) -> Self:
+        pairs = ((name, old, getattr(other, name)) for name, old in vars(self).items())
+        return self.but(
+            **{
+                name: old._combined(new, combine) if isinstance(old, Rows) else combine(old, new)
+                for name, old, new in pairs
+            }
+        )
 
 
 Data = TypeVar("Data", bound=Rows)

@@ -2,12 +2,15 @@
 
 from .loop import Monitor, iterate
 from .passes import BOLD, CALM, STILL, Passes, Stage, fit_in_batches, has_batches
+from .regularised import Regularised, RegularisedStep, Setting, tie_of
+from .slow_phase import Contrast
 from .start import (
     anchors,
     at_measured_level,
     at_unit_intensity,
     facing_up,
     flat_start,
+    is_like_flat,
     noise,
     normalised,
     paper_start,
@@ -24,10 +27,14 @@ __all__ = [
     "BOLD",
     "CALM",
     "STILL",
+    "Contrast",
     "DataTerm",
     "Monitor",
     "Passes",
+    "Regularised",
+    "RegularisedStep",
     "Schedule",
+    "Setting",
     "Stage",
     "anchors",
     "at_measured_level",
@@ -36,6 +43,7 @@ __all__ = [
     "fit_in_batches",
     "flat_start",
     "has_batches",
+    "is_like_flat",
     "iterate",
     "noise",
     "normalised",
@@ -45,5 +53,6 @@ __all__ = [
     "spectral_start",
     "squared_norm",
     "step",
+    "tie_of",
     "top_eigenpair",
 ]

@@ -24,7 +24,7 @@ class Monitor:
     def __init__(self, problem: Problem, budget: int, history: bool = False, bar: Any = None) -> None:
         self.iterations = torch.zeros_like(problem.ids)
         # The answer to darkness is zero, and needs no iteration.
-        self._budget = torch.where(problem.is_dark, 0, budget)
+        self._budget, self._given = torch.where(problem.is_dark, 0, budget), budget
         self.stride = next(stride for stride in range(_LONGEST_STRIDE, 0, -1) if budget % stride == 0)
         self._log: list[tuple[Tensor, Tensor, Tensor]] | None = [] if history else None
         self._bar = bar
@@ -40,6 +40,10 @@ class Monitor:
 
     def limit(self, ids: Tensor, budget: int) -> None:
         self._budget[ids] = self._budget[ids].clamp(max=budget)
+
+    def renew(self, ids: Tensor) -> None:
+        """Undo `limit`."""
+        self._budget[ids] = self._given
 
     def exhausted(self, ids: Tensor) -> Tensor:
         return self.iterations[ids, None] >= self._budget[ids]

@@ -60,8 +60,11 @@ def at_measured_level(problem: Problem, x: Tensor) -> Tensor:
 
 def resembles_flat(problem: Problem) -> Tensor:
     """Whether a flat start is a good one: if the signal is nonnegative, or its readings are like a flat one's."""
-    if problem.domain == "nonnegative":
-        return problem.full(1) > 0
+    return problem.full(1) > 0 if problem.domain == "nonnegative" else is_like_flat(problem)
+
+
+def is_like_flat(problem: Problem) -> Tensor:
+    """Whether the readings are like those of a flat signal."""
     measured = amplitudes(problem.picked_b().clamp(max=BRIGHT))
     u, v = (ratio(t, t.mean(-1, keepdim=True)) for t in (problem.flat.picked, measured))
     return inner(u - v, u - v) < _RESEMBLING * inner(v - 1, v - 1)

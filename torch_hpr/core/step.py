@@ -36,12 +36,13 @@ def step(
     dual: Tensor | None = None,
     with_length: bool = False,
     with_glimpse: bool = False,
+    bounded: bool = True,
 ) -> tuple[Tensor, Misfit]:
     """With Δ = x − previous, and d′ the `dual` that the last step left:
 
         z = A(x + γΔ) + ρ·d′,     d = w·(1 − √b/|z|)·z,     x⁺ = x + βΔ − τ·P·Aᴴd,
 
-    projected onto the domain. P is (AᴴA)⁻¹ unless another preconditioner is given. A prior acts on x⁺.
+    projected onto the domain if `bounded`. P is (AᴴA)⁻¹ unless another preconditioner is given. A prior acts on x⁺.
     """
     ahead = _extrapolated(x, previous, schedule.lookahead)
     gradient, misfit = amplitude_gradient(problem, ahead, weights, dual, schedule.recoil, with_length, with_glimpse)
@@ -53,7 +54,7 @@ def step(
         moved = add_scaled_(start.clone() if start is x else start, direction, -schedule.length)
     else:
         moved = torch.add(start, direction, alpha=-schedule.length)
-    return problem.project(moved), misfit
+    return problem.project(moved) if bounded else moved, misfit
 
 
 def _extrapolated(x: Tensor, previous: Tensor, share: Tensor | float | None) -> Tensor:

@@ -17,8 +17,9 @@ from .evidence import Evidence
 from .field import Prediction, intensity, modulus
 from .fitted import read_fitted
 from .gradient import Glimpse, Misfit, amplitude_gradient, cauchy_loss, frozen_weights, new_dual, picked_field
+from .held_out import HeldOut
 from .inputs import DOMAINS, Inputs, read_inputs
-from .linearised import Linearised, echo_power, recorded_gradient
+from .linearised import Linearised, amplitude_responses, echo_power, recorded_gradient
 from .model import Model, Scope
 from .objective import Objective
 from .patterns import Patterns
@@ -70,6 +71,7 @@ __all__ = [
     "DetectorFit",
     "Evidence",
     "Glimpse",
+    "HeldOut",
     "Inputs",
     "Linearised",
     "Misfit",
@@ -86,6 +88,7 @@ __all__ = [
     "Weights",
     "WindowModel",
     "amplitude_gradient",
+    "amplitude_responses",
     "amplitudes",
     "brightness_diagonal",
     "brightness_gram",

@@ -68,7 +68,7 @@ class Prediction:
         """|Ax| at the subsample."""
         if self._picked is None:
             # Where a pass is dear, it takes the neighbours along.
-            self._picked = self._at(self.problem.subsample.index) if self._frames is None else self.around[:, 0]
+            self._picked = self.at(self.problem.subsample.index) if self._frames is None else self.around[:, 0]
         return self._picked
 
     @property
@@ -76,10 +76,11 @@ class Prediction:
         """|Ax| at the places of `Problem.stencil`."""
         if self._around is None:
             places = self.problem.stencil
-            self._around = self._at(places.flatten(1)).unflatten(1, places.shape[1:])
+            self._around = self.at(places.flatten(1)).unflatten(1, places.shape[1:])
         return self._around
 
-    def _at(self, places: Tensor | None) -> Tensor:
+    def at(self, places: Tensor | None) -> Tensor:
+        """|Ax| at some places among the readings, or at all."""
         return modulus(self.total(lambda block, z: block.pick(z, places)))
 
 

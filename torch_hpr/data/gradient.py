@@ -65,7 +65,9 @@ def amplitude_gradient(
         else:
             if weights.deviation is None:
                 weights = weights.but(deviation=_bounded(problem, rough_deviation(problem.subsample, residual)))
-            weighted = block.masked(residual / weights.inverse(residual))
+            weighted = _unbiased(block, inverse, weights.deviation) if weights.unbiased else residual
+            weighted = block.masked(weighted / weights.inverse(residual))
+            weighted = weighted if weights.kept is None else weighted * block.cut(weights.kept)
         del residual
         squares = squared_length(weighted) if with_length else None
         z = z * (weighted * inverse if weighted.requires_grad else weighted.mul_(inverse))
@@ -109,6 +111,13 @@ def cauchy_loss(prediction: Prediction, width: float) -> Tensor:
 def picked_field(prediction: Prediction) -> Tensor:
     """As in a `Glimpse`."""
     return _side_by_side(prediction.total(lambda block, z: block.pick(z, prediction.problem.subsample.index)).clone())
+
+
+def _unbiased(block: Block, inverse: Tensor, deviation: Tensor | None) -> Tensor:
+    """|z|·(|z|² − b) / 2(|z|² + s²), from 1/|z| and the deviation s. For a bright reading it is about |z| − √b."""
+    assert deviation is not None
+    squared = inverse.square()
+    return (1 - block.b * squared) / torch.addcmul(inverse.new_full((), 2), squared, 2 * deviation.square()) / inverse
 
 
 def _bounded(problem: Problem, deviation: Tensor) -> Tensor:

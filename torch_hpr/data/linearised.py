@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._common import LinearMap, fixed_noise, inner, is_below, ratio, squared_modulus
 from ..ops import huber_slope
-from .field import Prediction, back, mode_sum
+from .field import Prediction, back, intensity, mode_sum, modulus
 from .objective import Objective
 from .problem import Problem
 from .quality import spare_share
@@ -60,6 +60,20 @@ class Linearised:
         return ratio(back(problem, term)[0], quadratic * spare_share(problem, self.x).sqrt())
 
 
+def amplitude_responses(problem: Problem, x: Tensor, change: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """With u and v the changes of |Ax| along `change` and along i·`change`: u·u, u·v and v·v, over ‖A·change‖²."""
+    at, along = (Prediction(problem, signal, keep=False) for signal in (x, change))
+
+    def term(block: Block, z: Tensor) -> tuple[Tensor, ...]:
+        dz = along.field(block)
+        response = block.masked(mode_sum(z.conj() * dz) / modulus(z))
+        u, v = response.real.contiguous(), -response.imag
+        return inner(u, u), inner(u, v), inner(v, v), block.sum(intensity(dz))
+
+    uu, uv, vv, light = at.total(term)
+    return ratio(uu, light), ratio(uv, light), ratio(vv, light)
+
+
 def echo_power(problem: Problem, seed: int) -> Tensor:
     """|Aᴴu|² for white noise u on the valid readings. Its mean is the diagonal of AᴴA."""
     modes = problem.op.field_shape[0] if problem.has_modes else 1
@@ -76,10 +90,8 @@ def recorded_gradient(objective: Objective, x: Tensor) -> tuple[Tensor, LinearMa
 
     The record holds the field of all frames.
     """
-    problem, block = objective.problem, next(objective.problem.readings.blocks())
-    # Only a call can tell whether an operator closes over something learned.
-    sources = (block.b, objective.alpha, objective.lam, Prediction(problem, x, keep=False).field(block))
-    if not any(source is not None and source.requires_grad for source in sources):
+    problem, settings = objective.problem, (objective.alpha, objective.lam)
+    if not any(setting is not None and setting.requires_grad for setting in settings) and not problem.is_learned(x):
         return None
     whole, point = objective.but(problem=problem.whole()), x.clone().requires_grad_()
     z = whole.problem.forward(point)

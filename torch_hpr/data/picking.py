@@ -24,14 +24,14 @@ def valid_mask(block: Block) -> Tensor | None:
     return None if block.valid is None else block.valid > 0
 
 
-def subsample_of(problem: Problem, mask: Mask) -> Subsample:
+def subsample_of(problem: Problem, mask: Mask, picks: int = _PICKS) -> Subsample:
     """One reading from each stretch of those in the mask."""
     readings, length, mask = problem.readings, problem.length, problem.readings.derived(mask)
     takes_all = mask(next(readings.blocks())) is None
-    if takes_all and length <= _PICKS and problem.is_one_block:
+    if takes_all and length <= picks and problem.is_one_block:
         return Subsample(None)
-    steps = torch.arange(min(length, _PICKS), device=problem.device)
-    jitter = steps * _ADVANCE % _PLACES if length > _PICKS else _PLACES // 2
+    steps = torch.arange(min(length, picks), device=problem.device)
+    jitter = steps * _ADVANCE % _PLACES if length > picks else _PLACES // 2
     place, span = (_PLACES * steps + jitter)[None], _PLACES * len(steps)
     if takes_all:
         return Subsample(place * length // span)

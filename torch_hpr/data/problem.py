@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._common import Rows, with_precision
 from ..operators import InverseGram, Operator
-from ..ops import Subsample
+from ..ops import Subsample, median
 from .field import Prediction
 from .readings import Block, Readings
 
@@ -35,13 +35,13 @@ _WELL_LIT = 0.1
 class Preconditioner:
     """(AᴴA)⁻¹ for a whole batch. It is found at its first use, because sparse problems have none."""
 
-    def __init__(self, op: Operator, readable: bool) -> None:
-        self._op, self._readable = op, readable
+    def __init__(self, op: Operator, readable: bool, recorded: bool = False) -> None:
+        self._op, self._readable, self._recorded = op, readable, recorded
         self._inverse: InverseGram | None = None
 
     def of(self, ids: Tensor, real: bool) -> InverseGram:
         if self._inverse is None:
-            with torch.no_grad():
+            with torch.set_grad_enabled(self._recorded):
                 self._inverse = self._op._preconditioner(real, self._readable)
         return self._inverse.take(ids) if self._op._batch_size else self._inverse
 
@@ -79,6 +79,7 @@ class Problem(Rows):
         entries: How many entries the measurements reach: all but the unseen pixels or frequencies.
         flat_light: What `flat` gives, if the inputs were read `where_lit`.
         ids: Each sample's place in the caller's batch.
+        freedom: Where it is positive, the real values that a prior leaves to the readings.
     """
 
     op: Operator
@@ -95,6 +96,7 @@ class Problem(Rows):
     subsample: Subsample
     ids: Tensor
     preconditioner: Preconditioner
+    freedom: Tensor | None = None
 
     def __len__(self) -> int:
         return self.ids.shape[0]
@@ -228,6 +230,19 @@ class Problem(Rows):
         ids, preconditioner = torch.arange(len(self), device=self.device), Preconditioner(self.op, True)
         return self.but(domain="complex", complex_field=True, ids=ids, preconditioner=preconditioner)
 
+    def is_learned(self, x: Tensor) -> bool:
+        """Whether the readings or the field require a gradient. Only a call can tell what an operator closes over."""
+        block = next(self.readings.blocks())
+        return block.b.requires_grad or Prediction(self, x, keep=False).field(block).requires_grad
+
+    def on_record(self) -> tuple[Self, Tensor]:
+        """With a unit and an (AᴴA)⁻¹ that have gradients. Also the factor on the unit, whose value is 1."""
+        typical = median(self.picked_b())
+        factor = torch.where(typical > 0, typical, 1)
+        factor = factor / factor.detach()
+        ids, preconditioner = torch.arange(len(self), device=self.device), Preconditioner(self.op, True, True)
+        return self.whole().rescaled(factor).but(ids=ids, preconditioner=preconditioner), factor
+
     def changed(self, change: Callable[..., Block], *per_sample: Tensor) -> Self:
         return self.but(readings=self.readings.changed(change, *per_sample))
 
@@ -236,7 +251,8 @@ class Problem(Rows):
 
     def unknowns(self, x: Tensor) -> Tensor:
         """The number of real values that were fitted to get x."""
-        return self.unknowns_per_entry * self.entries.minimum((x != 0).sum(-1, keepdim=True))
+        fitted = self.unknowns_per_entry * self.entries.minimum((x != 0).sum(-1, keepdim=True))
+        return fitted if self.freedom is None else torch.where(self.freedom > 0, self.freedom, fitted)
 
     def noise_of_a_step(self, length: Tensor) -> Tensor:
         """The rms that (AᴴA)⁻¹Aᴴd has in a well-lit entry, for white noise d of this length."""

@@ -25,12 +25,17 @@ class Weights(Rows):
     Attributes:
         deviation: That of the residual, or None to take it from the very residual that is weighed.
         leniency: The factor on s for readings below the model.
+        kept: A store of the readings that have any weight, or None for all that are valid.
+        unbiased: Whether the gradient follows |z|² − b, over its deviation, and not |z| − √b. The root of a noisy
+            reading is too small on average, which a fit shows once a prior has taken the noise away.
     """
 
     width: Tensor | float = HALF_WEIGHT
     deviation: Tensor | None = None
     power: int = 2
     leniency: float = 1.0
+    kept: Tensor | None = None
+    unbiased: bool = False
 
     def inverse(self, residual: Tensor) -> Tensor:
         """1/w, in fresh memory."""

@@ -8,6 +8,7 @@ from .absorbing import Absorbing
 from .chain import Chain as Chain
 from .chain import PriorLike as PriorLike
 from .chain import Request as Request
+from .chain import as_submodules as as_submodules
 from .denoiser import Denoiser
 from .one_material import OneMaterial
 from .phase_only import PhaseOnly

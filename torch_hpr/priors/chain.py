@@ -38,16 +38,34 @@ class Chain:
             if isinstance(prior, Prior):
                 prior._check(shape, is_complex)
 
-    def on_signal(self, x: Tensor, sigma: Tensor, unit: Tensor) -> Tensor:
-        for prior in self.priors:
-            x = _applied(prior, x, sigma, unit)
-        return x
+    @property
+    def sets_strength(self) -> bool:
+        """Whether the caller gave a cutoff. It then counts in deviations of the noise, and is not chosen anew."""
+        return any(isinstance(prior, Sparse) and prior.cutoff is not None for prior in self.priors)
 
-    def on_polar(self, polar: Tensor, sigma: Tensor, unit: Tensor) -> Tensor:
+    @property
+    def is_learned(self) -> bool:
+        """Whether it may hold a tensor that requires a gradient. A module of the caller's may close over one."""
+        built_in = all(
+            type(prior) is Sparse and prior.frame in _FRAMES
+            for prior in self.priors
+            if not isinstance(prior, Constraint)
+        )
+        cutoffs = (getattr(prior, "cutoff", None) for prior in self.priors)
+        return not built_in or any(isinstance(cutoff, Tensor) and cutoff.requires_grad for cutoff in cutoffs)
+
+    @property
+    def has_frame(self) -> bool:
+        return any(map(_is_frame, self.priors))
+
+    def __call__(
+        self, x: Tensor, sigma: Tensor, unit: Tensor, polar: bool = False, spared: Tensor | None = None
+    ) -> Tensor:
+        """x may be in `polar` form. Wavelets and the DCT leave the `spared` entries alone."""
         for prior in self.priors:
-            result = prior._on_polar(polar, sigma, unit) if _is_ours(prior) else None  # type: ignore[operator]
-            polar = to_polar(_applied(prior, from_polar(polar), sigma, unit), polar) if result is None else result
-        return polar
+            result = _on_polar(prior, x, sigma, unit) if polar else _applied(prior, x, sigma, unit)
+            x = torch.where(spared, x, result) if spared is not None and _is_frame(prior) else result
+        return x
 
 
 @dataclass(frozen=True)
@@ -65,6 +83,8 @@ class Request:
     @classmethod
     def of(cls, prior: PriorLike) -> Self:
         items = list(prior) if isinstance(prior, list | tuple | nn.ModuleList) else [prior]
+        # A `ModuleList` holds "none" as an identity.
+        items = ["none" if type(item) is nn.Identity else item for item in items]
         words = [item for item in items if isinstance(item, str) and item in ("auto", "none")]
         modules = [_as_module(item) for item in items if item not in words]
         given = tuple(module for module in modules if not isinstance(module, Constraint))
@@ -76,6 +96,19 @@ class Request:
         return cls(given if given or "none" in words else None, tuple(constraints))
 
     @property
+    def is_automatic(self) -> bool:
+        return self.given is None and not self.constraints
+
+    @property
+    def is_empty(self) -> bool:
+        return self.given == () and not self.constraints
+
+    def check(self, shape: tuple[int, ...], is_complex: bool) -> None:
+        """Raise if what was asked for cannot act on such signals."""
+        if not self.is_automatic:
+            self.chains()[0].check(shape, is_complex)
+
+    @property
     def can_contradict(self) -> bool:
         """Whether it may hold x away from the readings. A frame cannot, since its strength is chosen."""
         return bool(self.constraints) or not all(type(prior) is Sparse for prior in self.given or ())
@@ -84,6 +117,15 @@ class Request:
         """Those to choose among. The first is the cheapest."""
         options = [(Sparse("wavelets"),), (Sparse("dct"),)] if self.given is None else [self.given]
         return [Chain((*option, *self.constraints)) for option in options]
+
+
+def as_submodules(prior: PriorLike) -> PriorLike:
+    """In a form whose parameters a module registers: a list becomes a `ModuleList`."""
+    if not isinstance(prior, list | tuple):
+        return prior
+    request = Request.of(prior)
+    given = (nn.Identity(),) if request.given == () else request.given or ()
+    return "auto" if request.is_automatic else nn.ModuleList([*given, *request.constraints])
 
 
 def _as_module(item: object) -> nn.Module:
@@ -102,6 +144,15 @@ def _as_module(item: object) -> nn.Module:
 def _is_ours(prior: nn.Module) -> bool:
     """Whether its private methods do what a call would."""
     return type(prior).forward is Prior.forward and not (prior._forward_hooks or prior._forward_pre_hooks)
+
+
+def _is_frame(prior: nn.Module) -> bool:
+    return isinstance(prior, Sparse) and prior._is_local
+
+
+def _on_polar(prior: nn.Module, polar: Tensor, sigma: Tensor, unit: Tensor) -> Tensor:
+    result = prior._on_polar(polar, sigma, unit) if isinstance(prior, Prior) and _is_ours(prior) else None
+    return to_polar(_applied(prior, from_polar(polar), sigma, unit), polar) if result is None else result
 
 
 def _applied(prior: nn.Module, x: Tensor, sigma: Tensor, unit: Tensor) -> Tensor:

@@ -14,10 +14,10 @@ _DARKEST = 1e-3
 
 
 class OneMaterial(Constraint):
-    """The phase of x is δ/β times log|x|, up to a constant, for a refractive index 1 − δ + iβ. Paganin assumes the same.
+    """The phase of x is δ/β times log|x|, up to a constant, for a refractive index 1 − δ + iβ, as Paganin assumes.
 
     Args:
-        delta_over_beta: δ/β. It is positive for X-rays, negative for light in a denser medium, and 0 for a pure absorber.
+        delta_over_beta: δ/β. It is positive for X-rays, negative for light in a denser medium, and 0 for no phase.
 
     Example:
         >>> thickness = torch.linspace(0, 0.1, 50)[None]

@@ -24,7 +24,7 @@ def to_polar(x: Tensor, near: Tensor | None = None) -> Tensor:
 
 
 def _smooth_phase(x: Tensor) -> Tensor:
-    """The phase whose slopes are nearest to those of x in least squares, by Poisson's equation on the mirrored frame."""
+    """The phase whose slopes are nearest to those of x, by Poisson's equation on the mirrored frame."""
     axes, wide = signal_axes(x), x
     for axis in axes:
         wide = torch.cat([wide, wide.flip(axis)], axis)

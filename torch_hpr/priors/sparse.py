@@ -15,7 +15,7 @@ from .wavelets import shrink_wavelets
 _Transform = Callable[[Tensor], Tensor]
 
 # In units of sigma. These denoise photographs and cells best. Coarse wavelets are less often zero than fine ones.
-_CUTOFFS = {"pixels": (3.0,), "dct": (2.6,), "wavelets": (2.4, 1.9, 1.5, 1.2)}
+_CUTOFFS = {"pixels": (3.0,), "dct": (2.6,), "wavelets": (3.4, 2.7, 2.1, 1.7)}
 # The frames are made for lines, images and volumes.
 _MOST_AXES = 3
 
@@ -30,8 +30,8 @@ class Sparse(Prior):
         frame: ``"wavelets"`` (shift-invariant Haar wavelets), ``"dct"`` (a sliding DCT, for textures and photographs),
             ``"pixels"``, or a pair of functions (analysis, synthesis). Analysis takes (N, *signal_shape) to one tensor
             (N, …) in which white noise keeps its size, and synthesis undoes it.
-        cutoff: A number, a tensor, or an ``nn.Parameter`` to learn. Wavelets also take one for each level, finest first.
-            Default: (2.4, 1.9, 1.5, 1.2) for wavelets, 2.6 for the DCT, and otherwise 3.
+        cutoff: A number, a tensor, or an ``nn.Parameter`` to learn. Wavelets also take one for each level, finest
+            first. Default: (3.4, 2.7, 2.1, 1.7) for wavelets, 2.6 for the DCT, and otherwise 3.
 
     Example:
         >>> edge = (torch.arange(32) > 15).float().expand(1, 32, 32)

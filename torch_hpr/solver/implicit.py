@@ -2,6 +2,8 @@
 
 At a minimiser the gradient G(x, θ) of the objective is zero on the free entries, so dx = −H⁻¹ (∂G/∂θ) dθ, with H
 its Hessian there. The backward pass solves one system in H and hands the result to autograd's record of G.
+
+Under a prior the result is a fixed point u = T(u, θ), so du = (I − ∂T/∂u)⁻¹ (∂T/∂θ) dθ, with one step T on record.
 """
 
 import warnings
@@ -12,13 +14,16 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._common import LinearMap, conjugate_gradients, full_precision, inner, ratio
+from .._common import LinearMap, conjugate_gradients, conjugate_residuals, full_precision, inner, ratio
+from ..core import RegularisedStep
 from ..data import Objective, recorded_gradient
-from ..verdict import RecoveryWarning
+from ..verdict import Priors, RecoveryWarning
 
 # A gradient needs fewer digits than the fit that it passes through.
 _TOL = {torch.float32: 1e-5, torch.float64: 1e-10}
 _MAX_ITER = 1000
+# A fixed point under a prior is itself known to fewer digits.
+_PRIOR_TOL = {torch.float32: 1e-3, torch.float64: 1e-8}
 
 
 def with_gradient(objective: Objective, x: Tensor, converged: Tensor) -> Tensor:
@@ -45,6 +50,38 @@ def with_gradient(objective: Objective, x: Tensor, converged: Tensor) -> Tensor:
         return result
 
     return _Implicit.apply(gradient, x, solve)
+
+
+def with_gradients_of_priors(objective: Objective, x: Tensor, converged: Tensor, priors: Priors) -> Tensor:
+    """Likewise for a batch in which some samples are fixed points under a prior, whose parameters then count too."""
+    rows = (~priors.fit.is_chosen)[:, 0].nonzero()[:, 0]
+    if len(rows):
+        x = x.index_copy(0, rows, with_gradient(objective.take(rows), x[rows], converged[rows]))
+    for rows, chain, polar in priors.fit.groups(priors.chains):
+        problem, fit = objective.problem.take(rows), priors.fit.take(rows)
+        if problem.is_learned(fit.x) or chain.is_learned:
+            # The strength is held in units of the readings' median, which itself moves with b.
+            problem, factor = problem.on_record()
+            advance = RegularisedStep(problem, chain, polar, fit.setting)
+            x = x.index_copy(0, rows, advance.signal(_fixed_point(advance, fit.u, fit.converged)) * factor.sqrt())
+    return x
+
+
+def _fixed_point(advance: RegularisedStep, u: Tensor, converged: Tensor) -> Tensor:
+    point = u.clone().requires_grad_()
+    change = point - advance(point)[0]
+
+    def solve(cotangent: Tensor) -> Tensor:
+        result, solved = conjugate_residuals(
+            lambda v: torch.autograd.grad(change, point, v, retain_graph=True)[0],
+            cotangent,
+            _PRIOR_TOL[advance.problem.precision],
+            _MAX_ITER,
+        )
+        _warn_if_approximate(converged, solved)
+        return result
+
+    return _Implicit.apply(change, u, solve)
 
 
 class _Implicit(torch.autograd.Function):

@@ -1,6 +1,7 @@
 """The solver as a module."""
 
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -19,10 +20,14 @@ from ..core import Monitor, paper_start
 from ..data import DOMAINS, Inputs, Objective, read_inputs
 from ..operators import OperatorLike, as_operator
 from ..ops import describe_setting, register_setting
-from ..verdict import Outcome, RecoveryWarning, Solution, Status, report, residual_unit
+from ..priors import PriorLike, Request, as_submodules
+from ..verdict import Outcome, Priors, RecoveryWarning, Solution, Status, report, residual_unit
 from .descent import descend
-from .implicit import with_gradient
+from .implicit import with_gradient, with_gradients_of_priors
 from .mm import majorise_minimise
+from .prior_search import PriorSearch
+from .regularise import Regulariser
+from .single_pattern import is_single_pattern
 from .tuning import Tuner, matching_lam
 
 # Enough for all the sparse starts.
@@ -45,7 +50,7 @@ class HuberL12PR(nn.Module):
         F(x) = (1/n) Σ huber_α(|Ax|² − b) + λ Σ |x_j|^½.
 
     By default the solver tunes itself: it finds the sparsity, the noise, the background and the outliers
-    of each sample. Given both `lam` and `alpha`, it minimises exactly F, in the units of b and A.
+    of each sample, and moves the penalty to a frame where that predicts the readings better. Given both `lam` and `alpha`, it minimises exactly F, in the units of b and A.
 
     Args:
         lam: λ ≥ 0, or ``"auto"``. A tensor broadcasts over the batch, and an ``nn.Parameter`` is learned.
@@ -58,6 +63,10 @@ class HuberL12PR(nn.Module):
             the relative length of a step, by default 1e-6.
         max_iter: The most iterations for one sample. Default: 5,000.
         sparsity: A guess of the number of non-zeros. Only the start uses it.
+        prior: The regularisation. ``"auto"``: none, pixels or a frame, and its strength, as readings held out decide.
+            ``"pixels"`` never tries a frame, and is what ``"auto"`` means with a given `lam` or `alpha`, ``"mm"`` or the
+            intensity. Or ``"none"``, ``"wavelets"``, ``"dct"``, a module from :mod:`~torch_hpr.priors` or your own
+            with ``forward(x, sigma)``, or a list of them. A list of constraints alone adds to ``"auto"``.
 
     Example:
         >>> from torch_hpr import relative_error, simulate
@@ -71,6 +80,7 @@ class HuberL12PR(nn.Module):
 
     lam: str | float | Tensor
     alpha: str | float | Tensor
+    prior: PriorLike
 
     def __init__(
         self,
@@ -82,13 +92,21 @@ class HuberL12PR(nn.Module):
         tol: float | None = None,
         max_iter: int | None = None,
         sparsity: int | None = None,
+        prior: PriorLike = "auto",
     ) -> None:
         super().__init__()
         register_setting(self, "lam", lam)
         register_setting(self, "alpha", alpha)
         self.domain, self.residual, self.method = domain, residual, method
         self.tol, self.max_iter, self.sparsity = tol, max_iter, sparsity
+        self.prior = as_submodules(prior)
         self._check_settings()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "prior"):
+            # It was pickled before there were frames, and keeps its results.
+            self.prior = "pixels"
 
     def forward(
         self, b: TensorLike, op: OperatorLike, valid: TensorLike | None = None, x0: TensorLike | None = None
@@ -141,7 +159,7 @@ class HuberL12PR(nn.Module):
         return (
             f"lam={describe_setting(self.lam)}, alpha={describe_setting(self.alpha)}, "
             f"domain={self.domain!r}, residual={self.residual!r}, method={self.method!r}"
-        )
+        ) + (f", prior={self.prior!r}" if isinstance(self.prior, str) and self.prior != "auto" else "")
 
     def _minimise(self, inputs: Inputs, monitor: Monitor) -> Outcome:
         problem = inputs.problem
@@ -153,9 +171,7 @@ class HuberL12PR(nn.Module):
             return self._descend(objective, self._start(inputs), problem.full(0), tol, monitor)
 
         if all(tuned) and self.method == "accelerated":
-            fit, agreed = Tuner(self.residual, self.sparsity, tol, self.tol is None, monitor)(problem, inputs.x0)
-            objective = fit.objective(problem)
-            return Outcome(objective, fit.x, fit.converged, matching_lam(objective, fit), fit.background, agreed)
+            return self._self_tuned(inputs, tol, monitor)
 
         # What is given holds for a known residual. The rest, and the start, come from self-tuning.
         tuner = Tuner("amplitude" if amplitude else "intensity", self.sparsity, tol, True, Monitor(problem, _MAX_ITER))
@@ -168,12 +184,47 @@ class HuberL12PR(nn.Module):
             objective = objective.but(alpha=objective.alpha.clamp(min=_LEAST_ALPHA))
         return self._descend(objective, fit.x, fit.background, tol, monitor).but(agreed=agreed)
 
+    def _self_tuned(self, inputs: Inputs, tol: float, monitor: Monitor) -> Outcome:
+        problem, request, agreed, priors = inputs.problem, self._request(), None, None
+        may_be_sparse = request is None or request.is_automatic
+        tuner = Tuner(self.residual, self.sparsity, tol, self.tol is None, monitor, may_be_sparse)
+        if request is None or request.is_empty or (is_single_pattern(problem) and request.is_automatic):
+            fit, agreed = tuner(problem, inputs.x0)
+        else:
+            request.check(problem.op.signal_shape, problem.domain == "complex")
+            search = PriorSearch(Regulariser(request, self.tol, monitor), lambda *task: tuner(*task)[0])
+            fit, regularised = search(problem, inputs.x0)
+            priors = Priors(request.chains(), regularised) if bool(regularised.is_chosen.any()) else None
+        objective = fit.objective(problem)
+        return Outcome(objective, fit.x, fit.converged, matching_lam(objective, fit), fit.background, agreed, priors)
+
+    def _request(self) -> Request | None:
+        """What `prior` asks for, or None for the penalty on the pixels."""
+        request = Request.of(self.prior)
+        if isinstance(self.prior, str) and self.prior == "pixels":
+            return None
+        on_pixels = {
+            "lam": not isinstance(self.lam, str),
+            "alpha": not isinstance(self.alpha, str),
+            "method='mm'": self.method == "mm",
+            "residual='intensity'": self.residual == "intensity" and not request.is_empty,
+        }
+        reason = next((name for name, is_given in on_pixels.items() if is_given), None)
+        if reason and not request.is_automatic:
+            raise ValueError(
+                f"{reason} belongs to the paper's objective, whose prior is 'pixels'. Leave out one of the two. "
+                "To set the strength of a frame, pass prior=priors.Sparse(frame, cutoff)."
+            )
+        return None if reason else request
+
     def _differentiable(self, inputs: Inputs, outcome: Outcome) -> Tensor:
         """The minimiser, tied to b, the operator and the given settings. What was tuned is held fixed."""
         if not torch.is_grad_enabled():
             return outcome.x
         objective = self._with_settings(inputs, outcome.objective.but(problem=inputs.problem.less(outcome.background)))
-        return with_gradient(objective, outcome.x, outcome.converged)
+        if outcome.priors is None:
+            return with_gradient(objective, outcome.x, outcome.converged)
+        return with_gradients_of_priors(objective, outcome.x, outcome.converged, outcome.priors)
 
     def _start(self, inputs: Inputs) -> Tensor:
         problem = inputs.problem
@@ -227,6 +278,7 @@ class HuberL12PR(nn.Module):
         for name, count in (("max_iter", self.max_iter), ("sparsity", self.sparsity)):
             if count is not None:
                 check_count(name, count)
+        self._request()
 
 
 def _warn_if_untrusted(solution: Solution) -> None:

@@ -109,13 +109,13 @@ def first_fit(problem: Problem, x: Tensor, sparse: Tensor, structured: Tensor, b
     return Fit(x, sparse, structured, support, kept, one, background, ~no, one * torch.inf, one, no, no)
 
 
-def accept_exact(problem: Problem, fit: Fit) -> Fit:
+def accept_exact(problem: Problem, fit: Fit, may_be_sparse: bool) -> Fit:
     """The model of a signal that fits to rounding level. Entries at that level become zeros, if they are many."""
     residual = fit.residual(problem)
     deviation = noise_deviation(problem, residual.picked, fit.x)
     kept, share = residual.within(_cut(fit, deviation, OUTLIER_DEVIATIONS))
     large = 1 - is_below(squared_modulus(fit.x) * problem.power, (_ZERO_ERRORS * deviation).square() / problem.count)
-    sparse = fit.sparse | (large.mean(-1, keepdim=True) < _SPARSE_SHARE)
+    sparse = fit.sparse | ((large.mean(-1, keepdim=True) < _SPARSE_SHARE) & may_be_sparse)
     support, yes = large.maximum(1 - sparse.to(large.dtype)), torch.ones_like(sparse)
     alpha = _rounded(_cut(fit, deviation, EFFICIENT_WIDTH))
     fit = fit.but(x=fit.x * support, sparse=sparse, support=support, kept=kept, kept_share=share)

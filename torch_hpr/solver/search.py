@@ -104,7 +104,7 @@ class Attempt:
 Follow = Callable[[Attempt, Task], Candidate]
 
 
-def search(task: Task, follow: Follow, sparsity: int | None, monitor: Monitor) -> Candidate:
+def search(task: Task, follow: Follow, sparsity: int | None, monitor: Monitor, may_be_sparse: bool) -> Candidate:
     """The most convincing result of `follow`, with a dark level removed where the data show one."""
 
     def try_starts(task: Task) -> Candidate:
@@ -117,6 +117,8 @@ def search(task: Task, follow: Follow, sparsity: int | None, monitor: Monitor) -
             if not bool(waiting.any()):
                 break
             due = waiting & attempt.suits(problem, best)
+            if not may_be_sparse:
+                due = (due | best.score.isinf()) & (not attempt.sparse)
             best = update_where(due, partial(_better_of, partial(follow, attempt)), task, best)
         return best
 

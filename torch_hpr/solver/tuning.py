@@ -33,6 +33,7 @@ class Tuner:
         residual: "amplitude", "intensity", or "auto" to choose.
         sparsity: A guess of the number of non-zeros, for the starts.
         tol_is_default: Whether slow modes may stop short of `tol`, once they are far below the noise.
+        may_be_sparse: Whether the penalty on the pixels may be used.
     """
 
     residual: str
@@ -40,6 +41,7 @@ class Tuner:
     tol: float
     tol_is_default: bool
     monitor: Monitor
+    may_be_sparse: bool = True
 
     def __call__(self, problem: Problem, x0: Tensor | None) -> tuple[Fit, Tensor | None]:
         """Start, find the basin and settle, until a result convinces. Then choose its model, and refit under that.
@@ -48,10 +50,10 @@ class Tuner:
         """
         found = self.search(problem, x0, min(self.tol, LOOSEST_EXACT_TOL))
         fit = first_fit(problem, found.x, found.sparse, found.structured, found.background)
-        fit = update_where(found.exact, accept_exact, problem, fit)
+        fit = update_where(found.exact, partial(accept_exact, may_be_sparse=self.may_be_sparse), problem, fit)
         choose = Chooser(self.tol, self.tol_is_default, self.monitor)
         fit = update_where(~found.exact, choose.noise, problem, fit)
-        fit = update_where(~found.exact, choose.support, problem, fit)
+        fit = update_where(~found.exact & self.may_be_sparse, choose.support, problem, fit)
         if self.residual != "auto":
             fit = update_where(fit.amplitude != (self.residual == "amplitude"), choose.other_residual, problem, fit)
         fit = update_where(~fit.converged, choose.last_fit, problem, fit)
@@ -60,7 +62,7 @@ class Tuner:
     def search(self, problem: Problem, x0: Tensor | None, tol: float) -> Candidate:
         if x0 is None and is_single_pattern(problem):
             return phase_each(problem, self.monitor)
-        return search(Task(problem, x0), partial(self._follow, tol), self.sparsity, self.monitor)
+        return search(Task(problem, x0), partial(self._follow, tol), self.sparsity, self.monitor, self.may_be_sparse)
 
     def _follow(self, tol: float, attempt: Attempt, task: Task) -> Candidate:
         """From one start: find the basin, and settle in it."""

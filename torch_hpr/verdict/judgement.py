@@ -33,7 +33,8 @@ def judge(given: Problem, estimate: Estimate) -> Tensor:
         status.masked_fill_(holds & (status == Status.SUCCESS), reason)
 
     find(Status.NO_DATA, given.is_dark)
-    find(Status.UNDERDETERMINED, problem.unknowns(x) > MOST_UNKNOWNS_PER_MEASUREMENT * problem.count)
+    unknowns = problem.but(freedom=estimate.freedom).unknowns(x)
+    find(Status.UNDERDETERMINED, unknowns > MOST_UNKNOWNS_PER_MEASUREMENT * problem.count)
     find(Status.UNDERDETERMINED, is_featureless(given))
 
     find(Status.WRONG_CENTRING, problem.flat.looks_centred)

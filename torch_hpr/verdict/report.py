@@ -9,8 +9,9 @@ from .._common import Rows
 from ..core import Monitor
 from ..data import OUTLIER_DEVIATIONS, Inputs, Objective, Residual, misfit_width, noise_deviation
 from .judgement import judge
+from .regularised import with_priors_judged
 from .signs import Estimate
-from .solution import Solution, Status
+from .solution import Priors, Solution, Status
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Outcome(Rows):
     lam: Tensor
     background: Tensor
     agreed: Tensor | None = None
+    priors: Priors | None = None
 
 
 def residual_unit(objective: Objective) -> Tensor:
@@ -37,10 +39,14 @@ def _amplitude_flags(objective: Objective) -> Tensor:
 
 
 def report(inputs: Inputs, outcome: Outcome, signals: Tensor, monitor: Monitor) -> Solution:
-    objective, x = outcome.objective, outcome.x
+    objective, x, priors = outcome.objective, outcome.x, outcome.priors
+    if priors is not None:
+        objective = objective.but(problem=objective.problem.but(freedom=priors.fit.freedom * priors.fit.is_chosen))
     problem, residual = objective.problem, Residual(objective, x)
     value, gradient = objective.evaluate(residual.prediction)
     stationarity = objective.stationarity(x, gradient)
+    if priors is not None:
+        stationarity = torch.where(priors.fit.is_chosen, priors.fit.stationarity, stationarity)
     del gradient
     deviation = noise_deviation(problem, residual.picked, x)
     structured = ~problem.flat.scrambles
@@ -50,7 +56,10 @@ def report(inputs: Inputs, outcome: Outcome, signals: Tensor, monitor: Monitor) 
         deviation * torch.where(structured, misfit_width(deviation), OUTLIER_DEVIATIONS)
     )
     background = outcome.background - residual.level
-    status = judge(inputs.problem, Estimate(residual.prediction, background, outliers, misfit, outcome.agreed))
+    estimate = Estimate(residual.prediction, background, outliers, misfit, outcome.agreed, problem.freedom)
+    status = judge(inputs.problem, estimate)
+    if priors is not None:
+        status = with_priors_judged(problem, priors, status)
     status = status.masked_fill((status == Status.SUCCESS) & ~outcome.converged, Status.NOT_CONVERGED)
 
     def figure(values: Tensor) -> Tensor:
@@ -73,4 +82,5 @@ def report(inputs: Inputs, outcome: Outcome, signals: Tensor, monitor: Monitor) 
         background=figure(background * problem.unit),
         outliers=outliers.reshape(*inputs.batch_shape, *problem.op.measurement_shape),
         history=None if history is None else (history * unit * unit).reshape(*inputs.batch_shape, history.shape[1]),
+        _priors=priors,
     )

@@ -59,6 +59,7 @@ class Estimate:
         outliers: A store of the valid readings that x contradicts.
         misfit: That of the others.
         agreed: Whether independent searches found the same x, or None if there was only one.
+        freedom: As in `Problem`.
     """
 
     prediction: Prediction
@@ -66,6 +67,7 @@ class Estimate:
     outliers: Tensor
     misfit: Tensor
     agreed: Tensor | None
+    freedom: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,7 @@ class Signs:
     @classmethod
     def of(cls, problem: Problem, estimate: Estimate) -> Self:
         """The problem's readings are without the background."""
+        problem = problem.but(freedom=estimate.freedom)
         prediction, shape, one_search = estimate.prediction, problem.op.measurement_shape, estimate.agreed is None
         x, near, left = prediction.x, Neighbours.of(problem, prediction), unexplained(problem, prediction)
         deviation, smooth = robust_deviation(near.here), ~problem.flat.scrambles
@@ -111,7 +114,8 @@ class Signs:
         flaw = correlated * _flaw(problem, estimate, near) if bool(correlated.any()) else problem.full(0)
         dull = _lacks_contrast(problem, prediction.picked, near.here) & ~exact
 
-        sparse = is_sparse(problem, x)
+        regularised = no if estimate.freedom is None else estimate.freedom > 0
+        sparse = is_sparse(problem, x) & ~regularised
         poor = patchy | (flaw > _TOLERABLE_FLAW) | ((sparse | ~smooth) & ~exact & ~is_credible(problem, x, left))
         # With few unknowns any flaw is small for each, but a model that explains nothing is wrong.
         poor = poor | (correlated & (left > HOPELESS))
@@ -133,7 +137,8 @@ class Signs:
             lacks_contrast=dull,
             is_blurred=dull & (flaw > _TOLERABLE_BLUR),
             is_poor=poor,
-            is_in_doubt=(((rough | alone) & ~sparse) | torn) & ~poor,
+            # A trial fit has no prior, and would leave any x that needs one.
+            is_in_doubt=(((rough | alone) & ~sparse) | torn) & ~poor & ~regularised,
         )
 
 

@@ -1,9 +1,15 @@
 """What the solver returns."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import InitVar, dataclass
 from enum import IntEnum
+from typing import Any
 
+import numpy as np
 from torch import Tensor
+
+from ..core import Regularised
+from ..priors import Chain
 
 
 class RecoveryWarning(UserWarning):
@@ -30,6 +36,8 @@ class Status(IntEnum):
     COLUMNS_MIRRORED = 14
     WRONG_SCALE = 15
     LOW_CONTRAST = 16
+    PRIOR_CONTRADICTED = 17
+    OPEN_PHASE = 18
 
     @property
     def advice(self) -> str:
@@ -74,11 +82,32 @@ _ADVICE = {
         "refine a probe with several modes (modes=3, or --modes 3), "
         "or look for vibration, a blurring detector or a background"
     ),
+    Status.PRIOR_CONTRADICTED: (
+        "readings held out are predicted far better without the given prior or constraint: "
+        "check that it holds for this specimen, or leave it out"
+    ),
+    Status.OPEN_PHASE: (
+        "the fine detail is found, but the readings leave the slow phase open: add a hologram at a further distance, "
+        "or a constraint that holds, such as PhaseOnly (--constraint phase-only), OneMaterial or a Support"
+    ),
 }
 
 
 @dataclass(frozen=True)
-class Solution:
+class Priors:
+    """The fixed points of the samples that got a frame, a denoiser or a constraint, in the problem's units."""
+
+    chains: Sequence[Chain]
+    fit: Regularised
+
+
+class _WithPriors:
+    # In a slot, so that the fields and vars() of a Solution are tensors alone.
+    __slots__ = ("_priors",)
+
+
+@dataclass(frozen=True)
+class Solution(_WithPriors):
     """The signals, and a report on each. Every figure has the batch shape of b, and only `x` has a gradient.
 
     Attributes:
@@ -112,3 +141,34 @@ class Solution:
     background: Tensor
     outliers: Tensor
     history: Tensor | None = None
+    _priors: InitVar[Priors | None] = None
+
+    def __post_init__(self, priors: Priors | None) -> None:
+        object.__setattr__(self, "_priors", priors)
+
+    def __setstate__(self, state: Any) -> None:
+        """Earlier releases pickled no slots."""
+        figures, slots = state if isinstance(state, tuple) else (state, {"_priors": None})
+        vars(self).update(figures)
+        self.__post_init__(slots["_priors"])
+
+    @property
+    def prior(self) -> Any:
+        """What each sample got, such as "none", "pixels" or "wavelets + phase only": a string, or lists for a batch."""
+        names = ["pixels" if lam > 0 else "none" for lam in self.lam.flatten().tolist()]
+        if (priors := priors_of(self)) is not None:
+            places = priors.fit.chain.flatten().tolist()
+            names = [
+                name if place < 0 else priors.chains[place].name for name, place in zip(names, places, strict=True)
+            ]
+        return np.array(names, dtype=object).reshape(self.lam.shape).tolist()
+
+
+# The default would hide the slot.
+delattr(Solution, "_priors")
+
+
+def priors_of(solution: Solution) -> Priors | None:
+    """None if there were none, or if the caller has since cut the solution to other samples."""
+    priors: Priors | None = getattr(solution, "_priors", None)
+    return priors if priors is not None and len(priors.fit.chain) == solution.lam.numel() else None

@@ -1,0 +1,147 @@
+"""The one step followed by a prior. A regularised fit is a fixed point of that map."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._common import Rows, scaled
+from ..data import HALF_WEIGHT, Misfit, Problem, Weights
+from ..priors import Chain, from_polar
+from .slow_phase import Boost, Contrast, octaves
+from .step import Schedule, step
+
+# Weights that fall off with this power leave the noise alone, and still drop the outliers.
+_POWER = 4
+# Where the modulus is under this share of the beam, the phase moves less, since it is barely defined.
+_DIM = 0.5
+# A setting is rounded to so many steps an octave.
+_STEPS_AN_OCTAVE = 8
+_ROUNDED = ("beam", "sigma", "deviation", "damping")
+
+
+@dataclass(frozen=True)
+class Setting(Rows):
+    """What the map holds fixed for each sample.
+
+    Attributes:
+        beam: The typical modulus of x, in which the state and `sigma` are measured.
+        sigma: The noise that the prior is told to remove.
+        deviation: That of the residual, for the robust weights.
+        damping: That of the slow phase's boost. It is infinite where there is none.
+        spared: The entries that a frame leaves alone.
+    """
+
+    beam: Tensor
+    sigma: Tensor
+    deviation: Tensor
+    damping: Tensor
+    contrast: Contrast
+    spared: Tensor
+
+    @classmethod
+    def idle(cls, problem: Problem) -> Self:
+        one, table = problem.full(1), problem.unit.new_zeros(len(problem), octaves(problem.op.signal_shape))
+        spared = torch.zeros(len(problem), problem.size, dtype=torch.bool, device=problem.device)
+        return cls(one, one, one, one * torch.inf, Contrast(table, table, table), spared)
+
+    def rounded(self) -> Self:
+        """To steps of a few percent, so that a small change of the readings or the operator leaves it alone."""
+        contrast = Contrast(*map(_rounded, vars(self.contrast).values()))
+        return self.but(contrast=contrast, **{name: _rounded(getattr(self, name)) for name in _ROUNDED})
+
+
+@dataclass(frozen=True)
+class Regularised(Rows):
+    """A fixed point `u` of the map, and its signal `x`.
+
+    Attributes:
+        chain: The place of its priors among the chains of a `Request`, or −1 if the sample has none.
+        freedom: The real values that the priors leave to the readings.
+        contradicted: Whether the readings held out are predicted far better without the given priors.
+    """
+
+    x: Tensor
+    u: Tensor
+    setting: Setting
+    chain: Tensor
+    polar: Tensor
+    converged: Tensor
+    stationarity: Tensor
+    freedom: Tensor
+    contradicted: Tensor
+
+    @classmethod
+    def none(cls, problem: Problem) -> Self:
+        x, zero = problem.full_signal(0), problem.full(0)
+        return cls(x, x, Setting.idle(problem), zero.long() - 1, zero > 0, zero > 0, zero, zero, zero > 0)
+
+    @property
+    def is_chosen(self) -> Tensor:
+        return self.chain >= 0
+
+    def groups(self, chains: Sequence[Chain]) -> Iterator[tuple[Tensor, Chain, bool]]:
+        """The samples that share a map: their rows, their priors, and whether their state is polar."""
+        for (number, chain), polar in product(enumerate(chains), (False, True)):
+            rows = ((self.chain == number) & (self.polar == polar))[:, 0].nonzero()[:, 0]
+            if len(rows):
+                yield rows, chain, polar
+
+
+class RegularisedStep:
+    """u ↦ prior(u − P·∇), on a state u that is x/beam, or the polar form of that.
+
+    Args:
+        kept: A store of the readings that count, or None for all that are valid.
+    """
+
+    def __init__(self, problem: Problem, chain: Chain, polar: bool, setting: Setting, kept: Tensor | None = None):
+        self.problem, self.chain, self.polar, self.setting = problem, chain, polar, setting
+        self.weights = Weights(HALF_WEIGHT, setting.deviation, _POWER, kept=kept, unbiased=True)
+        self._shape = shape = problem.op.signal_shape
+        boosted = polar and bool(setting.damping.isfinite().any())
+        self._boost = Boost.of(shape, setting.contrast, setting.damping, tie_of(chain)) if boosted else None
+        self._spared = setting.spared.unflatten(1, shape) if bool(setting.spared.any()) else None
+
+    def __call__(self, u: Tensor, with_glimpse: bool = False) -> tuple[Tensor, Misfit]:
+        move, misfit = self.move(u, with_glimpse)
+        if self._boost is not None:
+            move = self._boost(move.unflatten(1, self._shape)).flatten(1)
+        return self.denoised(u + move), misfit
+
+    def set_deviation_(self, deviation: Tensor) -> None:
+        self.setting, self.weights = self.setting.but(deviation=deviation), self.weights.but(deviation=deviation)
+
+    def signal(self, u: Tensor) -> Tensor:
+        return scaled(from_polar(u) if self.polar else u, self.setting.beam)
+
+    def move(self, u: Tensor, with_glimpse: bool = False) -> tuple[Tensor, Misfit]:
+        """−P·∇, before any boost."""
+        direction = from_polar(torch.complex(torch.ones_like(u.real), u.imag)) if self.polar else None
+        x = scaled(u if direction is None else direction * u.real, self.setting.beam)
+        moved, misfit = step(self.problem, x, x, Schedule(), self.weights, with_glimpse=with_glimpse, bounded=False)
+        move = scaled(moved - x, self.setting.beam.reciprocal())
+        if direction is None:
+            return move, misfit
+        move = move * direction.conj()
+        return torch.complex(move.real, move.imag * u.real / u.real.square().clamp(min=_DIM**2)), misfit
+
+    def denoised(self, u: Tensor) -> Tensor:
+        per_sample = (-1, *[1] * len(self._shape))
+        sigma, unit = self.setting.sigma, self.setting.beam * self.problem.unit.sqrt()
+        arguments = (u.unflatten(1, self._shape), sigma.view(per_sample), unit.view(per_sample))
+        return self.problem.project(self.chain(*arguments, self.polar, self._spared).flatten(1))
+
+
+def _rounded(values: Tensor) -> Tensor:
+    return values.sign() * torch.exp2((_STEPS_AN_OCTAVE * values.abs().log2()).round() / _STEPS_AN_OCTAVE)
+
+
+def tie_of(chain: Chain) -> float | None:
+    """The absorption for each radian, if a constraint fixes it. A pure absorber has no phase to find."""
+    tie = chain.absorption_per_phase
+    return None if tie is None or math.isinf(tie) else tie

@@ -1,0 +1,115 @@
+"""A preconditioner for the slow phase of a thick specimen, which bright-field optics show only weakly.
+
+A hologram shows a phase of frequency f with the contrast πλd|f|². Dividing the step by its square is the solution by
+transport of intensity, or by the contrast transfer function. Here the contrast is probed, so any operator will do.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._common import Rows, ratio
+from ..data import Problem, amplitude_responses
+
+# The curvature to which a weak wave is raised. The strongest have 1, and a probe only knows a mean over the frame.
+_RAISED = 0.4
+# The shortest period that is probed, in entries. Shorter waves are left to the plain step.
+_SHORTEST = 6
+# Where absorption can mimic all but this share of what a phase does, the readings do not tell the two apart.
+_TOLD_APART = 0.03
+
+
+@dataclass(frozen=True)
+class Contrast(Rows):
+    """How strongly the readings respond to waves of 1, 2, 4, … periods across x. Each tensor is (B, octaves).
+
+    Attributes:
+        curvature: That of the misfit along a phase wave, along with the absorption that hides it best.
+        absorption: That absorption, for each radian.
+        alone: The curvature along the phase wave without it.
+    """
+
+    curvature: Tensor
+    absorption: Tensor
+    alone: Tensor
+
+    @classmethod
+    def at(cls, problem: Problem, x: Tensor, tie: float | None) -> Self:
+        """`tie` is the absorption for each radian, if a constraint fixes it."""
+        shape = problem.op.signal_shape
+        products = [amplitude_responses(problem, x, x * _wave(shape, 2**octave, x)) for octave in range(octaves(shape))]
+        absorbing, mixed, shifting = (torch.cat(parts, 1) for parts in zip(*products, strict=True))
+        absorption = -ratio(mixed, absorbing) if tie is None else torch.full_like(mixed, tie)
+        curvature = shifting + absorption * (2 * mixed + absorption * absorbing)
+        return cls(curvature.clamp(min=0), absorption, shifting)
+
+    @property
+    def is_open(self) -> Tensor:
+        """At a flat x: whether the readings show a slow phase only as they show absorption, as one hologram does."""
+        weak = self.alone < _RAISED
+        return (self.curvature * weak).sum(1, keepdim=True) < _TOLD_APART * (self.alone * weak).sum(1, keepdim=True)
+
+
+@dataclass(frozen=True)
+class Boost:
+    """Adds g·e·eᵀ times a step to it, for e = (absorption, 1) in the plane of modulus and phase at each frequency."""
+
+    gain: Tensor
+    absorption: Tensor
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], contrast: Contrast, damping: Tensor, tie: float | None) -> Self:
+        cycles, tiny = _cycles(shape, damping), torch.finfo(damping.dtype).tiny
+        # In octaves. Between the probes, the curvature follows a power law, and the absorption the square of f.
+        place = cycles.clamp(min=1).log2().flatten()
+        curvature = contrast.curvature.cummax(1).values / (1 + contrast.absorption.square())
+        curvature = _between(curvature.clamp(min=tiny).log(), place).exp()
+        if tie is None:
+            probed = 4.0 ** torch.arange(contrast.absorption.shape[1], device=place.device)
+            absorption = _between(contrast.absorption / probed, place) * 4**place
+        else:
+            absorption = torch.full_like(curvature, tie)
+        gain = (_RAISED / (curvature + damping) - 1).clamp(min=0) / (1 + absorption.square())
+        gain = gain * ((cycles.flatten() > 0) & (place <= contrast.curvature.shape[1] - 1))
+        return cls(gain.unflatten(1, cycles.shape), absorption.unflatten(1, cycles.shape))
+
+    def __call__(self, move: Tensor) -> Tensor:
+        """For a move (B, *shape) in polar form."""
+        axes = tuple(range(1 - move.ndim, 0))
+        modulus, phase = torch.fft.rfftn(torch.stack([move.real, move.imag]), dim=axes)
+        along = (modulus * self.absorption + phase) * self.gain
+        added = torch.fft.irfftn(torch.stack([along * self.absorption, along]), move.shape[1:], axes)
+        return move + torch.complex(added[0], added[1])
+
+
+def octaves(shape: tuple[int, ...]) -> int:
+    return max(1, math.floor(math.log2(max(shape) / _SHORTEST)) + 1)
+
+
+def _wave(shape: tuple[int, ...], cycles: int, like: Tensor) -> Tensor:
+    """A flattened sum of cosines, one along each axis, with about so many periods across the longest."""
+    wave = like.real.new_zeros(())
+    for size in shape:
+        places = torch.arange(size, dtype=wave.dtype, device=wave.device)
+        periods = round(cycles * size / max(shape))
+        wave = wave[..., None] + torch.cos(2 * math.pi * periods * places / size + 1) * (periods > 0)
+    return wave.reshape(1, -1)
+
+
+def _cycles(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """|f| of a real FFT, in periods across the longest axis."""
+    squares = like.new_zeros(())
+    for axis, size in enumerate(shape, 1):
+        frequencies = (torch.fft.rfftfreq if axis == len(shape) else torch.fft.fftfreq)(size, device=like.device)
+        squares = squares[..., None] + frequencies.square()
+    return squares.sqrt() * max(shape)
+
+
+def _between(table: Tensor, place: Tensor) -> Tensor:
+    """Linear interpolation along the last axis."""
+    last = table.shape[1] - 1
+    below = place.long().clamp(max=last)
+    return table[:, below].lerp(table[:, (below + 1).clamp(max=last)], place.frac())

@@ -1,0 +1,97 @@
+"""Readings that a fit does not see, and by which it is scored: the paper's cross-validation."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._common import Rows, fixed_noise
+from ..ops import median, robust_deviation
+from .field import modulus
+from .picking import subsample_of
+from .problem import Problem
+from .readings import Block, amplitudes
+
+# One reading, or one frame, in so many is held out.
+_ONE_IN = 10
+# Normal noise exceeds this that often.
+_TOP_TENTH = 1.2816
+# Behind a lens, neighbouring readings are alike, so they are held out in squares of this side.
+_SQUARE = 4
+# A frame has at least so many squares along a side.
+_FEWEST_SQUARES = 12
+# This many readings tell two fits apart whose errors differ by a few percent.
+_PICKS = 8192
+# In units of a lit amplitude. Darker readings are mostly zero, whatever the fit.
+_LIT = 0.15
+# In a score, a residual counts up to this many deviations.
+_CLIP = 3.0
+
+
+@dataclass(frozen=True)
+class HeldOut(Rows):
+    """
+    Attributes:
+        kept: A store of the readings that the fit may use.
+        places: Some of the others, which score it.
+        b: The readings there.
+    """
+
+    kept: Tensor
+    places: Tensor
+    b: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, x: Tensor, whole_frames: bool = False) -> Self:
+        """A fixed choice, scored where x gives light. Only `whole_frames` show a flaw that runs through a frame."""
+        held = (_some_frames(problem) if whole_frames else _some_squares(problem)).reshape(1, -1)
+        prediction = problem.predict(x)
+        least = _LIT * ~problem.flat.scrambles
+
+        def scored(block: Block) -> Tensor:
+            return block.masked(block.cut(held) * (modulus(prediction.field(block)) >= least)) > 0
+
+        places = subsample_of(problem, scored, _PICKS).index
+        assert places is not None
+        return cls(~held, places, problem.readings.total(lambda block: block.pick(block.b, places)))
+
+    def predicted(self, problem: Problem, x: Tensor) -> Tensor:
+        """|Ax| at the places."""
+        return problem.predict(x).at(self.places)
+
+    def deviation(self, predicted: Tensor) -> Tensor:
+        return robust_deviation(predicted - amplitudes(self.b))
+
+    def unexplained(self, predicted: Tensor) -> Tensor:
+        """The deviation, relative to that which a constant would leave."""
+        return self.deviation(predicted) / self.deviation(median(amplitudes(self.b))).clamp(min=1e-12)
+
+    def ratio(self, new: Tensor, old: Tensor) -> Tensor:
+        """The rms error of one prediction over that of another, without the outliers.
+
+        It compares intensities, since the root of a noisy reading is biased, and would favour a fit that is too.
+        """
+        deviation = self.deviation(new).minimum(self.deviation(old)).clamp(min=torch.finfo(new.dtype).eps)
+        slope = (2 * (new.square() + old.square()) + 4 * deviation.square()).sqrt() * deviation
+        errors = (torch.stack([new, old]).square() - self.b) / slope
+        ours, theirs = errors.square().clamp(max=_CLIP**2).mean(-1, keepdim=True) + torch.finfo(new.dtype).eps
+        return (ours / theirs).sqrt().nan_to_num(math.inf)
+
+
+def _some_frames(problem: Problem) -> Tensor:
+    count, *frame = problem.op.measurement_shape
+    period = min(count, _ONE_IN)
+    held = torch.arange(count, device=problem.device) % period == period // 2
+    return held[:, None].expand(-1, math.prod(frame))
+
+
+def _some_squares(problem: Problem) -> Tensor:
+    shape = problem.op.measurement_shape
+    side = 1 if bool(problem.flat.scrambles.all()) else min(_SQUARE, max(1, min(shape[-2:]) // _FEWEST_SQUARES))
+    coarse = (*shape[:-2], *(-(-size // side) for size in shape[-2:]))
+    held = fixed_noise(coarse, torch.float32, problem.device) > _TOP_TENTH
+    for axis in range(-min(2, len(shape)), 0):
+        held = held.repeat_interleave(side, axis).narrow(axis, 0, shape[axis])
+    return held

@@ -1,0 +1,123 @@
+"""A prior's strength, lowered rung by rung until the readings held out are predicted no better."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._common import Rows, update_where
+from ..core import Contrast, Monitor, RegularisedStep, Setting, tie_of
+from ..data import HeldOut, Problem
+from ..priors import Chain
+
+# The steps for which one deviation of the residual serves.
+_STRIDE = 5
+# A residual adds to that deviation up to this many deviations.
+_CLIP = 3.0
+# It falls by no more than this in a stride, or what is slow to fit would pass for outliers.
+_FALL = 0.6
+# A rung is better if it leaves this share of the error of prediction. Less of a gain is chance.
+_BETTER = 0.9995
+# In units of the noise of a step, as the readings held out show it: under this sigma, a rung without gain is the last.
+_NEAR_NOISE = 1.0
+# Under this, the prior does next to nothing.
+_FAR_UNDER_NOISE = 0.1
+# The damping of the slow phase, over sigma². Strong thresholds thus find the edges before the slow phase is freed.
+_DAMPING = 0.3
+# Under this damping, rounding would move the slowest waves.
+_LEAST_DAMPING = 1e-5
+
+
+class Pace(NamedTuple):
+    """
+    Attributes:
+        fall: The factor on sigma from one rung to the next.
+        steps: Those on each rung, under Nesterov's `momentum`.
+    """
+
+    fall: float
+    steps: int
+    momentum: float
+    most_rungs: int
+
+
+@dataclass(frozen=True)
+class Trial(Rows):
+    """A problem with some readings held out."""
+
+    problem: Problem
+    held: HeldOut
+
+    def noise(self, rung: "Rung") -> Tensor:
+        """That of a step, in the units of sigma. Unlike the residual, the error of prediction cannot be fitted away."""
+        length = self.held.deviation(rung.predicted) * self.problem.count.sqrt()
+        return self.problem.noise_of_a_step(length) / rung.setting.beam
+
+
+@dataclass(frozen=True)
+class Rung(Rows):
+    """A state of `RegularisedStep`, and what it predicts for the readings held out."""
+
+    u: Tensor
+    setting: Setting
+    predicted: Tensor
+
+
+@dataclass(frozen=True)
+class _Descent(Rows):
+    last: Rung
+    previous: Tensor
+    best: Rung
+    sigma: Tensor
+    finished: Tensor
+
+
+@dataclass(frozen=True)
+class Ladder:
+    chain: Chain
+    polar: bool
+    pace: Pace
+    monitor: Monitor
+
+    def __call__(self, trial: Trial, start: Rung) -> Rung:
+        """The best of `start` and the rungs from its sigma down."""
+        descent = _Descent(start, start.u, start, start.setting.sigma, self.monitor.exhausted(trial.problem.ids))
+        for _ in range(self.pace.most_rungs):
+            if bool(descent.finished.all()):
+                break
+            descent = update_where(~descent.finished, self._next, trial, descent)
+        return descent.best
+
+    def _next(self, trial: Trial, descent: _Descent) -> _Descent:
+        problem, u, previous = trial.problem, descent.last.u, descent.previous
+        step = partial(RegularisedStep, problem, self.chain, self.polar, kept=trial.held.kept)
+        setting = descent.last.setting.but(sigma=descent.sigma)
+        advance = step(self._with_boost(problem, setting, step(setting).signal(u)))
+        for number in range(1, self.pace.steps + 1):
+            if number % self.monitor.stride == 1 % self.monitor.stride and self.monitor.exhausted(problem.ids).any():
+                break
+            (moved, misfit), previous = advance(u.lerp(previous, -self.pace.momentum), number % _STRIDE == 0), u
+            u, deviation = moved, advance.setting.deviation
+            self.monitor.record(problem.ids, deviation.square() / 2)
+            if misfit.glimpse is not None:
+                sizes = misfit.glimpse.residual.abs().minimum(_CLIP * deviation)
+                clipped = sizes.square().mean(-1, keepdim=True).sqrt()
+                advance.set_deviation_(clipped.maximum(_FALL * deviation).clamp(problem.resolution, 1))
+
+        rung = Rung(u, advance.setting, trial.held.predicted(problem, advance.signal(u)))
+        better = trial.held.ratio(rung.predicted, descent.best.predicted) < _BETTER
+        strength = descent.sigma / trial.noise(rung)
+        finished = ~(strength > torch.where(better, _FAR_UNDER_NOISE, _NEAR_NOISE)) | self.monitor.exhausted(
+            problem.ids
+        )
+        return _Descent(rung, previous, descent.best.unless(better, rung), descent.sigma * self.pace.fall, finished)
+
+    def _with_boost(self, problem: Problem, setting: Setting, x: Tensor) -> Setting:
+        """The contrast changes with x: a slope of the phase moves whatever fringes there are."""
+        boosted = setting.damping.isfinite()
+        if not bool(boosted.any()):
+            return setting
+        damping = torch.where(boosted, _DAMPING * setting.sigma.square() + _LEAST_DAMPING, torch.inf)
+        return setting.but(contrast=Contrast.at(problem, x, tie_of(self.chain)), damping=damping)

@@ -1,0 +1,214 @@
+"""A fit under a prior: choose it on most of the readings, and then come to rest on all."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._common import Rows, inner, ratio, scaled, squared_length, squared_modulus, update_where
+from ..core import Contrast, Monitor, Regularised, RegularisedStep, Setting, iterate, noise, tie_of
+from ..data import Problem, amplitudes
+from ..ops import median, robust_deviation
+from ..priors import Chain, Request, Sparse, to_polar
+from .ladder import Ladder, Pace, Rung, Trial
+
+# From afar: strong thresholds first, which leave one basin, and long rungs.
+_ANNEALING = Pace(fall=0.6, steps=20, momentum=0.9, most_rungs=24)
+# The first sigma, in units of the beam. Only the strongest edges survive it.
+_FIRST_SIGMA = 0.18
+# From a fit without a prior, or under another one: the basin is known, and only the strength is not.
+_REFINING = Pace(fall=0.8, steps=10, momentum=0.5, most_rungs=10)
+# Its first sigma, in units of the noise of a step.
+_FIRST_NOISES = 1.25
+# A given prior contradicts the data if wavelets alone leave under this share of its error of prediction.
+_CONTRADICTED = 0.8
+# The rungs that they get for it.
+_RELEASING = _ANNEALING._replace(most_rungs=2)
+# The steps on all readings before points are looked for.
+_JOINING = 10
+# Noise alone puts an entry's step beyond these, in units of its mean square, in one entry of 5,000.
+_POINT = {1: 13.8, 2: 8.5}
+# The median of that square, in the same units, for one real unknown an entry and for two.
+_MEDIAN_SQUARE = {1: 0.455, 2: math.log(2)}
+# By default a fit is at rest once a step moves it by this share of sigma,
+_AT_REST = 0.05
+# or after so many steps, when only coefficients at the threshold still come and go.
+_MOST_FINAL_STEPS = 40
+# Double precision asks for digits. It gets further steps over this many readings in all, which only small problems notice.
+_READINGS_FOR_DIGITS = 2**21
+# The probe of the prior's Jacobian, as a share of sigma.
+_PROBE = 0.1
+
+
+@dataclass(frozen=True)
+class Choice(Rows):
+    """The best rung so far, the place of its chain among the request's or −1 for none, and the form of its state."""
+
+    rung: Rung
+    chain: Tensor
+    polar: Tensor
+
+    @classmethod
+    def none(cls, trial: Trial) -> "Choice":
+        problem = trial.problem
+        rung = Rung(problem.full_signal(0), Setting.idle(problem), torch.zeros_like(trial.held.b))
+        return cls(rung, problem.full(-1).long(), problem.full(0) > 0)
+
+
+@dataclass(frozen=True)
+class Regulariser:
+    """`tol` is the caller's, or None to stop far under the noise."""
+
+    request: Request
+    tol: float | None
+    monitor: Monitor
+
+    def anneal(self, trial: Trial, x: Tensor) -> Choice:
+        """From a start that is far off. Behind lenses it works on the unwrapped phase."""
+        problem, chain = trial.problem, self.request.chains()[0]
+        polar = problem.domain == "complex" and not bool(problem.flat.scrambles.any())
+        start = _first_rung(trial, x, polar)
+        setting = start.setting.but(sigma=problem.full(_FIRST_SIGMA))
+        if polar:
+            # What the readings leave open would only drift under a boost.
+            contrast = Contrast.at(problem, x, tie_of(chain))
+            setting = setting.but(contrast=contrast, damping=problem.full(1).masked_fill(contrast.is_open, torch.inf))
+        return self._choose(trial, start.but(setting=setting), polar, _ANNEALING)
+
+    def refine(self, trial: Trial, x: Tensor, deviation: Tensor) -> Choice:
+        """From a fit to all readings, whose noise has this deviation."""
+        problem, start = trial.problem, _first_rung(trial, x, False)
+        sigma = _FIRST_NOISES * problem.noise_of_a_step(deviation * problem.count.sqrt()) / start.setting.beam
+        # It has seen the readings that are held out, so its own prediction does not count.
+        start = start.but(setting=start.setting.but(sigma=sigma, deviation=deviation), predicted=start.predicted * 0)
+        return self._choose(trial, start, False, _REFINING)
+
+    def finish(self, trial: Trial, choice: Choice, fit: Regularised) -> Regularised:
+        """`fit`, with the result on all readings for the samples that have a choice."""
+        for number, chain in enumerate(self.request.chains()):
+            for polar in (False, True):
+                chosen = (choice.chain == number) & (choice.polar == polar)
+                fit = update_where(chosen, partial(self._finish, chain, polar), _Chosen(trial, choice), fit)
+        return fit
+
+    def _choose(self, trial: Trial, start: Rung, polar: bool, pace: Pace) -> Choice:
+        first, *others = self.request.chains()
+        best, place = Ladder(first, polar, pace, self.monitor)(trial, start), trial.problem.full(0).long()
+        for number, chain in enumerate(others, 1):
+            rung = Ladder(chain, polar, _REFINING, self.monitor)(trial, best)
+            best, place = rung, place.masked_fill((rung.predicted != best.predicted).any(-1, keepdim=True), number)
+        return Choice(best, place, trial.problem.full(polar) > 0)
+
+    def _finish(self, chain: Chain, polar: bool, chosen: "_Chosen", fit: Regularised) -> Regularised:
+        trial, rung = chosen.trial, chosen.choice.rung
+        problem, setting = trial.problem, rung.setting
+        contradicted = self._is_contradicted(trial, rung, polar) if self.request.can_contradict else fit.contradicted
+        setting = (setting.but(sigma=trial.noise(rung)) if chain.sets_strength else setting).rounded()
+        brighter = rung.setting.beam / setting.beam
+        u = torch.complex(rung.u.real * brighter, rung.u.imag) if polar else scaled(rung.u, brighter)
+        momentum = (_ANNEALING if polar or not bool(problem.is_ample.all()) else _REFINING).momentum
+        rest = _Rest(problem, setting, chain, polar, momentum, None, _JOINING)
+        state = iterate(rest, _Moving(u, u, problem.full(1), problem.full(0) > 0), self.monitor)
+        if chain.has_frame:
+            setting = setting.but(spared=_points(rest.step(), state.u))
+        state = iterate(rest.but(setting=setting, **self._ending(problem)), state, self.monitor)
+        advance = RegularisedStep(problem, chain, polar, setting)
+        return Regularised(
+            x=advance.signal(state.u),
+            u=state.u,
+            setting=setting,
+            chain=chosen.choice.chain,
+            polar=chosen.choice.polar,
+            converged=state.at_rest,
+            stationarity=state.change / squared_modulus(advance.signal(state.u) / setting.beam).mean(-1, True).sqrt(),
+            freedom=_freedom(advance, state.u),
+            contradicted=contradicted,
+        )
+
+    def _ending(self, problem: Problem) -> dict[str, float | None]:
+        if self.tol is not None:
+            return {"tol": self.tol, "steps": math.inf}
+        if problem.precision == torch.float32:
+            return {"tol": None, "steps": _MOST_FINAL_STEPS}
+        return {"tol": problem.resolution, "steps": max(_MOST_FINAL_STEPS, _READINGS_FOR_DIGITS // problem.length)}
+
+    def _is_contradicted(self, trial: Trial, rung: Rung, polar: bool) -> Tensor:
+        setting = rung.setting.but(sigma=trial.noise(rung) / 2, damping=rung.setting.damping + torch.inf)
+        free = Ladder(Chain((Sparse("wavelets"),)), polar, _RELEASING, self.monitor)(trial, rung.but(setting=setting))
+        return trial.held.ratio(free.predicted, rung.predicted) < _CONTRADICTED
+
+
+@dataclass(frozen=True)
+class _Chosen(Rows):
+    trial: Trial
+    choice: Choice
+
+
+@dataclass(frozen=True)
+class _Moving(Rows):
+    """`change` is the rms move of the last step."""
+
+    u: Tensor
+    previous: Tensor
+    change: Tensor
+    at_rest: Tensor
+
+
+@dataclass(frozen=True)
+class _Rest(Rows):
+    """Nesterov's method towards the fixed point, restarted whenever a step turns against the momentum."""
+
+    problem: Problem
+    setting: Setting
+    chain: Chain
+    polar: bool
+    momentum: float
+    tol: float | None
+    steps: float
+
+    def step(self) -> RegularisedStep:
+        return RegularisedStep(self.problem, self.chain, self.polar, self.setting)
+
+    def advance(self, state: _Moving, elapsed: int, monitor: Monitor) -> tuple[_Moving, Tensor]:
+        u, previous, advance = state.u, state.previous, self.step()
+        for _ in range(monitor.stride):
+            ahead = u.lerp(previous, -self.momentum)
+            moved = advance(ahead)[0]
+            move = moved - ahead
+            u, previous = moved, torch.where(inner(move, moved - u) < 0, moved, u)
+            monitor.record(self.problem.ids, self.setting.deviation.square() / 2)
+        change = (squared_length(move) / self.problem.size).sqrt()
+        limit = (_AT_REST * self.setting.sigma).clamp(min=self.problem.resolution)
+        finished = ~(change > (limit if self.tol is None else self.tol)) | (elapsed + monitor.stride >= self.steps)
+        return _Moving(u, previous, change, change <= (self.tol if math.isinf(self.steps) else limit)), finished
+
+
+def _first_rung(trial: Trial, x: Tensor, polar: bool) -> Rung:
+    problem, lit = trial.problem, trial.problem.is_well_lit.expand_as(x)
+    beam = ratio(inner(x * lit, x), lit.sum(-1, keepdim=True)).sqrt()
+    beam, prediction = torch.where(beam > 0, beam, 1), problem.predict(x)
+    deviation = robust_deviation(prediction.picked - amplitudes(problem.picked_b()))
+    setting = Setting.idle(problem).but(beam=beam, deviation=deviation + 1 if polar else 2 * deviation)
+    u = scaled(x, beam.reciprocal())
+    u = to_polar(u.unflatten(1, problem.op.signal_shape)).flatten(1) if polar else u
+    return Rung(u, setting, prediction.at(trial.held.places))
+
+
+def _points(advance: RegularisedStep, u: Tensor) -> Tensor:
+    """The entries that the readings pull on far harder than noise does. A frame spreads a point thin, and erases it."""
+    problem = advance.problem
+    squares, parts = squared_modulus(advance.move(u)[0]) * problem.power, problem.unknowns_per_entry
+    lit = problem.is_well_lit.expand_as(squares)
+    typical = median(squares) if bool(lit.all()) else squares.masked_fill(~lit, torch.nan).nanmedian(-1, True).values
+    return lit & (squares * _MEDIAN_SQUARE[parts] > _POINT[parts] * typical)
+
+
+def _freedom(advance: RegularisedStep, u: Tensor) -> Tensor:
+    """The real values that the prior leaves to the readings: the trace of its Jacobian, from one random probe."""
+    problem, noisy = advance.problem, u + advance.move(u)[0]
+    size = (_PROBE * advance.setting.sigma).clamp(min=problem.eps**0.5)
+    probe = scaled(noise(problem) * problem.is_well_lit, size)
+    share = ratio(inner(probe, advance.denoised(noisy + probe) - advance.denoised(noisy)), squared_length(probe))
+    return (share.clamp(max=1) * problem.entries * problem.unknowns_per_entry).clamp(min=1)
