@@ -8,10 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common import TensorLike, check_choice, full_precision, keep_heap_warm, progress_bar, with_precision
-from ..data import DOMAINS, AutogradModel, DetectorFit, WindowModel, read_fitted, unexplained
+from .._common import TensorLike, full_precision, keep_heap_warm, progress_bar, with_precision
+from ..data import AutogradModel, DetectorFit, WindowModel, read_fitted, unexplained
 from ..operators import Operator, OperatorLike, Windows, as_operator
-from ..solver import HuberL12PR, Phased, consensus, phase_pattern
+from ..priors import PriorLike, Request
+from ..solver import HuberL12PR, Phased, consensus, may_gain_from_a_frame, phase_pattern
 from ..verdict import Solution, Status, assess, mistake_despite
 from .arguments import Arguments
 from .focus import starting_model
@@ -50,6 +51,7 @@ def calibrate(
     progress: bool = False,
     *,
     modes: int = 1,
+    prior: PriorLike = "auto",
 ) -> tuple[Operator, Solution]:
     """Refine a set-up that is only roughly known, together with x and under a robust loss.
 
@@ -66,6 +68,7 @@ def calibrate(
         progress: Whether to show a progress bar.
         modes: How many incoherent modes to find in a refined probe, for partly coherent light. They come back as
             (modes, h, w), orthogonal and with the most powerful first. A probe that has modes keeps them.
+        prior: That of x, as in :class:`HuberL12PR`. It acts once the set-up is refined.
 
     Returns:
         The refined operator and the solution, such that ``op.intensity(solution.x)`` predicts b. With gains or a
@@ -80,7 +83,7 @@ def calibrate(
         >>> op.gains.round(decimals=2)
         tensor([0.8000, 1.2000, 1.0000, 1.0000, 0.9000, 1.1000])
     """
-    check_choice("domain", domain, DOMAINS)
+    solver = HuberL12PR(domain=domain, prior=prior)
     op = as_operator(op)
     optics = op._detection()[0]
     names = checked_names(refine, optics)
@@ -95,20 +98,21 @@ def calibrate(
                 bar.update()
 
         arguments = Arguments.of(b, op, valid, domain)
+        Request.of(prior).check(op.signal_shape, arguments.inputs.problem.domain == "complex")
         if is_about_one_hologram(optics, names):
             op = refocused(arguments, names)._as_given()
-            return op, HuberL12PR(domain=domain).solve(b, op, valid, history=True)
+            return op, solver.solve(b, op, valid, history=True)
         if optics._support_name in own:
             return _with_support(arguments, on_pass)
-        return _with_refined_tensors(arguments, own, len(own) < len(names), modes, on_pass)
+        return _with_refined_tensors(arguments, own, len(own) < len(names), modes, solver, on_pass)
 
 
 def _with_refined_tensors(
-    arguments: Arguments, names: list[str], gains: bool, modes: int, on_pass: _OnPass
+    arguments: Arguments, names: list[str], gains: bool, modes: int, solver: HuberL12PR, on_pass: _OnPass
 ) -> tuple[Operator, Solution]:
     op, x, losses, at_rest, tensors, focus = _refine(arguments, names, gains, modes, on_pass)
     windows = _windows_for(arguments, names)
-    solution = _solved(arguments, op, x) if windows is None else assess(x, arguments.b, op, arguments.valid)
+    solution = _solved(arguments, op, x, solver) if windows is None else _regularised(arguments, op, x, solver)
     status = Status(int(solution.status))
     if windows is not None and windows.name in names:
         status = _hidden_mistake(arguments, solution, windows.name, modes, focus, on_pass) or status
@@ -159,7 +163,20 @@ def _windows_for(arguments: Arguments, names: list[str]) -> Windows | None:
     return windows if windows is not None and set(names) <= {windows.name, windows.corners_name} else None
 
 
-def _solved(arguments: Arguments, op: Operator, x: Tensor) -> Solution:
+def _regularised(arguments: Arguments, op: Operator, x: Tensor, solver: HuberL12PR) -> Solution:
+    """x is at rest under the refined probe or pupil, and stays as it is unless a prior is given or does better."""
+    request = Request.of(solver.prior)
+    if solver.prior != "pixels" and not request.is_empty:
+        if not request.is_automatic:
+            return _solved(arguments, op, x, solver)
+        if bool(may_gain_from_a_frame(arguments.inputs.problem)):
+            solution = _solved(arguments, op, x, solver)
+            if solution.prior not in ("none", "pixels"):
+                return solution
+    return assess(x, arguments.b, op, arguments.valid)
+
+
+def _solved(arguments: Arguments, op: Operator, x: Tensor, solver: HuberL12PR) -> Solution:
     """The solver ends as it would have with this operator, say on a sparse x."""
     b, valid, background = arguments.b, arguments.valid, op._detection()[2]
     if background is not None and background.any():
@@ -167,7 +184,7 @@ def _solved(arguments: Arguments, op: Operator, x: Tensor) -> Solution:
         problem, shape = inputs.problem, (*inputs.batch_shape, *op.measurement_shape)
         b = (problem.b * problem.unit).reshape(shape) + background
         valid = None if problem.valid is None else problem.valid.reshape(shape) > 0
-    return HuberL12PR(domain=arguments.domain).solve(b, op, valid, x)
+    return solver.solve(b, op, valid, x)
 
 
 def _hidden_mistake(
@@ -203,7 +220,7 @@ def _windowed_start(
 def _autograd_starts(arguments: Arguments, names: list[str]) -> list[AutogradModel]:
     """What the solver makes of the given set-up, and a flat x, which a wrong set-up cannot mislead."""
     problem, optics = arguments.inputs.problem, arguments.optics
-    solver = HuberL12PR(domain=problem.domain, max_iter=_STARTING_ITERATIONS)
+    solver = HuberL12PR(domain=problem.domain, max_iter=_STARTING_ITERATIONS, prior="pixels")
     x = solver.solve(arguments.b, arguments.op, arguments.valid).x.reshape(optics.signal_shape)
     x = with_precision(x, problem.precision) / arguments.unit.sqrt()
     if problem.length < _AMPLE * x.numel() * (1 + x.is_complex()):

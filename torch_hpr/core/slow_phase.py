@@ -15,7 +15,7 @@ from .._common import Rows, ratio
 from ..data import Problem, amplitude_responses
 
 # The curvature to which a weak wave is raised. The strongest have 1, and a probe only knows a mean over the frame.
-_RAISED = 0.4
+_RAISED = 0.15
 # The shortest period that is probed, in entries. Shorter waves are left to the plain step.
 _SHORTEST = 6
 # Where absorption can mimic all but this share of what a phase does, the readings do not tell the two apart.

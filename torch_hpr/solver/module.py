@@ -50,7 +50,8 @@ class HuberL12PR(nn.Module):
         F(x) = (1/n) Σ huber_α(|Ax|² − b) + λ Σ |x_j|^½.
 
     By default the solver tunes itself: it finds the sparsity, the noise, the background and the outliers
-    of each sample, and moves the penalty to a frame where that predicts the readings better. Given both `lam` and `alpha`, it minimises exactly F, in the units of b and A.
+    of each sample, and moves the penalty to a frame where that predicts the readings better. Given both `lam` and
+    `alpha`, it minimises exactly F, in the units of b and A.
 
     Args:
         lam: λ ≥ 0, or ``"auto"``. A tensor broadcasts over the batch, and an ``nn.Parameter`` is learned.
@@ -64,9 +65,9 @@ class HuberL12PR(nn.Module):
         max_iter: The most iterations for one sample. Default: 5,000.
         sparsity: A guess of the number of non-zeros. Only the start uses it.
         prior: The regularisation. ``"auto"``: none, pixels or a frame, and its strength, as readings held out decide.
-            ``"pixels"`` never tries a frame, and is what ``"auto"`` means with a given `lam` or `alpha`, ``"mm"`` or the
-            intensity. Or ``"none"``, ``"wavelets"``, ``"dct"``, a module from :mod:`~torch_hpr.priors` or your own
-            with ``forward(x, sigma)``, or a list of them. A list of constraints alone adds to ``"auto"``.
+            ``"pixels"`` never tries a frame, and is what ``"auto"`` means with a given `lam` or `alpha`, ``"mm"`` or
+            the intensity. Or ``"none"``, ``"wavelets"``, ``"dct"``, a module from :mod:`~torch_hpr.priors` or your
+            own with ``forward(x, sigma)``, or a list of them. A list of constraints alone adds to ``"auto"``.
 
     Example:
         >>> from torch_hpr import relative_error, simulate

@@ -93,7 +93,7 @@ def _acting(term: PatternTerm, support: Tensor, chain: Chain) -> Callable[[Tenso
         x = x * inside
         for prior in chain.priors:
             seen = box if _takes_any_shape(prior) else ...
-            x[seen] = Chain((prior,)).on_signal(x[seen][None], torch.full_like(unit, sigma), unit)[0]
+            x[seen] = Chain((prior,))(x[seen][None], torch.full_like(unit, sigma), unit)[0]
         return term.problem.project(x.mul_(inside))
 
     return act

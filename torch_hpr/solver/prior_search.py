@@ -7,7 +7,16 @@ import torch
 from torch import Tensor
 
 from .._common import Rows, inner, ratio, scaled, squared_length, squared_modulus, update_where
-from ..core import Regularised, at_measured_level, flat_start, has_batches, is_like_flat, resembles_flat, spectral_start
+from ..core import (
+    Contrast,
+    Regularised,
+    at_measured_level,
+    flat_start,
+    has_batches,
+    is_like_flat,
+    resembles_flat,
+    spectral_start,
+)
 from ..data import BRIGHT, HALF_WEIGHT, HeldOut, Problem, amplitudes, noise_deviation, spare_share, unexplained
 from ..verdict import looks_recovered
 from .ladder import Trial
@@ -16,6 +25,8 @@ from .regularise import Choice, Regulariser
 
 # With fewer readings, those held out are too few to choose by.
 _FEWEST_READINGS = 400
+# Under so many readings for each real unknown, only zeros or a prior can single out x.
+_SCARCE = 1.3
 # From so many readings for each unknown, a large problem has averaged its noise, and a prior is not worth its time.
 _AVERAGED = 12
 # Under this deviation of the amplitudes, there is no noise worth removing.
@@ -30,6 +41,8 @@ _MOSTLY_DARK = 0.1
 _CLUSTERED = 0.3
 # A frame has something to gain if one pass of it removes this share of the noise's energy.
 _PROMISING = 0.15
+# The curvature along the slowest phase wave under which plain steps do not find it.
+_WEAK = 0.01
 # A fit that has found the slow phase shows little of it in the readings, so it may predict this much worse.
 _SLOW_PHASE = 1.05
 # A whole frame is harder to predict than single readings are, by up to this factor.
@@ -65,8 +78,10 @@ class PriorSearch:
     def __call__(self, problem: Problem, x0: Tensor | None) -> tuple[Fit, Regularised]:
         """Too few readings for a dense fit go to the prior first. All others go to it last, so exact data stay so."""
         task, no = _Task(problem, x0), problem.full(0) > 0
-        eligible = ~problem.is_dark & (self._is_given or _is_worth_trying(problem))
-        leads = eligible & ~problem.admits_dense
+        eligible = ~problem.is_dark & (self._is_given or may_gain_from_a_frame(problem))
+        if not bool(eligible.any()):
+            return self.in_pixels(problem, x0), Regularised.none(problem)
+        leads = eligible & (problem.oversampling < _SCARCE)
         if bool(leads.any()) and not self._is_given:
             leads = leads & _is_bright(problem)
         if bool(leads.any()):
@@ -110,9 +125,9 @@ class PriorSearch:
             fit, problem = result.pixels, task.problem.less(result.pixels.background)
             recovered = looks_recovered(problem, fit.x)
             is_image = ~fit.sparse | _is_clustered(problem, fit.x) | (is_like_flat(problem) & problem.flat.scrambles)
-            shows_phase = is_image & ~problem.flat.scrambles & (problem.domain == "complex")
+            shows_phase = is_image & _shows_slow_phase_weakly(problem)
             anneals = (shows_phase & (fit.deviation > _CLEAN)) | (
-                ~recovered & (resembles_flat(problem) | ~problem.is_ample)
+                ~recovered & (problem.flat.scrambles & (resembles_flat(problem) | ~problem.is_ample))
             )
             refines = ((recovered & is_image & ~fit.structured) | self._is_given) & ~anneals
             if not self._is_given and bool(refines.any()):
@@ -178,10 +193,19 @@ class _Entry(Rows):
     fitted: Tensor
 
 
-def _is_worth_trying(problem: Problem) -> Tensor:
+def may_gain_from_a_frame(problem: Problem) -> Tensor:
+    """Whether ``"auto"`` tries one at all."""
     averaged = ((problem.oversampling > _AVERAGED) | has_batches(problem)) & (not problem.is_one_block)
     framed = 0 < sum(size > 1 for size in problem.op.signal_shape) <= 3
     return (problem.count >= _FEWEST_READINGS) & ~averaged & framed
+
+
+def _shows_slow_phase_weakly(problem: Problem) -> Tensor:
+    """As holograms and bright-field microscopes do. A scanned beam is deflected by it, and masks scramble it."""
+    focused = ~problem.flat.scrambles & (problem.domain == "complex")
+    if not bool((focused & problem.flat.casts_shadows).any()):
+        return focused
+    return focused & (Contrast.at(problem, problem.full_signal(1), None).alone[:, :1] < _WEAK)
 
 
 def _has_frames(problem: Problem) -> bool:

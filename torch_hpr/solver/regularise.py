@@ -15,7 +15,9 @@ from ..priors import Chain, Request, Sparse, to_polar
 from .ladder import Ladder, Pace, Rung, Trial
 
 # From afar: strong thresholds first, which leave one basin, and long rungs.
-_ANNEALING = Pace(fall=0.6, steps=20, momentum=0.9, most_rungs=24)
+_ANNEALING = Pace(fall=0.7, steps=20, momentum=0.95, most_rungs=30)
+# Behind random masks no mode is slow, and half as many steps do.
+_SCRAMBLED = Pace(fall=0.65, steps=10, momentum=0.85, most_rungs=30)
 # The first sigma, in units of the beam. Only the strongest edges survive it.
 _FIRST_SIGMA = 0.18
 # From a fit without a prior, or under another one: the basin is known, and only the strength is not.
@@ -28,18 +30,24 @@ _CONTRADICTED = 0.8
 _RELEASING = _ANNEALING._replace(most_rungs=2)
 # The steps on all readings before points are looked for.
 _JOINING = 10
-# Noise alone puts an entry's step beyond these, in units of its mean square, in one entry of 5,000.
-_POINT = {1: 13.8, 2: 8.5}
-# The median of that square, in the same units, for one real unknown an entry and for two.
+# Of the entries that are taken for points, this share may be noise.
+_FALSE_POINTS = 0.1
+# More points than this share of the entries are a texture, which the frame judges.
+_MOST_POINTS = 0.03
+# The median of a squared normal value, over its mean, for one real unknown an entry and for two.
 _MEDIAN_SQUARE = {1: 0.455, 2: math.log(2)}
 # By default a fit is at rest once a step moves it by this share of sigma,
 _AT_REST = 0.05
 # or after so many steps, when only coefficients at the threshold still come and go.
 _MOST_FINAL_STEPS = 40
-# Double precision asks for digits. It gets further steps over this many readings in all, which only small problems notice.
+# Double precision asks for digits. It gets steps over this many readings in all, which are many for a small problem.
 _READINGS_FOR_DIGITS = 2**21
 # The probe of the prior's Jacobian, as a share of sigma.
 _PROBE = 0.1
+# A fit that predicts readings it has not seen has used up no more than this share of them.
+_MOST_FREEDOM = 0.8
+# Two deviations of a residual cannot show a smaller share than this.
+_LEAST_FREEDOM = 0.1
 
 
 @dataclass(frozen=True)
@@ -75,7 +83,7 @@ class Regulariser:
             # What the readings leave open would only drift under a boost.
             contrast = Contrast.at(problem, x, tie_of(chain))
             setting = setting.but(contrast=contrast, damping=problem.full(1).masked_fill(contrast.is_open, torch.inf))
-        return self._choose(trial, start.but(setting=setting), polar, _ANNEALING)
+        return self._choose(trial, start.but(setting=setting), polar, _far_pace(problem))
 
     def refine(self, trial: Trial, x: Tensor, deviation: Tensor) -> Choice:
         """From a fit to all readings, whose noise has this deviation."""
@@ -108,22 +116,23 @@ class Regulariser:
         setting = (setting.but(sigma=trial.noise(rung)) if chain.sets_strength else setting).rounded()
         brighter = rung.setting.beam / setting.beam
         u = torch.complex(rung.u.real * brighter, rung.u.imag) if polar else scaled(rung.u, brighter)
-        momentum = (_ANNEALING if polar or not bool(problem.is_ample.all()) else _REFINING).momentum
+        momentum = (_far_pace(problem) if polar or not bool(problem.is_ample.all()) else _REFINING).momentum
         rest = _Rest(problem, setting, chain, polar, momentum, None, _JOINING)
         state = iterate(rest, _Moving(u, u, problem.full(1), problem.full(0) > 0), self.monitor)
         if chain.has_frame:
             setting = setting.but(spared=_points(rest.step(), state.u))
         state = iterate(rest.but(setting=setting, **self._ending(problem)), state, self.monitor)
         advance = RegularisedStep(problem, chain, polar, setting)
+        x = advance.signal(state.u)
         return Regularised(
-            x=advance.signal(state.u),
+            x=x,
             u=state.u,
             setting=setting,
             chain=chosen.choice.chain,
             polar=chosen.choice.polar,
             converged=state.at_rest,
-            stationarity=state.change / squared_modulus(advance.signal(state.u) / setting.beam).mean(-1, True).sqrt(),
-            freedom=_freedom(advance, state.u),
+            stationarity=state.change / squared_modulus(x / setting.beam).mean(-1, True).sqrt(),
+            freedom=_freedom(advance, state.u).minimum(_most_freedom(trial, x, rung.predicted)),
             contradicted=contradicted,
         )
 
@@ -185,6 +194,10 @@ class _Rest(Rows):
         return _Moving(u, previous, change, change <= (self.tol if math.isinf(self.steps) else limit)), finished
 
 
+def _far_pace(problem: Problem) -> Pace:
+    return _SCRAMBLED if bool(problem.flat.scrambles.all()) else _ANNEALING
+
+
 def _first_rung(trial: Trial, x: Tensor, polar: bool) -> Rung:
     problem, lit = trial.problem, trial.problem.is_well_lit.expand_as(x)
     beam = ratio(inner(x * lit, x), lit.sum(-1, keepdim=True)).sqrt()
@@ -199,10 +212,24 @@ def _first_rung(trial: Trial, x: Tensor, polar: bool) -> Rung:
 def _points(advance: RegularisedStep, u: Tensor) -> Tensor:
     """The entries that the readings pull on far harder than noise does. A frame spreads a point thin, and erases it."""
     problem = advance.problem
-    squares, parts = squared_modulus(advance.move(u)[0]) * problem.power, problem.unknowns_per_entry
+    pull = advance.move(u)[0] + _prominence(u.unflatten(1, problem.op.signal_shape)).flatten(1) / problem.field_values
+    squares, parts = squared_modulus(pull) * problem.power, problem.unknowns_per_entry
     lit = problem.is_well_lit.expand_as(squares)
     typical = median(squares) if bool(lit.all()) else squares.masked_fill(~lit, torch.nan).nanmedian(-1, True).values
-    return lit & (squares * _MEDIAN_SQUARE[parts] > _POINT[parts] * typical)
+    scores = ratio(squares * lit * _MEDIAN_SQUARE[parts], typical)
+    # Benjamini and Hochberg's rule: the more points there are, the less proof each needs.
+    top = scores.topk(math.ceil(_MOST_POINTS * problem.size)).values
+    by_chance = problem.size * ((top / 2).sqrt().erfc() if parts == 1 else (-top).exp())
+    found = by_chance < _FALSE_POINTS * torch.arange(1, top.shape[1] + 1, device=top.device)
+    return scores >= top.masked_fill(~found, torch.inf).amin(-1, keepdim=True)
+
+
+def _prominence(u: Tensor) -> Tensor:
+    """How far each entry stands out beyond all its neighbours. That is what a frame has kept of a point."""
+    if u.is_complex():
+        return torch.complex(_prominence(u.real), _prominence(u.imag))
+    around = torch.stack([u.roll(shift, axis) for axis in range(1, u.ndim) for shift in (-1, 1)])
+    return u - u.clamp(around.amin(0), around.amax(0))
 
 
 def _freedom(advance: RegularisedStep, u: Tensor) -> Tensor:
@@ -212,3 +239,10 @@ def _freedom(advance: RegularisedStep, u: Tensor) -> Tensor:
     probe = scaled(noise(problem) * problem.is_well_lit, size)
     share = ratio(inner(probe, advance.denoised(noisy + probe) - advance.denoised(noisy)), squared_length(probe))
     return (share.clamp(max=1) * problem.entries * problem.unknowns_per_entry).clamp(min=1)
+
+
+def _most_freedom(trial: Trial, x: Tensor, predicted: Tensor) -> Tensor:
+    """Few readings cannot fix all of those. A fit that uses up a share s of them shrinks their residual by 1 − s."""
+    problem = trial.problem
+    fitted = robust_deviation(problem.predict(x).picked - amplitudes(problem.picked_b()))
+    return problem.count * (1 - ratio(fitted, trial.held.deviation(predicted))).clamp(_LEAST_FREEDOM, _MOST_FREEDOM)

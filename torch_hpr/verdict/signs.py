@@ -106,7 +106,8 @@ class Signs:
         exact = exact & ~patchy
         usable = count_above_noise(prediction, estimate.outliers, deviation.clamp(min=problem.resolution))
         unknowns = problem.unknowns(x * problem.is_well_lit)
-        loose = unknowns > MOST_UNKNOWNS_PER_MEASUREMENT * usable
+        regularised = no if estimate.freedom is None else estimate.freedom > 0
+        loose = (unknowns > MOST_UNKNOWNS_PER_MEASUREMENT * usable) & ~regularised
         if bool(exact.all()):
             return cls(deviation, left, loose, exact, no, no, no, no, no)
 
@@ -114,7 +115,6 @@ class Signs:
         flaw = correlated * _flaw(problem, estimate, near) if bool(correlated.any()) else problem.full(0)
         dull = _lacks_contrast(problem, prediction.picked, near.here) & ~exact
 
-        regularised = no if estimate.freedom is None else estimate.freedom > 0
         sparse = is_sparse(problem, x) & ~regularised
         poor = patchy | (flaw > _TOLERABLE_FLAW) | ((sparse | ~smooth) & ~exact & ~is_credible(problem, x, left))
         # With few unknowns any flaw is small for each, but a model that explains nothing is wrong.
@@ -147,6 +147,8 @@ def is_credible(problem: Problem, x: Tensor, left: Tensor) -> Tensor:
     entries = problem.unknowns(x) / problem.unknowns_per_entry
     choice = -torch.xlogy(entries, entries / problem.size)
     flexibility = 1 + (_BY_A_VALUE * problem.unknowns(x) + _BY_A_CHOICE * choice) / problem.count
+    # Under a prior, `left` is what readings held out show, however free the fit.
+    flexibility = flexibility if problem.freedom is None else flexibility.masked_fill(problem.freedom > 0, 1)
     return (left < _CREDIBLE * (problem.count / FEW_READINGS).clamp(max=1)) & (left * flexibility < HOPELESS)
 
 
