@@ -12,14 +12,14 @@ from .._common import TensorLike, full_precision, keep_heap_warm, progress_bar, 
 from ..data import AutogradModel, DetectorFit, WindowModel, read_fitted, unexplained
 from ..operators import Operator, OperatorLike, Windows, as_operator
 from ..priors import PriorLike, Request
-from ..solver import HuberL12PR, Phased, consensus, may_gain_from_a_frame, phase_pattern
+from ..solver import HuberL12PR, may_gain_from_a_frame
 from ..verdict import Solution, Status, assess, mistake_despite
 from .arguments import Arguments
 from .focus import starting_model
 from .naming import check_modes, checked_names
 from .one_hologram import is_about_one_hologram, refocused
 from .schedule import Schedule
-from .waves import shift_to_the_middle
+from .support import with_support
 
 # The solver only has to find the basin, and with a wrong set-up it would not come to rest.
 _STARTING_ITERATIONS = 500
@@ -103,7 +103,7 @@ def calibrate(
             op = refocused(arguments, names)._as_given()
             return op, solver.solve(b, op, valid, history=True)
         if optics._support_name in own:
-            return _with_support(arguments, on_pass)
+            return with_support(arguments, solver._request(), on_pass)
         return _with_refined_tensors(arguments, own, len(own) < len(names), modes, solver, on_pass)
 
 
@@ -227,29 +227,3 @@ def _autograd_starts(arguments: Arguments, names: list[str]) -> list[AutogradMod
         return [AutogradModel(optics, names, x, problem.domain, support=x != 0)]
     flat = torch.full_like(x, float(x.norm()) / math.sqrt(x.numel()))
     return [AutogradModel(optics, names, start, problem.domain) for start in (x, flat)]
-
-
-def _with_support(arguments: Arguments, on_pass: _OnPass) -> tuple[Operator, Solution]:
-    problem, losses = arguments.inputs.problem, []
-
-    def on_round(found: Phased) -> bool:
-        losses.append(found.misfit**2 * float(problem.mean(problem.b)))
-        on_pass(losses[-1])
-        return False
-
-    def assessed(x: Tensor, support: Tensor) -> tuple[Operator, Solution]:
-        if problem.seen.all():
-            # The pattern does not say where the object lies.
-            shift, axes = shift_to_the_middle(support.to(problem.precision)), list(range(x.ndim))
-            x, support = x.roll(shift, axes), support.roll(shift, axes)
-        op, x = arguments.fitted(x, {str(arguments.optics._support_name): support}, arguments.detector())
-        return op, assess(x, arguments.b, op, arguments.valid, agreed=not found.is_ambiguous)
-
-    found = phase_pattern(problem, on_round)
-    op, solution = assessed(found.x, found.support)
-    if (mean := consensus(found, problem.domain)) is not None:
-        # A mean is no fit, so its residual would mislead the verdict.
-        status, (op, solution) = solution.status, assessed(*mean)
-        solution = replace(solution, status=status)
-    iterations = solution.iterations + len(losses)
-    return op._as_given(), replace(solution, iterations=iterations, history=arguments.history(losses))

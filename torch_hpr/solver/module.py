@@ -25,7 +25,8 @@ from ..verdict import Outcome, Priors, RecoveryWarning, Solution, Status, report
 from .descent import descend
 from .implicit import with_gradient, with_gradients_of_priors
 from .mm import majorise_minimise
-from .prior_search import PriorSearch
+from .pattern_prior import regularise_patterns
+from .prior_search import PriorSearch, merged
 from .regularise import Regulariser
 from .single_pattern import is_single_pattern
 from .tuning import Tuner, matching_lam
@@ -188,13 +189,19 @@ class HuberL12PR(nn.Module):
     def _self_tuned(self, inputs: Inputs, tol: float, monitor: Monitor) -> Outcome:
         problem, request, agreed, priors = inputs.problem, self._request(), None, None
         may_be_sparse = request is None or request.is_automatic
-        tuner = Tuner(self.residual, self.sparsity, tol, self.tol is None, monitor, may_be_sparse)
-        if request is None or request.is_empty or (is_single_pattern(problem) and request.is_automatic):
+        tuner = Tuner(self.residual, self.sparsity, tol, self.tol is None, monitor, may_be_sparse, request)
+        descends_on_one_pattern = is_single_pattern(problem) and inputs.x0 is not None
+        if request is None or request.is_empty or (descends_on_one_pattern and request.is_automatic):
             fit, agreed = tuner(problem, inputs.x0)
         else:
             request.check(problem.op.signal_shape, problem.domain == "complex")
-            search = PriorSearch(Regulariser(request, self.tol, monitor), lambda *task: tuner(*task)[0])
-            fit, regularised = search(problem, inputs.x0)
+            if is_single_pattern(problem) and inputs.x0 is None:
+                fit, agreed = tuner(problem, None)
+                regularised = regularise_patterns(problem.less(fit.background), fit.x, request)
+                fit = merged(problem, fit, regularised)
+            else:
+                search = PriorSearch(Regulariser(request, self.tol, monitor), lambda *task: tuner(*task)[0])
+                fit, regularised = search(problem, inputs.x0)
             priors = Priors(request.chains(), regularised) if bool(regularised.is_chosen.any()) else None
         objective = fit.objective(problem)
         return Outcome(objective, fit.x, fit.converged, matching_lam(objective, fit), fit.background, agreed, priors)

@@ -5,12 +5,13 @@ hardly moves along them. ADMM does move: it is a relaxed hybrid input-output, wi
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from .._common import fixed_noise, squared_modulus
-from ..core import Schedule, step
+from ..core import Regularised, Schedule, Setting, step
 from ..data import PatternTerm, Problem, new_dual
 from ..ops import gaussian_blur
 from ..priors import Chain, Denoiser, Request, Sparse
@@ -38,6 +39,8 @@ _SURROUNDINGS = 1.5
 _HELPFUL = 0.9
 # The size of the probe for a prior's divergence, as a share of the noise.
 _PROBE = 0.1
+# A given prior contradicts the data if it leaves this many times the misfit that wavelets do.
+_CONTRADICTED = 1.5
 # Under this deviation, in units of the rms amplitude, data are exact.
 _EXACT = 1e-4
 
@@ -51,25 +54,47 @@ def anneal(term: PatternTerm, x: Tensor, support: Tensor, chain: Chain) -> Tenso
     return _admm(term, x, support, chain, path)
 
 
-def regularise_pattern(problem: Problem, x: Tensor, request: Request) -> tuple[Tensor, str]:
-    """One sample's fit x (1, p) under the prior that is given or that helps most, and the name of that prior.
+def regularise_patterns(problem: Problem, x: Tensor, request: Request) -> Regularised:
+    """Each sample's fit x under the prior that is given, or under the frame that helps most, if any does."""
+    fits = Regularised.none(problem)
+    for row in x.any(1).nonzero():
+        if (fit := _regularised(problem.take(row), x[row].view(problem.op.signal_shape), request)) is not None:
+            fits = fits.put(row, fit)
+    return fits
 
-    Readings held out cannot choose it, since they are blind to the very ripples that it removes. Stein's estimate of
-    the error of x does.
-    """
-    term, image = PatternTerm(problem), x.view(problem.op.signal_shape)
-    term.misfits(image[None], reweigh=True)
-    lit = image != 0
+
+def _regularised(problem: Problem, x: Tensor, request: Request) -> Regularised | None:
+    """Readings held out are blind to the ripples that a frame removes, so Stein's estimate of the error chooses."""
+    term, lit = PatternTerm(problem), x != 0
+    term.misfits(x[None], reweigh=True)
     support = term.bound & (lit | (gaussian_blur(lit.to(problem.precision), _SURROUNDINGS, lit.ndim) > _SURROUNDED))
-    deviation, chain = term.deviation(image), Chain(request.constraints)
-    if support.any() and deviation > _EXACT:
-        chains = request.chains()
-        risks = [_risk(_acting(term, support, option), image, _AMPLIFICATION * deviation) for option in chains]
-        if request.given is not None or min(risks) < _HELPFUL:
-            chain = chains[risks.index(min(risks))]
-    if not chain.priors or not support.any():
-        return x, "none"
-    return _admm(term, image, support, chain, [(_RESTING, _STRENGTH * deviation)] * _FINAL_STEPS).view_as(x), chain.name
+    deviation, chains = term.deviation(x), request.chains()
+    if deviation < _EXACT and not request.constraints:
+        return None
+    risks = [_Risk.of(_acting(term, support, chain), x, _AMPLIFICATION * deviation) for chain in chains]
+    risk = min(risks)
+    if request.is_automatic and not risk.share < _HELPFUL:
+        return None
+    path, place = [(_RESTING, _STRENGTH * deviation)] * _FINAL_STEPS, risks.index(risk)
+    result, contradicted = _admm(term, x, support, chains[place], path), False
+    if request.can_contradict:
+        free = _admm(term, x, support, Chain((Sparse("wavelets"),)), path)
+        given, usual = term.misfits(torch.stack([result, free])).tolist()
+        contradicted = not given < _CONTRADICTED * max(usual, _EXACT)
+    # At rest, ADMM magnifies the residual by w/(1 − w). A plain step comes near the same x under a weaker threshold.
+    sigma = _STRENGTH * deviation * (1 - _RESTING) / _RESTING
+    setting = Setting.idle(problem).but(
+        sigma=problem.full(sigma), deviation=problem.full(deviation), spared=~support.view(1, -1)
+    )
+    return Regularised.none(problem).but(
+        x=result.view(1, -1),
+        u=result.view(1, -1),
+        setting=setting,
+        chain=problem.full(place).long(),
+        converged=problem.full(1) > 0,
+        freedom=problem.full(max(risk.divergence, 1) * problem.unknowns_per_entry),
+        contradicted=problem.full(contradicted) > 0,
+    )
 
 
 def _admm(term: PatternTerm, x: Tensor, support: Tensor, chain: Chain, path: list[tuple[float, float]]) -> Tensor:
@@ -99,15 +124,24 @@ def _acting(term: PatternTerm, support: Tensor, chain: Chain) -> Callable[[Tenso
     return act
 
 
-def _risk(prior: Callable[[Tensor, float], Tensor], x: Tensor, sigma: float) -> float:
-    """The share of x's squared error that the prior f leaves, by Stein's estimate: ‖f(x) − x‖² + σ²(2 div f − p).
+class _Risk(NamedTuple):
+    """Stein's estimate of the squared error that a prior f leaves in x: ‖f(x) − x‖² + σ²(2 div f − p).
 
-    The divergence comes from one random probe.
+    Attributes:
+        share: As a share of the error of x itself.
+        divergence: div f, from one random probe. It counts the entries that f leaves free.
     """
-    probe = _PROBE * sigma * fixed_noise(x.shape, x.dtype, x.device).sgn() * (x != 0)
-    result, entries = prior(x, sigma), x.count_nonzero()
-    divergence = (probe.conj() * (prior(x + probe, sigma) - result)).real.sum() / (_PROBE * sigma) ** 2
-    return float((squared_modulus(result - x).sum() / sigma**2 + 2 * divergence) / entries - 1)
+
+    share: float
+    divergence: float
+
+    @classmethod
+    def of(cls, prior: Callable[[Tensor, float], Tensor], x: Tensor, sigma: float) -> "_Risk":
+        probe = fixed_noise(x.shape, x.dtype, x.device).sgn() * (x != 0)
+        result, size = prior(x, sigma), _PROBE * sigma
+        divergence = float((probe.conj() * (prior(x + size * probe, sigma) - result)).real.sum()) / size
+        removed = float(squared_modulus(result - x).sum()) / sigma**2
+        return cls((removed + 2 * divergence) / int(x.count_nonzero()) - 1, divergence)
 
 
 def _box_around(mask: Tensor) -> tuple[Tensor, ...]:

@@ -95,7 +95,7 @@ class PriorSearch:
         by_frames = fit.structured & _has_frames(problem)
         for whole_frames in (False, True):
             result = update_where(due & (by_frames == whole_frames), self._follow(whole_frames), task, result)
-        return _merged(problem, result.pixels, result.regularised), result.regularised
+        return merged(problem, result.pixels, result.regularised), result.regularised
 
     @property
     def _is_given(self) -> bool:
@@ -248,7 +248,7 @@ def _left_out(trial: Trial, x: Tensor) -> Tensor:
     return (target + scaled(trial.held.predicted(trial.problem, x) - target, (spare * fewer).rsqrt())).clamp(min=0)
 
 
-def _merged(problem: Problem, pixels: Fit, regularised: Regularised) -> Fit:
+def merged(problem: Problem, pixels: Fit, regularised: Regularised) -> Fit:
     chosen = regularised.is_chosen
     if not bool(chosen.any()):
         return pixels

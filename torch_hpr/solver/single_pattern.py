@@ -16,7 +16,7 @@ from torch import Tensor
 from ..core import Monitor
 from ..data import PatternTerm, Problem
 from ..metrics import align_shift_and_twin
-from ..priors import Chain
+from ..priors import Chain, Request, Support
 from .pattern_prior import anneal
 from .search import Candidate
 from .shrink_wrap import AGREEMENT, Phased, Population, Wrap, into_domain_, settle
@@ -79,8 +79,14 @@ def is_single_pattern(problem: Problem) -> bool:
     return problem.op._support_name is not None and not bool(problem.seen.all())
 
 
-def phase_each(problem: Problem, monitor: Monitor, chains: Sequence[Chain] = ()) -> Candidate:
-    """A round counts as one iteration. The results are sparse, and are not `final` where the searches disagree."""
+def given_supports(request: Request | None) -> list[Tensor]:
+    """The masks outside which its constraints allow no object. They fix the shift, so the search must know them."""
+    constraints = () if request is None else request.constraints
+    return [prior.mask for prior in constraints if isinstance(prior, Support) and prior.outside == "zero"]
+
+
+def phase_each(problem: Problem, monitor: Monitor, request: Request | None, sparse: bool) -> Candidate:
+    """A round counts as one iteration. The results are not `final` where the searches disagree."""
     x, spread = problem.full_signal(0), problem.full(0)
 
     def on_round(one: Problem, found: Phased) -> bool:
@@ -89,16 +95,20 @@ def phase_each(problem: Problem, monitor: Monitor, chains: Sequence[Chain] = ())
 
     for row in (~problem.is_dark[:, 0]).nonzero():
         one = problem.take(row)
-        found = phase_pattern(one, partial(on_round, one), chains)
+        found = phase_pattern(one, partial(on_round, one), request)
         x[row], spread[row] = found.x.flatten(), found.spread
     no = torch.zeros_like(problem.is_dark)
-    return Candidate(x, ~no, no, no, no, spread <= AGREEMENT, spread, problem.full(0))
+    return Candidate(x, no | sparse, no, no, no, spread <= AGREEMENT, spread, problem.full(0))
 
 
-def phase_pattern(problem: Problem, on_round: Callable[[Phased], bool], chains: Sequence[Chain] = ()) -> Phased:
+def phase_pattern(problem: Problem, on_round: Callable[[Phased], bool], request: Request | None) -> Phased:
     """One sample's object, and its support within the operator's. The search ends early if `on_round` returns true."""
     term = PatternTerm(problem)
-    search = _Search(term, chains)
+    for mask in given_supports(request):
+        term.bound = term.bound & mask.to(term.bound.device)
+    if not term.bound.any():
+        raise ValueError("The Support prior and the operator's support have no pixel in common. Give only one of them.")
+    search = _Search(term, [] if request is None or request.is_empty else request.chains())
     for found in search.rounds():
         if on_round(found):
             break

@@ -10,6 +10,7 @@ from .._common import update_where
 from ..core import Monitor, noise
 from ..data import FAR, LOOSEST_EXACT_TOL, Neighbours, Objective, Problem, shot_deviation, spare_share
 from ..ops import mu_for_cutoff
+from ..priors import Request
 from .basin import Basin, basin_in_batches, find_basin
 from .choices import Chooser
 from .refit import Fit, accept_exact, first_fit
@@ -34,6 +35,7 @@ class Tuner:
         sparsity: A guess of the number of non-zeros, for the starts.
         tol_is_default: Whether slow modes may stop short of `tol`, once they are far below the noise.
         may_be_sparse: Whether the penalty on the pixels may be used.
+        request: The priors under which the search for a single pattern anneals.
     """
 
     residual: str
@@ -42,6 +44,7 @@ class Tuner:
     tol_is_default: bool
     monitor: Monitor
     may_be_sparse: bool = True
+    request: Request | None = None
 
     def __call__(self, problem: Problem, x0: Tensor | None) -> tuple[Fit, Tensor | None]:
         """Start, find the basin and settle, until a result convinces. Then choose its model, and refit under that.
@@ -61,7 +64,8 @@ class Tuner:
 
     def search(self, problem: Problem, x0: Tensor | None, tol: float) -> Candidate:
         if x0 is None and is_single_pattern(problem):
-            return phase_each(problem, self.monitor)
+            # Whatever the prior, the zeros that shrink-wrap finds are kept, unless none at all is asked for.
+            return phase_each(problem, self.monitor, self.request, self.request is None or not self.request.is_empty)
         return search(Task(problem, x0), partial(self._follow, tol), self.sparsity, self.monitor, self.may_be_sparse)
 
     def _follow(self, tol: float, attempt: Attempt, task: Task) -> Candidate:

@@ -9,11 +9,18 @@ from ..data import Objective, Problem, confirmed_level, read_fitted, unexplained
 from ..operators import Operator
 from .report import Outcome, report
 from .signs import is_credible
-from .solution import Solution
+from .solution import Priors, Solution
 
 
 @torch.no_grad()
-def assess(x: Tensor, b: TensorLike, op: Operator, valid: TensorLike | None, agreed: bool | None = None) -> Solution:
+def assess(
+    x: Tensor,
+    b: TensorLike,
+    op: Operator,
+    valid: TensorLike | None,
+    agreed: bool | None = None,
+    priors: Priors | None = None,
+) -> Solution:
     """The trust, misfit and outliers of x. The figures of the minimisation mean nothing here.
 
     `agreed` says whether independent searches found the same x, if there were several.
@@ -24,7 +31,7 @@ def assess(x: Tensor, b: TensorLike, op: Operator, valid: TensorLike | None, agr
     background = confirmed_level(problem.predict(signals))
     objective = Objective(problem.less(background), True, None, problem.full(torch.inf))
     agreement = None if agreed is None else problem.full(agreed) > 0
-    outcome = Outcome(objective, signals, problem.full(1) > 0, problem.full(0), background, agreement)
+    outcome = Outcome(objective, signals, problem.full(1) > 0, problem.full(0), background, agreement, priors)
     return report(inputs, outcome, x, Monitor(problem, 1))
 
 
