@@ -71,7 +71,8 @@ def test_the_expected_error_and_the_deviation_map(scene, rng, capsys):
     b, x = scene
     counts = torch.poisson(400 * torch.tensor(b), rng) / 400
     hopeless = counts.flatten()[torch.randperm(b.size, generator=rng)].view_as(counts)
-    assert reconstruct(torch.stack([counts, hopeless]), "--deviation", "sigma.h5", "--figure", "x.svg") == 3
+    flags = "--prior", "none", "--deviation", "sigma.h5", "--figure", "x.svg"
+    assert reconstruct(torch.stack([counts, hopeless]), *flags) == 3
     found, deviation = hpr.io.read_array("x.npy"), hpr.io.read_array("sigma.h5")
     expected = [frame["expected_error"] for frame in report()["frames"]]
     assert expected == [pytest.approx(float(hpr.relative_error(found[0], x, 2)), rel=0.3), None]

@@ -160,6 +160,7 @@ def test_the_near_field_follows_fresnel_scaling(focus, magnification):
         ({"basis_vectors": lambda _: [[0, 1e-4, 1e-4], [1e-4, 0, 0]]}, "--refine probe", "does not face the beam"),
         ({}, "", "--refine probe"),
         ({}, "--refine probe,pupil", "These can: probe, positions, gains."),
+        ({}, "--refine probe --support auto", "For a far-field scan, give a file"),
         ({}, "--refine probe --method image", "--start-from"),
         ({}, "--distances 1mm --detector-pixel 1um", "is for a scan in a CXI file"),
     ],

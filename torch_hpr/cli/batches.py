@@ -15,6 +15,7 @@ from ..calibration import calibrate
 from ..io import Array, Intensities
 from ..metrics import align_phase
 from ..operators import Operator
+from ..solver import HuberL12PR
 from ..verdict import Solution, Status, uncertainty
 from .data_flags import Recording
 from .hologram_flags import without_margin
@@ -37,16 +38,24 @@ class FrameReport:
     background: float
     iterations: int
     expected_error: float | None
+    prior: str | None = None
 
 
 class Batch(NamedTuple):
-    """Without any margin. `refined` is what a refinement found, and `ignored` counts readings left out, by cause."""
+    """Without any margin.
+
+    Attributes:
+        refined: What a refinement found.
+        ignored: The readings that were left out, counted by cause.
+        priors: What each frame got, or None from a method that takes no prior.
+    """
 
     solution: Solution
     refined: Operator | None
     error: torch.Tensor
     deviation: torch.Tensor | None
     ignored: Counter[str]
+    priors: list[str | None]
 
     def results(self) -> Array:
         """x for each frame, or if there is more to keep, a record for each."""
@@ -99,7 +108,9 @@ def _reconstruct(
         # Apple's GPUs have no float64.
         b = b.astype(np.float32)
     if isinstance(method, Refinement):
-        refined, solution = calibrate(b, op, method.names, valid, method.domain, progress, modes=method.modes)
+        refined, solution = calibrate(
+            b, op, method.names, valid, method.domain, progress, modes=method.modes, prior=method.prior
+        )
     else:
         refined, solution = None, solve_with(method, b, op, valid, progress)
     error, deviation = torch.full_like(solution.misfit, math.inf), None
@@ -110,7 +121,8 @@ def _reconstruct(
     if (x := without_margin(solution.x, op)) is not solution.x:
         # The margin has no say in the global phase either.
         solution = replace(solution, x=align_phase(x, torch.ones_like(x), 2))
-    return Batch(solution, refined, error, deviation, ignored)
+    priors = list(solution.prior) if isinstance(method, HuberL12PR | Refinement) else [None] * len(b)
+    return Batch(solution, refined, error, deviation, ignored, priors)
 
 
 def frame_reports(batch: Batch, first: int) -> list[FrameReport]:
@@ -121,7 +133,7 @@ def frame_reports(batch: Batch, first: int) -> list[FrameReport]:
     pairs = zip(solution.trusted.tolist(), batch.error.tolist(), strict=True)
     errors = [error if trusted and math.isfinite(error) else None for trusted, error in pairs]
     columns = solution.trusted, solution.status, solution.misfit, shares, solution.background, solution.iterations
-    rows = zip(*(column.tolist() for column in columns), errors, strict=True)
+    rows = zip(*(column.tolist() for column in columns), errors, batch.priors, strict=True)
     return [
         FrameReport(frame, trusted, Status(status).name, *figures)
         for frame, (trusted, status, *figures) in enumerate(rows, first)

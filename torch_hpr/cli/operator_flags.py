@@ -58,7 +58,21 @@ def instrument_from(arguments: argparse.Namespace) -> "Instrument | None":
 
 
 def given_flags(arguments: argparse.Namespace) -> list[str]:
-    return [name for name in _ALL_FLAGS if getattr(arguments, name) is not None]
+    """Those that describe the instrument."""
+    names = [name for name in _ALL_FLAGS if getattr(arguments, name) is not None]
+    return [name for name in names if not (name == "support" and supports_the_specimen(arguments))]
+
+
+def supports_the_specimen(arguments: argparse.Namespace) -> bool:
+    """Whether ``--support`` constrains x under another instrument. On its own it names one far-field pattern."""
+    from ..io import list_arrays
+
+    if arguments.support is None or not hasattr(arguments, "measurements"):
+        return False
+    if any(getattr(arguments, name) is not None for name in _KINDS if name != "support"):
+        return True
+    # A scan in a CXI file needs none of those flags.
+    return "probe" in (*arguments.refine, *(list_arrays(arguments.start_from) if arguments.start_from else ()))
 
 
 def required_instrument(arguments: argparse.Namespace) -> "Instrument":

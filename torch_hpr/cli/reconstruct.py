@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import sys
+import textwrap
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -15,20 +16,30 @@ from .data_flags import DATA_FILE_FLAGS, Recording, add_data_flags, recording_fr
 from .hologram_flags import add_hologram_flags, result_shape, rounded_lengths, with_distances_of, with_settled_holograms
 from .operator_flags import add_operator_flags, instrument_files
 from .options import add_method_flags, printable, whole_number
-from .prior_flags import add_prior_flags, knowledge_from
-from .refinement import SET_UP_VERSION, Refinement, add_refinement_flags, refinement_from, started_from
+from .prior_flags import add_prior_flags, knowledge_from, method_options
+from .refinement import (
+    CONSTRAINED_VERSION,
+    SET_UP_VERSION,
+    Refinement,
+    add_refinement_flags,
+    refinement_from,
+    started_from,
+)
 
 if TYPE_CHECKING:
     from ..io import Array
     from ..operators import Operator
     from .batches import Batch, FrameReport
     from .journal import Journal
+    from .knowledge import Knowledge
     from .methods import Method
 
 REPORT_VERSION = 1
 _UNTRUSTED = 3
 # Sides of a pixel that differ by less than this share differ by rounding.
 _SQUARE = 1e-6
+# So many letters fit across the figure.
+_TITLE_WIDTH = 100
 # What may differ when an interrupted run goes on, because the results do not depend on it.
 _FREE_TO_CHANGE = {"run", "default_of", "flags", "output", "json", "figure", "overwrite", "batch_size", "device"}
 
@@ -79,9 +90,10 @@ def run(arguments: argparse.Namespace) -> int:
         if arguments.start_from is not None:
             op = started_from(arguments.start_from, op)
             recording = with_distances_of(op, recording)
-        known = knowledge_from(arguments, recording, op)
-        refinement = refinement_from(arguments, recording.instrument, op)
-        method = refinement or method_named(arguments.method, arguments.domain, device, **known)
+        knowledge = knowledge_from(arguments, recording, op)
+        options = method_options(arguments, knowledge, recording, op)
+        refinement = refinement_from(arguments, recording.instrument, op, options)
+        method = refinement or method_named(arguments.method, device=device, **options)
         shape = (*recording.layout.frames, *result_shape(op))
         check_writable(arguments.output, shape, 8 * math.prod(shape))
         if mapped := arguments.deviation is not None:
@@ -95,14 +107,14 @@ def run(arguments: argparse.Namespace) -> int:
             f"{readings}, for signals of {result_shape(op)}, on {device}: {recording.instrument.summary}.", flush=True
         )
 
-        with journal_beside(arguments.output, *_identity(arguments, recording, op, method)) as journal:
+        with journal_beside(arguments.output, *_identity(arguments, recording, op, method, knowledge)) as journal:
             first = _solve_the_rest(recording, op, method, size, journal, mapped)
             if arguments.figure and first is None:
                 first = next(reconstruct_batches(recording, op, method, 1, deviation=mapped))
             if "distances" in arguments.refine:
                 for frame, distances in enumerate(journal.results()["distances"]):
                     print(f"frame {frame}: refined to {rounded_lengths(distances)}")
-            _write_outputs(arguments, recording, op, journal, first)
+            _write_outputs(arguments, recording, op, knowledge, journal, first)
 
     for cause, number in journal.ignored.items():
         print(f"Ignored {number} readings that were {cause}.")
@@ -135,7 +147,11 @@ def _check_paths(arguments: argparse.Namespace, parts: tuple[Path, ...]) -> None
 
 
 def _identity(
-    arguments: argparse.Namespace, recording: Recording, op: "Operator", method: "Method | Refinement"
+    arguments: argparse.Namespace,
+    recording: Recording,
+    op: "Operator",
+    method: "Method | Refinement",
+    knowledge: "Knowledge",
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """All that the results depend on, and the flags' defaults.
 
@@ -156,13 +172,17 @@ def _identity(
         return {f"--{name.replace('_', '-')}": str(value) for name, value in flags.items()}
 
     flags = {name: value for name, value in vars(arguments).items() if name not in _FREE_TO_CHANGE}
-    inputs = {
+    inputs: dict[str, Any] = {
         "the version of torch-hpr": __version__,
         "the measurements": [flags.pop("measurements"), recording.stored.shape, digest(recording.stored_values())],
         "the instrument": values(op),
         "the detector's maps": digest(v for v in vars(recording.detector).values() if isinstance(v, np.ndarray)),
         "the network": values(method),
     }
+    # These count by what they come to, in whatever order or file they were given.
+    del flags["constraint"]
+    if known := knowledge.arrays():
+        inputs["what is known of the specimen"] = {name: digest([array]) for name, array in known.items()}
     return inputs | as_text(flags), as_text({name: arguments.default_of(name) for name in flags})
 
 
@@ -192,14 +212,19 @@ def _solve_the_rest(
 
 
 def _write_outputs(
-    arguments: argparse.Namespace, recording: Recording, op: "Operator", journal: "Journal", first: "Batch | None"
+    arguments: argparse.Namespace,
+    recording: Recording,
+    op: "Operator",
+    knowledge: "Knowledge",
+    journal: "Journal",
+    first: "Batch | None",
 ) -> None:
     """They appear together, or an interrupted run would leave one in the way of its own repetition."""
     from .._common import replacing
     from ..io import write_arrays
 
     with ExitStack() as outputs:
-        arrays = _arrays(recording, op, journal)
+        arrays = _arrays(recording, op, knowledge, journal)
         if arguments.deviation:
             path = outputs.enter_context(replacing(arguments.deviation))
             write_arrays(path, {"deviation": arrays.pop("deviation")}, "deviation")
@@ -209,32 +234,37 @@ def _write_outputs(
         if arguments.figure and first is not None:
             from .summary import save_summary
 
-            title = f"{printable(Path(recording.label).name)}\n{_line(journal.reports[0])}"
+            title = f"{printable(Path(recording.label).name)}\n{textwrap.fill(_line(journal.reports[0]), _TITLE_WIDTH)}"
             path = outputs.enter_context(replacing(arguments.figure))
             save_summary(first.solution, first.refined or op, recording.instrument, title, path, first.deviation)
 
 
-def _arrays(recording: Recording, op: "Operator", journal: "Journal") -> "dict[str, Array]":
-    """x first, then what is known of the set-up."""
+def _arrays(recording: Recording, op: "Operator", knowledge: "Knowledge", journal: "Journal") -> "dict[str, Array]":
+    """x first, then what is known of the set-up, and the name of each frame's prior."""
     import numpy as np
 
     results, instrument = journal.results(), recording.instrument
     results = results.reshape(recording.layout.frames + results.shape[1:])
     arrays = {name: results[name] for name in results.dtype.names or ()} or {"x": results}
     if arrays.keys() - {"x", "deviation"}:
-        arrays["set_up_version"] = np.array(SET_UP_VERSION)
+        known = knowledge.arrays()
+        arrays |= known | {"set_up_version": np.array(CONSTRAINED_VERSION if known else SET_UP_VERSION)}
         if margin := getattr(op, "margin", 0):
             arrays["margin"] = np.array(margin)
     if width := instrument.signal_pixel:
         is_square = math.isclose(instrument.aspect, 1, rel_tol=_SQUARE)
         arrays["pixel_size"] = np.array(width if is_square else [instrument.aspect * width, width])
+    if any(priors := [report.prior or "" for report in journal.reports]):
+        arrays["prior"] = np.array(priors).reshape(recording.layout.frames)
     return arrays
 
 
 def _line(report: "FrameReport") -> str:
     verdict = "trusted" if report.trusted else f"NOT TRUSTED ({report.status})"
     error = "" if report.expected_error is None else f", expected error {report.expected_error:.2g}"
-    return f"frame {report.frame}: {verdict}, misfit {report.misfit:.3g}, outliers {report.outlier_share:.2%}{error}"
+    prior = f", prior: {report.prior}" if report.prior else ""
+    figures = f"misfit {report.misfit:.3g}, outliers {report.outlier_share:.2%}"
+    return f"frame {report.frame}: {verdict}, {figures}{error}{prior}"
 
 
 def _write_report(path: Path, recording: Recording, journal: "Journal") -> None:

@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .hologram_flags import result_shape
 from .options import whole_number
@@ -10,9 +10,12 @@ from .options import whole_number
 if TYPE_CHECKING:
     from ..io import Array, Instrument
     from ..operators import Operator
+    from ..priors import PriorLike
 
 # Rises when an older reader would misread a set-up. One that knows no modes refuses them by their shape.
 SET_UP_VERSION = 1
+# That of a set-up with constraints, which an older reader would drop in silence.
+CONSTRAINED_VERSION = 2
 _OPTICS = ("probe", "positions", "pupil", "support", "distances")
 
 
@@ -22,6 +25,7 @@ class Refinement(NamedTuple):
     names: list[str]
     domain: str
     modes: int
+    prior: "PriorLike"
 
 
 def add_refinement_flags(parser: argparse.ArgumentParser) -> None:
@@ -49,7 +53,10 @@ def _names(text: str) -> list[str]:
     return names
 
 
-def refinement_from(arguments: argparse.Namespace, instrument: "Instrument", op: "Operator") -> Refinement | None:
+def refinement_from(
+    arguments: argparse.Namespace, instrument: "Instrument", op: "Operator", options: dict[str, Any]
+) -> Refinement | None:
+    """`options` are those of the method that it replaces."""
     names, modes = list(arguments.refine), _checked_modes(arguments, instrument, op)
     # Hybrid input-output has a shrink-wrap of its own.
     if instrument.lacks_support and not arguments.start_from and arguments.method != "hio":
@@ -65,7 +72,7 @@ def refinement_from(arguments: argparse.Namespace, instrument: "Instrument", op:
             f"--method {arguments.method} cannot refine a set-up. Refine without it, then pass the result as "
             "--start-from."
         )
-    return Refinement(names, arguments.domain or "auto", modes if "probe" in names else 1)
+    return Refinement(names, options["domain"] or "auto", modes if "probe" in names else 1, options["prior"])
 
 
 def _checked_modes(arguments: argparse.Namespace, instrument: "Instrument", op: "Operator") -> int:
@@ -113,8 +120,10 @@ def started_from(path: Path, op: "Operator") -> "Operator":
     shapes = list_arrays(path)
     if "set_up_version" not in shapes:
         raise ValueError(f"{path} holds no set-up. It must be the .h5, .npz or .mat output of a run with --refine.")
-    if (version := read_array(path, "set_up_version").item()) != SET_UP_VERSION:
-        raise ValueError(f"{path} has a set-up of version {version}, and this torch-hpr reads {SET_UP_VERSION}.")
+    if (version := read_array(path, "set_up_version").item()) not in (SET_UP_VERSION, CONSTRAINED_VERSION):
+        raise ValueError(
+            f"{path} has a set-up of version {version}, and this torch-hpr reads up to {CONSTRAINED_VERSION}."
+        )
     own = set_up_of(op)
     needed = {"x": result_shape(op)} | {name: values.shape for name, values in own.items()}
     if "probe" in needed:

@@ -54,7 +54,9 @@ def write_arrays(path: Path, arrays: Mapping[str, Array], signal: str | None = N
 
             # By its name: given a Python file, HDF5 is left broken by Ctrl-C. Network file systems may have no locks.
             with h5py.File(partial, "w", locking=False) as container:
-                container.update(arrays)
+                for name, array in arrays.items():
+                    # HDF5 has no type for NumPy's UTF-32.
+                    container[name] = array.astype(h5py.string_dtype()) if array.dtype.kind == "U" else array
                 if signal:
                     container.attrs.update(NX_class="NXdata", signal=signal)
         else:

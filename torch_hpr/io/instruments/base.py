@@ -19,6 +19,8 @@ class Instrument(ABC):
     conserves_light = False
     # Whether x is what a specimen lets through, so that an empty one is 1 and not 0.
     sees_transmission = False
+    # Whether each pattern is a picture of the same field of view as x, in focus or not.
+    shows_the_specimen = False
     # The height of a pixel of x over its width.
     aspect: float = 1.0
 

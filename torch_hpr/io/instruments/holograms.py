@@ -24,7 +24,7 @@ class Holograms(Instrument):
     pixel_size: float
     margin: int = 0
 
-    conserves_light = sees_transmission = True
+    conserves_light = sees_transmission = shows_the_specimen = True
 
     @property
     def summary(self) -> str:

@@ -26,7 +26,7 @@ class Microscope(Instrument):
     pupil: Array | None = None
     defocus: float | None = None
 
-    sees_transmission = True
+    sees_transmission = shows_the_specimen = True
 
     @property
     def summary(self) -> str:
