@@ -126,7 +126,7 @@ def test_a_refined_set_up_keeps_its_constraints(asked, capsys):
     assert_allclose(abs(x), abs(x).mean(), atol=1e-4)
     assert read_array("first.mat:set_up_version") == 2
     flags += " --start-from first.mat"
-    none, phase_only, support = asked(flags)
+    none, support, phase_only = asked(flags)
     assert "Keeping the earlier run's --constraint phase-only, --support." in capsys.readouterr().out
     assert (type(none), type(phase_only)) == (torch.nn.Identity, hpr.priors.PhaseOnly)
     assert torch.equal(support.mask, torch.tensor(OUTLINE))
