@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._common import fixed_noise, squared_modulus
-from ..core import Regularised, Schedule, Setting, step
+from .._common import fixed_noise, ratio, squared_length, squared_modulus
+from ..core import Regularised, RegularisedStep, Schedule, Setting, step
 from ..data import PatternTerm, Problem, new_dual
 from ..ops import gaussian_blur
 from ..priors import Chain, Denoiser, Request, Sparse
@@ -86,9 +86,12 @@ def _regularised(problem: Problem, x: Tensor, request: Request) -> Regularised |
     setting = Setting.idle(problem).but(
         sigma=problem.full(sigma), deviation=problem.full(deviation), spared=~support.view(1, -1)
     )
+    result = result.view(1, -1)
+    moved = RegularisedStep(problem, chains[place], False, setting)(result)[0] * support.view(1, -1)
     return Regularised.none(problem).but(
-        x=result.view(1, -1),
-        u=result.view(1, -1),
+        x=result,
+        u=result,
+        stationarity=ratio(squared_length(moved - result), squared_length(result)).sqrt(),
         setting=setting,
         chain=problem.full(place).long(),
         converged=problem.full(1) > 0,

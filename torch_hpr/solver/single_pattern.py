@@ -155,7 +155,7 @@ class _Search:
     def rounds(self) -> Iterator[Phased]:
         if self._bound.sum() <= self._largest:
             yield from self._linger(Wrap())
-            yield from self._anneal()
+            yield from self._anneal(self.best)
             if self.best.spread < _LOST and self._fills_the_bound():
                 return
             self._population.restart()
@@ -183,11 +183,10 @@ class _Search:
             self._best_wrap, self._best_state = wrap, self._population.state()
         return found
 
-    def _anneal(self) -> Iterator[Phased]:
+    def _anneal(self, found: Phased) -> Iterator[Phased]:
         """Take each search on under the prior, which can bring them together where the readings alone do not."""
-        if self.best.spread < _CLOSE_ENOUGH:
+        if found.spread < _CLOSE_ENOUGH:
             return
-        found = self.best
         for chain in self._chains:
             pairs = zip(found.estimates, found.supports, strict=True)
             estimates = torch.stack([anneal(self._term, x, support, chain) for x, support in pairs])
@@ -227,8 +226,10 @@ class _Search:
             found = self._round(Wrap(threshold, self._largest), most_spread=max(self.best.spread, _CLOSE_ENOUGH))
             yield found
             if found is not self.best:
+                # The prior may hold the searches together in a support where the readings do not.
+                yield from self._anneal(found)
                 break
-        yield from self._anneal()
+        yield from self._anneal(self.best)
 
     def _descend(self, factor: float, steps: int, positive: bool = False) -> Iterator[Phased]:
         area, lowest = min(_LOOSENING * self.best.area, self._largest), math.inf
