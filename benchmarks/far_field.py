@@ -39,14 +39,14 @@ def photos(rng, split="test"):
     """The standard protocol: z = fft2(x)/2 of x padded to twice its size, and shot noise that is clipped at 0."""
     box = torch.zeros(2 * SIDE, 2 * SIDE, dtype=torch.bool)
     box[:SIDE, :SIDE] = True
-    op, rows = hpr.FarField(box.shape, box), {"`hio`": [], '`prior="pixels"`': [], "`HuberL12PR`": []}
+    op = hpr.FarField(box.shape, box)
+    rows = {"`hio`": [], "`hio`, `reduction=200`": [], '`HuberL12PR(prior="pixels")`': [], "`HuberL12PR`": []}
     for file in sorted((DATA / "images" / "photos" / split).glob("*.png")):
         x = central_square(file)
         b = 4 * hpr.simulate.measure(
             torch.nn.functional.pad(x, (0, SIDE, 0, SIDE)) / 2, op, "shot", NOISE, generator=rng
         ).clamp(min=0)
-        found, seconds = timed(baselines.hio, b, op, domain="nonnegative")
-        results = [(found, seconds, False)]
+        results = [(*timed(baselines.hio, b, op, domain="nonnegative", reduction=steps), False) for steps in (0, 200)]
         for prior in ("pixels", "auto"):
             solution, seconds = timed(hpr.HuberL12PR(domain="nonnegative", prior=prior).solve, b, op)
             results.append((solution.x, seconds, solution.trusted))
@@ -58,7 +58,7 @@ def photos(rng, split="test"):
     for label, row in rows.items():
         psnr, seconds, trusted, errors = torch.tensor(row).T
         verdicts = [f"{int(trusted.sum())} of {len(row)}", f"{(errors * trusted).max():.2f}"]
-        print_row(label, f"{psnr.mean():.1f}", f"{psnr.min():.1f}", f"{seconds.mean():.1f}", *verdicts)
+        print_row(label, f"{psnr.mean():.1f}", f"{psnr.min():.1f}", f"{seconds.mean():.2f}", *verdicts)
 
 
 def objects(rng, trials=6):
@@ -67,7 +67,7 @@ def objects(rng, trials=6):
         rows = {"`hio` in the box": [], "`HuberL12PR` in the box": [], "`calibrate`, no support": []}
         for _ in range(trials):
             case, x = cases.single_pattern(kind, rng)
-            plain, first = timed(baselines.hio, case.b, case.op, case.valid)
+            plain, first = timed(baselines.hio, case.b, case.op, case.valid, reduction=200)
             boxed, second = timed(hpr.HuberL12PR().solve, case.b, case.op, case.valid)
             (_, free), third = timed(hpr.calibrate, case.b, hpr.FarField(x.shape), ["support"], case.valid)
             results = [(plain, False, first), (boxed.x, boxed.trusted, second), (free.x, free.trusted, third)]
@@ -79,7 +79,7 @@ def objects(rng, trials=6):
             print_row(kind, label, f"{errors.quantile(0.5):.3f}", f"{errors.max():.3f}", *verdicts)
 
 
-def measured(name, b, valid):
+def measured(name, b, valid, **settings):
     """With no support. The searches are seeded, so another start comes from the pattern with two axes swapped."""
     print_header(name, "misfit", "support (px)", "distance between two starts", "status", "seconds")
     for label in ("`hio` with shrink-wrap", "`calibrate`"):
@@ -90,7 +90,7 @@ def measured(name, b, valid):
                 (_, solution), seconds = timed(hpr.calibrate, turned(b), op, ["support"], turned(valid))
                 x, status = solution.x, hpr.Status(int(solution.status)).name
             else:
-                (x, seconds), status = timed(baselines.hio, turned(b), op, turned(valid)), ""
+                (x, seconds), status = timed(baselines.hio, turned(b), op, turned(valid), reduction=200, **settings), ""
             found.append(turned(x))
         misfit = cases.misfit(op.intensity(x), b, valid)
         print_row(
@@ -100,7 +100,8 @@ def measured(name, b, valid):
 
 def ring(rng):
     case = cases.ring()
-    measured("the ring", case.b, case.valid)
+    # Of ten settings of hio, these fit this very pattern best.
+    measured("the ring", case.b, case.valid, threshold=0.12, max_iter=4000)
 
 
 def crystal(rng):

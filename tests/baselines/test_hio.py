@@ -23,6 +23,9 @@ def test_the_steps_are_fienup_s(rng):
         u = np.where(box & (image >= 0), image, u - 0.7 * image)
     found = baselines.hio(b, op, domain="nonnegative", beta=0.7, starts=1, max_iter=3)
     np.testing.assert_allclose(found, box * image.clip(0), atol=1e-6)
+    reduced = np.fft.ifft2(np.sqrt(b) * np.exp(1j * np.angle(np.fft.fft2(found))), norm="ortho").real
+    found = baselines.hio(b, op, domain="nonnegative", beta=0.7, starts=1, max_iter=3, reduction=1)
+    np.testing.assert_allclose(found, box * reduced.clip(0), atol=1e-6)
 
 
 def test_a_batch_is_recovered_behind_a_beam_stop(rng):

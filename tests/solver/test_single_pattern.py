@@ -81,3 +81,8 @@ def test_calibrate_takes_a_frame_and_a_support_that_places_the_object(picture, r
     assert not solution.x[~op.support].any()
     with pytest.raises(ValueError, match="no pixel in common"):
         solve(b, priors.Support(~BOX))
+
+
+def test_shrink_wrap_does_not_cut_off_a_faint_corner(picture, rng):
+    _, solution = hpr.calibrate(noisy(picture, rng), hpr.FarField(BOX.shape), ["support"], domain="nonnegative")
+    assert error(solution.x, picture) < 0.1

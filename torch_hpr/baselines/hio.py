@@ -33,16 +33,18 @@ def hio(
     starts: int = 16,
     threshold: float = 0.2,
     max_iter: int = 1000,
+    reduction: int = 0,
 ) -> Tensor:
     """Hybrid input-output (Fienup, 1982), for a :class:`FarField`.
 
     With p the nearest image to x that has the measured amplitudes, x ← p where p obeys the support and the domain, and
     x ← x − `beta`·p elsewhere. Of several seeded `starts`, the best after 50 steps takes `max_iter` more.
+    Then come `reduction` steps of error reduction, in which x ← 0 elsewhere.
 
     If the operator has no support, shrink-wrap (Marchesini et al., 2003) keeps what is above `threshold` times the peak
     of the blurred modulus. The object then ends near the middle.
     """
-    check_constants(positive={"beta": beta, "threshold": threshold}, nonnegative={})
+    check_constants(positive={"beta": beta, "threshold": threshold}, nonnegative={"reduction": reduction})
     check_count("starts", starts)
     check_count("max_iter", max_iter)
     if threshold >= 1:
@@ -57,7 +59,7 @@ def hio(
         keep_heap_warm()
         x = problem.full_signal(0)
         for row in (~problem.is_dark[:, 0]).nonzero():
-            x[row] = _Run(problem.take(row), beta, threshold).result(starts, max_iter).flatten()
+            x[row] = _Run(problem.take(row), beta, threshold).result(starts, max_iter, int(reduction)).flatten()
         return x
 
     return checked_estimate(solve, b, op, valid, domain)
@@ -78,16 +80,19 @@ class _Run:
             autocorrelation = torch.fft.fftshift(self.transform.inverse(self.amplitude.square()).abs())
             self.support = autocorrelation[None] >= _FIRST_THRESHOLD * autocorrelation.max()
 
-    def result(self, starts: int, steps: int) -> Tensor:
+    def result(self, starts: int, steps: int, reduction: int) -> Tensor:
         noise = fixed_noise((starts, *self.transform.shape), self.dtype, self.amplitude.device)
         x = noise.abs() if self.domain == "nonnegative" else noise
         x = x * self.support * (self.amplitude.norm() / self.support.sum().sqrt())
-        if starts == 1:
-            return self._steps(x, steps)[1]
-        x, estimates = self._steps(x, _TRIAL_STEPS)
-        best = ((self.transform.forward(estimates).abs() - self.amplitude) * self.valid).flatten(1).norm(dim=1).argmin()
-        self.support = self.support.expand_as(x)[best, None]
-        return self._steps(x[best, None], steps)[1]
+        if starts > 1:
+            x, estimates = self._steps(x, _TRIAL_STEPS)
+            misses = (self.transform.forward(estimates).abs() - self.amplitude) * self.valid
+            best = misses.flatten(1).norm(dim=1).argmin()
+            x, self.support = x[best, None], self.support.expand_as(x)[best, None]
+        x = self._steps(x, steps)[1]
+        for _ in range(reduction):
+            x = self._steps(x, 1)[1]
+        return x
 
     def _steps(self, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """The iterate, and what is allowed of its last projection."""

@@ -48,7 +48,9 @@ _BLURS = (2.0, 1.5, 1.1, 0.8, 0.6, 0.5)
 _WRAPPED_AREA = 0.25
 # Lower thresholds then let the faint parts back in.
 _FAINT_THRESHOLDS = (0.1, 0.05, 0.025)
-# An object fills a support if this share of that is above the first of them.
+# Part of the object was cut off if that leaves under this share of the misfit. A flaw of the pattern leaves more.
+_CUT_OFF = 0.6
+# An object fills a support if this share of that is above the first of those thresholds.
 _FILLED = 0.75
 
 # Where no threshold finds the object, the area is shrunk by force: by this factor after so many steps at first,
@@ -226,6 +228,10 @@ class _Search:
             found = self._round(Wrap(threshold, self._largest), most_spread=max(self.best.spread, _CLOSE_ENOUGH))
             yield found
             if found is not self.best:
+                if found.misfit < _CUT_OFF * self.best.misfit:
+                    # The searches agree only because the support cuts off the part on which they differ.
+                    self.best = replace(self.best, spread=max(self.best.spread, found.spread))
+                    self._best_score = _score(self.best)
                 # The prior may hold the searches together in a support where the readings do not.
                 yield from self._anneal(found)
                 break
