@@ -32,6 +32,7 @@ class Setting(Rows):
         beam: The typical modulus of x, in which the state and `sigma` are measured.
         sigma: The noise that the prior is told to remove.
         deviation: That of the residual, for the robust weights.
+        additive: The intensity under which the noise is mostly additive, and not that of the photons.
         damping: That of the slow phase's boost. It is infinite where there is none.
         spared: The entries that a frame leaves alone.
     """
@@ -39,6 +40,7 @@ class Setting(Rows):
     beam: Tensor
     sigma: Tensor
     deviation: Tensor
+    additive: Tensor
     damping: Tensor
     contrast: Contrast
     spared: Tensor
@@ -47,7 +49,7 @@ class Setting(Rows):
     def idle(cls, problem: Problem) -> Self:
         one, table = problem.full(1), problem.unit.new_zeros(len(problem), octaves(problem.op.signal_shape))
         spared = torch.zeros(len(problem), problem.size, dtype=torch.bool, device=problem.device)
-        return cls(one, one, one, one * torch.inf, Contrast(table, table, table), spared)
+        return cls(one, one, one, one * 0, one * torch.inf, Contrast(table, table, table), spared)
 
     def rounded(self) -> Self:
         """To steps of a few percent, so that a small change of the readings or the operator leaves it alone."""
@@ -101,7 +103,8 @@ class RegularisedStep:
 
     def __init__(self, problem: Problem, chain: Chain, polar: bool, setting: Setting, kept: Tensor | None = None):
         self.problem, self.chain, self.polar, self.setting = problem, chain, polar, setting
-        self.weights = Weights(HALF_WEIGHT, setting.deviation, _POWER, kept=kept, unbiased=True)
+        self._kept = kept
+        self.set_deviation_(setting.deviation)
         self._shape = shape = problem.op.signal_shape
         boosted = polar and bool(setting.damping.isfinite().any())
         self._boost = Boost.of(shape, setting.contrast, setting.damping, tie_of(chain)) if boosted else None
@@ -114,7 +117,8 @@ class RegularisedStep:
         return self.denoised(u + move), misfit
 
     def set_deviation_(self, deviation: Tensor) -> None:
-        self.setting, self.weights = self.setting.but(deviation=deviation), self.weights.but(deviation=deviation)
+        self.setting, floor = self.setting.but(deviation=deviation), self.setting.additive + deviation.square()
+        self.weights = Weights(HALF_WEIGHT, deviation, _POWER, kept=self._kept, floor=floor)
 
     def signal(self, u: Tensor) -> Tensor:
         return scaled(from_polar(u) if self.polar else u, self.setting.beam)

@@ -19,7 +19,7 @@ from .fitted import read_fitted
 from .gradient import Glimpse, Misfit, amplitude_gradient, cauchy_loss, frozen_weights, new_dual, picked_field
 from .held_out import HeldOut
 from .inputs import DOMAINS, Inputs, read_inputs
-from .linearised import Linearised, amplitude_responses, echo_power, recorded_gradient
+from .linearised import Linearised, amplitude_responses, echo_power, recorded_gradient, resampled
 from .model import Model, Scope
 from .objective import Objective
 from .patterns import Patterns
@@ -115,6 +115,7 @@ __all__ = [
     "read_fitted",
     "read_inputs",
     "recorded_gradient",
+    "resampled",
     "shot_deviation",
     "spare_share",
     "unexplained",

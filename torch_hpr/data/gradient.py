@@ -65,7 +65,7 @@ def amplitude_gradient(
         else:
             if weights.deviation is None:
                 weights = weights.but(deviation=_bounded(problem, rough_deviation(problem.subsample, residual)))
-            weighted = _unbiased(block, inverse, weights.deviation) if weights.unbiased else residual
+            weighted = residual if weights.floor is None else _unbiased(block, inverse, weights.floor)
             weighted = block.masked(weighted / weights.inverse(residual))
             weighted = weighted if weights.kept is None else weighted * block.cut(weights.kept)
         del residual
@@ -113,11 +113,10 @@ def picked_field(prediction: Prediction) -> Tensor:
     return _side_by_side(prediction.total(lambda block, z: block.pick(z, prediction.problem.subsample.index)).clone())
 
 
-def _unbiased(block: Block, inverse: Tensor, deviation: Tensor | None) -> Tensor:
-    """|z|·(|z|² − b) / 2(|z|² + s²), from 1/|z| and the deviation s. For a bright reading it is about |z| − √b."""
-    assert deviation is not None
+def _unbiased(block: Block, inverse: Tensor, floor: Tensor) -> Tensor:
+    """|z|·(|z|² − b) / 2(|z|² + floor), from 1/|z|. For a bright reading it is about |z| − √b."""
     squared = inverse.square()
-    return (1 - block.b * squared) / torch.addcmul(inverse.new_full((), 2), squared, 2 * deviation.square()) / inverse
+    return (1 - block.b * squared) / torch.addcmul(inverse.new_full((), 2), squared, 2 * floor) / inverse
 
 
 def _bounded(problem: Problem, deviation: Tensor) -> Tensor:

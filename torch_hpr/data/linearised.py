@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from .._common import LinearMap, fixed_noise, inner, is_below, ratio, squared_modulus
-from ..ops import huber_slope
+from ..ops import huber_slope, robust_deviation
 from .field import Prediction, back, intensity, mode_sum, modulus
 from .objective import Objective
 from .problem import Problem
-from .quality import spare_share
-from .readings import Block
+from .quality import OUTLIER_DEVIATIONS, spare_share
+from .readings import Block, amplitudes
 
 
 class Linearised:
@@ -72,6 +72,18 @@ def amplitude_responses(problem: Problem, x: Tensor, change: Tensor) -> tuple[Te
 
     uu, uv, vv, light = at.total(term)
     return ratio(uu, light), ratio(uv, light), ratio(vv, light)
+
+
+def resampled(problem: Problem, x: Tensor, truth: Tensor, seed: int) -> Problem:
+    """With the readings that `truth` would give, under noise like the residual of x without its outliers."""
+    fitted, exact, store = problem.predict(x), problem.predict(truth), problem.readings.new_store(problem.precision)
+    limit = OUTLIER_DEVIATIONS * robust_deviation(fitted.picked - amplitudes(problem.picked_b()))
+    for block in problem.readings.blocks():
+        residual = (modulus(fitted.field(block)) - block.amplitudes).clamp(-limit, limit)
+        noise = residual * _noise(problem, block, 1, problem.precision, seed).sign_() / spare_share(problem, x).sqrt()
+        clean = modulus(exact.field(block))
+        block.paste_(store, block.masked(clean * (clean + 2 * noise)))
+    return problem.changed(lambda block, b: block.with_b(block.cut(b)), store)
 
 
 def echo_power(problem: Problem, seed: int) -> Tensor:

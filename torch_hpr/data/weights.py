@@ -26,8 +26,8 @@ class Weights(Rows):
         deviation: That of the residual, or None to take it from the very residual that is weighed.
         leniency: The factor on s for readings below the model.
         kept: A store of the readings that have any weight, or None for all that are valid.
-        unbiased: Whether the gradient follows |z|² − b, over its deviation, and not |z| − √b. The root of a noisy
-            reading is too small on average, which a fit shows once a prior has taken the noise away.
+        floor: If given, the gradient follows |z|² − b, for noise whose variance goes as |z|² + floor, and not
+            |z| − √b. The root of a noisy reading is too small on average, which shows once a prior removes the noise.
     """
 
     width: Tensor | float = HALF_WEIGHT
@@ -35,7 +35,7 @@ class Weights(Rows):
     power: int = 2
     leniency: float = 1.0
     kept: Tensor | None = None
-    unbiased: bool = False
+    floor: Tensor | None = None
 
     def inverse(self, residual: Tensor) -> Tensor:
         """1/w, in fresh memory."""

@@ -45,10 +45,12 @@ class Pace(NamedTuple):
 
 @dataclass(frozen=True)
 class Trial(Rows):
-    """A problem with some readings held out."""
+    """A problem with some readings held out, and a start that has not been fitted to them. For `additive`, see `Setting`."""
 
     problem: Problem
     held: HeldOut
+    start: Tensor
+    additive: Tensor
 
     def noise(self, rung: "Rung") -> Tensor:
         """That of a step, in the units of sigma. Unlike the residual, the error of prediction cannot be fitted away."""

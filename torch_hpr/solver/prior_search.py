@@ -49,6 +49,10 @@ _SLOW_PHASE = 1.05
 _WHOLE_FRAME = 3.0
 # With fewer frames, none can be spared.
 _FEWEST_FRAMES = 3
+# Where the fit in pixels found the noise to be additive, it is taken to be so up to this intensity.
+_ADDITIVE = 0.5
+# Two medians of the readings held out differ by up to this factor by chance.
+_BY_CHANCE = 1.15
 # The share of the readings that a trial keeps.
 _KEPT = 0.9
 
@@ -104,8 +108,8 @@ class PriorSearch:
 
     def _lead(self, task: _Task, result: _Result) -> _Result:
         problem, x = task.problem, _start(task)
-        trial = Trial(problem, HeldOut.of(problem, x))
-        choice = self.regulariser.anneal(trial, x)
+        trial = Trial(problem, HeldOut.of(problem, x), x, problem.full(0))
+        choice = self.regulariser.anneal(trial)
         fit = self.regulariser.finish(trial, choice, result.regularised)
         energy = squared_modulus(fit.x)
         lit = ratio(energy.mean(-1, keepdim=True).square(), energy.square().mean(-1, keepdim=True))
@@ -133,7 +137,14 @@ class PriorSearch:
             if not self._is_given and bool(refines.any()):
                 refines = refines & self._is_promising(problem, fit.x)
             due = anneals | refines
-            rival = _Rival(_Task(problem, task.x0), fit.x, recovered, anneals, shows_phase)
+            rival = _Rival(
+                _Task(problem, task.x0),
+                fit.x,
+                recovered,
+                anneals,
+                shows_phase,
+                _ADDITIVE * ~fit.amplitude * problem.full(1),
+            )
             self.regulariser.monitor.renew(problem.ids[(due & resembles_flat(problem))[:, 0]])
             contest = lambda rival, fit: self._contest(rival, fit, whole_frames)  # noqa: E731
             return result.but(regularised=update_where(due, contest, rival, result.regularised))
@@ -142,14 +153,22 @@ class PriorSearch:
 
     def _contest(self, rival: "_Rival", fit: Regularised, whole_frames: bool) -> Regularised:
         problem = rival.task.problem
-        start = _start(rival.task) if bool(rival.anneals.any()) else rival.x
-        trial = Trial(problem, HeldOut.of(problem, torch.where(rival.recovered, rival.x, start), whole_frames))
-        entry = _Entry(trial, start, rival.x)
+        start = _start(rival.task) if bool(rival.anneals.any()) or self._is_given else rival.x
+        trial = Trial(
+            problem,
+            HeldOut.of(problem, torch.where(rival.recovered, rival.x, start), whole_frames),
+            start,
+            rival.additive,
+        )
+        entry = _Entry(trial, rival.x)
         choice = update_where(rival.anneals, self._anneal, entry, Choice.none(trial))
 
         def handicap(choice: Choice) -> Tensor:
             allowed = _WHOLE_FRAME if whole_frames else torch.where(choice.polar, _SLOW_PHASE, 1)
-            return trial.held.ratio(choice.rung.predicted, _left_out(trial, rival.x)) / allowed
+            ours, theirs = choice.rung.predicted, _left_out(trial, rival.x)
+            # A ratio of clipped errors cannot show a gross loss.
+            gross = ratio(trial.held.deviation(ours), _BY_CHANCE * trial.held.deviation(theirs))
+            return trial.held.ratio(ours, theirs).maximum(gross) / allowed
 
         loses = ~(handicap(choice) < 1) & (rival.recovered | ~rival.anneals)
         choice = update_where(loses & (self._is_given or not whole_frames), self._refine, entry, choice)
@@ -161,7 +180,7 @@ class PriorSearch:
         return self.regulariser.finish(trial, choice.but(chain=choice.chain.masked_fill(~wins, -1)), fit)
 
     def _anneal(self, entry: "_Entry", choice: Choice) -> Choice:
-        return self.regulariser.anneal(entry.trial, entry.start)
+        return self.regulariser.anneal(entry.trial)
 
     def _refine(self, entry: "_Entry", choice: Choice) -> Choice:
         return self.regulariser.refine(entry.trial, entry.fitted, _noise(entry.trial.problem, entry.fitted))
@@ -184,12 +203,12 @@ class _Rival(Rows):
     recovered: Tensor
     anneals: Tensor
     shows_phase: Tensor
+    additive: Tensor
 
 
 @dataclass(frozen=True)
 class _Entry(Rows):
     trial: Trial
-    start: Tensor
     fitted: Tensor
 
 
@@ -254,6 +273,7 @@ def merged(problem: Problem, pixels: Fit, regularised: Regularised) -> Fit:
         return pixels
     fit = first_fit(problem, regularised.x, chosen & False, pixels.structured, pixels.background)
     deviation = regularised.setting.deviation
-    return pixels.unless(
-        chosen, fit.but(deviation=deviation, alpha=HALF_WEIGHT * deviation, converged=regularised.converged)
-    )
+    # At the mean intensity, its residual is twice that of the amplitude.
+    deviation = torch.where(pixels.amplitude, deviation, 2 * deviation)
+    fit = fit.but(amplitude=pixels.amplitude, deviation=deviation, alpha=HALF_WEIGHT * deviation)
+    return pixels.unless(chosen, fit.but(converged=regularised.converged))

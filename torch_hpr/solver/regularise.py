@@ -10,6 +10,7 @@ from torch import Tensor
 from .._common import Rows, inner, ratio, scaled, squared_length, squared_modulus, update_where
 from ..core import Contrast, Monitor, Regularised, RegularisedStep, Setting, iterate, noise, tie_of
 from ..data import Problem, amplitudes
+from ..metrics import relative_error
 from ..ops import median, robust_deviation
 from ..priors import Chain, Request, Sparse, to_polar
 from .ladder import Ladder, Pace, Rung, Trial
@@ -24,10 +25,12 @@ _FIRST_SIGMA = 0.18
 _REFINING = Pace(fall=0.8, steps=10, momentum=0.5, most_rungs=10)
 # Its first sigma, in units of the noise of a step.
 _FIRST_NOISES = 1.25
-# A given prior contradicts the data if wavelets alone leave under this share of its error of prediction.
-_CONTRADICTED = 0.8
-# The rungs that they get for it.
-_RELEASING = _ANNEALING._replace(most_rungs=2)
+# A given prior contradicts the data if wavelets alone leave under this share of its error of prediction,
+_FAR_BETTER = 0.8
+# or under this share,
+_BETTER = 0.98
+# with an x that is this far away.
+_APART = 0.1
 # The steps on all readings before points are looked for.
 _JOINING = 10
 # Of the entries that are taken for points, this share may be noise.
@@ -44,6 +47,7 @@ _MOST_FINAL_STEPS = 40
 _READINGS_FOR_DIGITS = 2**21
 # The probe of the prior's Jacobian, as a share of sigma.
 _PROBE = 0.1
+DEBUG = 0
 # A fit that predicts readings it has not seen has used up no more than this share of them.
 _MOST_FREEDOM = 0.8
 # Two deviations of a residual cannot show a smaller share than this.
@@ -73,9 +77,9 @@ class Regulariser:
     tol: float | None
     monitor: Monitor
 
-    def anneal(self, trial: Trial, x: Tensor) -> Choice:
+    def anneal(self, trial: Trial) -> Choice:
         """From a start that is far off. Behind lenses it works on the unwrapped phase."""
-        problem, chain = trial.problem, self.request.chains()[0]
+        problem, x, chain = trial.problem, trial.start, self.request.chains()[0]
         polar = problem.domain == "complex" and not bool(problem.flat.scrambles.any())
         start = _first_rung(trial, x, polar)
         setting = start.setting.but(sigma=problem.full(_FIRST_SIGMA))
@@ -112,7 +116,6 @@ class Regulariser:
     def _finish(self, chain: Chain, polar: bool, chosen: "_Chosen", fit: Regularised) -> Regularised:
         trial, rung = chosen.trial, chosen.choice.rung
         problem, setting = trial.problem, rung.setting
-        contradicted = self._is_contradicted(trial, rung, polar) if self.request.can_contradict else fit.contradicted
         setting = (setting.but(sigma=trial.noise(rung)) if chain.sets_strength else setting).rounded()
         brighter = rung.setting.beam / setting.beam
         u = torch.complex(rung.u.real * brighter, rung.u.imag) if polar else scaled(rung.u, brighter)
@@ -133,7 +136,9 @@ class Regulariser:
             converged=state.at_rest,
             stationarity=state.change / squared_modulus(x / setting.beam).mean(-1, True).sqrt(),
             freedom=_freedom(advance, state.u).minimum(_most_freedom(trial, x, rung.predicted)),
-            contradicted=contradicted,
+            contradicted=self._is_contradicted(trial, x, rung.predicted)
+            if self.request.can_contradict
+            else fit.contradicted,
         )
 
     def _ending(self, problem: Problem) -> dict[str, float | None]:
@@ -143,10 +148,16 @@ class Regulariser:
             return {"tol": None, "steps": _MOST_FINAL_STEPS}
         return {"tol": problem.resolution, "steps": max(_MOST_FINAL_STEPS, _READINGS_FOR_DIGITS // problem.length)}
 
-    def _is_contradicted(self, trial: Trial, rung: Rung, polar: bool) -> Tensor:
-        setting = rung.setting.but(sigma=trial.noise(rung) / 2, damping=rung.setting.damping + torch.inf)
-        free = Ladder(Chain((Sparse("wavelets"),)), polar, _RELEASING, self.monitor)(trial, rung.but(setting=setting))
-        return trial.held.ratio(free.predicted, rung.predicted) < _CONTRADICTED
+    def _is_contradicted(self, trial: Trial, x: Tensor, predicted: Tensor) -> Tensor:
+        """Whether wavelets alone, from the same start, predict far better, or better and with another picture."""
+        problem, rival = trial.problem, Regulariser(Request((Sparse("wavelets"),), ()), None, self.monitor)
+        choice = rival.anneal(trial)
+        left = trial.held.ratio(choice.rung.predicted, predicted)
+        other = RegularisedStep(problem, Chain(()), bool(choice.polar.any()), choice.rung.setting).signal(choice.rung.u)
+        apart = relative_error(other * problem.is_well_lit, x * problem.is_well_lit)[:, None] > _APART
+        if DEBUG:
+            print("left", float(left), apart)
+        return left < torch.where(apart, _BETTER, _FAR_BETTER)
 
 
 @dataclass(frozen=True)
@@ -203,7 +214,9 @@ def _first_rung(trial: Trial, x: Tensor, polar: bool) -> Rung:
     beam = ratio(inner(x * lit, x), lit.sum(-1, keepdim=True)).sqrt()
     beam, prediction = torch.where(beam > 0, beam, 1), problem.predict(x)
     deviation = robust_deviation(prediction.picked - amplitudes(problem.picked_b()))
-    setting = Setting.idle(problem).but(beam=beam, deviation=deviation + 1 if polar else 2 * deviation)
+    setting = Setting.idle(problem).but(
+        beam=beam, additive=trial.additive, deviation=deviation + 1 if polar else 2 * deviation
+    )
     u = scaled(x, beam.reciprocal())
     u = to_polar(u.unflatten(1, problem.op.signal_shape)).flatten(1) if polar else u
     return Rung(u, setting, prediction.at(trial.held.places))

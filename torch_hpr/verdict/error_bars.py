@@ -9,8 +9,9 @@ from torch import Tensor
 from .._common import TensorLike, check_count, conjugate_gradients, full_precision, inner, ratio, squared_modulus
 from ..data import Inputs, Linearised, Objective, Problem, echo_power, read_inputs
 from ..operators import OperatorLike, as_operator
+from .regularised import squared_errors
 from .report import residual_unit
-from .solution import Solution
+from .solution import Priors, Solution, priors_of
 from .trial import preconditioner
 
 # Draws run side by side up to this many readings in all, beyond which that gains no speed.
@@ -21,6 +22,8 @@ _GROWTH = 0.02
 _SHARE_OF_ITERATIONS = 0.6
 # A result that took few iterations, as a network's does, still gets this many.
 _LEAST_ITERATIONS = 40
+# A refit under a prior costs about as much as so many linearised draws.
+_DRAWS_A_REFIT = 3
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ def uncertainty(
     b: TensorLike, op: OperatorLike, solution: Solution, valid: TensorLike | None = None, draws: int = 6
 ) -> Uncertainty:
     """Error bars for a solution, from how it would move under other noise like its residual.
+
+    Under a prior they include its bias, and the slow phase that one hologram leaves open.
 
     Args:
         b, op, valid: Those that the solution came from.
@@ -64,7 +69,11 @@ def uncertainty(
         inputs = read_inputs(b, op, valid, None, "complex" if solution.x.is_complex() else "real", where_lit=True)
         problem, (objective, x) = inputs.problem, _last_fit(inputs, solution)
         most = max([_LEAST_ITERATIONS, *(_SHARE_OF_ITERATIONS * solution.iterations).flatten().tolist()])
-        squares = _squared_changes(objective, x, draws, int(most))
+        if (priors := priors_of(solution)) is None:
+            squares = _squared_changes(objective, x, draws, int(most))
+        else:
+            lowered = problem.less(solution.background.reshape(-1, 1) / problem.unit)
+            squares = _with_priors(lowered, priors, objective, x, draws, int(most))
         scored = problem.is_well_lit * (x != 0)
         error = ratio((scored * squares).sum(-1), (scored * squared_modulus(x)).sum(-1)).sqrt()
         # A few draws know one entry badly, so none is taken for surer than its light suggests.
@@ -76,6 +85,16 @@ def uncertainty(
             error.masked_fill(unknown[:, 0], torch.inf).reshape(inputs.batch_shape),
             deviation.masked_fill(unknown | ~problem.seen, torch.inf).reshape(solution.x.shape),
         )
+
+
+def _with_priors(problem: Problem, priors: Priors, objective: Objective, x: Tensor, draws: int, most: int) -> Tensor:
+    squares, rows = torch.zeros_like(x.real), (~priors.fit.is_chosen)[:, 0].nonzero()[:, 0]
+    if len(rows):
+        squares[rows] = _squared_changes(objective.take(rows), x[rows], draws, most)
+    for rows, chain, polar in priors.fit.groups(priors.chains):
+        refits = math.ceil(draws / _DRAWS_A_REFIT)
+        squares[rows] = squared_errors(problem.take(rows), priors.fit.take(rows), chain, polar, refits).to(squares)
+    return squares
 
 
 def _light(problem: Problem, draws: int) -> Tensor:

@@ -122,11 +122,14 @@ class Signs:
         rough = (deviation > _ROUGH * spare_share(problem, x) * median(amplitudes(problem.picked_b()))) & (
             left > DOUBTFUL
         )
+        # A strong prior fits no noise, so it makes readings that nothing explains look like a faint specimen.
+        poor = poor | (regularised & rough & (left > HOPELESS))
         # One pattern has no other to contradict it, so a wrong signal fits it closely too. Sparse ones abound, and
         # each returns from a disturbance.
         one_pattern = problem.op._support_name is not None or (len(shape) > 1 and math.prod(shape[:-2]) == 1)
         alone = smooth & ~exact & (one_search and one_pattern)
-        thin = smooth & ~exact & (unknowns > _THIN * usable) & one_search
+        dense = problem.but(freedom=None).unknowns(x * problem.is_well_lit)
+        thin = smooth & ~exact & (dense > _THIN * usable) & one_search & (problem.admits_dense | ~regularised)
         torn = thin & _has_vortices(problem, x) if bool(thin.any()) else no
         return cls(
             deviation=deviation,
@@ -138,7 +141,7 @@ class Signs:
             is_blurred=dull & (flaw > _TOLERABLE_BLUR),
             is_poor=poor,
             # A trial fit has no prior, and would leave any x that needs one.
-            is_in_doubt=(((rough | alone) & ~sparse) | torn) & ~poor & ~regularised,
+            is_in_doubt=(((rough | alone) & ~sparse & ~regularised) | torn) & ~poor,
         )
 
 

@@ -88,7 +88,7 @@ _ADVICE = {
     ),
     Status.OPEN_PHASE: (
         "the fine detail is found, but the readings leave the slow phase open: add a hologram at a further distance, "
-        "or a constraint that holds, such as PhaseOnly (--constraint phase-only), OneMaterial or a Support"
+        "or a constraint that holds, such as PhaseOnly (--constraint phase-only) or OneMaterial (--delta-over-beta)"
     ),
 }
 
