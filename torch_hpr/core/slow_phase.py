@@ -16,6 +16,8 @@ from ..data import Problem, amplitude_responses
 
 # The curvature to which a weak wave is raised. The strongest have 1, and a probe only knows a mean over the frame.
 _RAISED = 0.15
+# In units of the precision: under this curvature, rounding would move the slowest waves.
+_ROUNDING = 0.01
 # The shortest period that is probed, in entries. Shorter waves are left to the plain step.
 _SHORTEST = 6
 # Where absorption can mimic all but this share of what a phase does, the readings do not tell the two apart.
@@ -62,6 +64,7 @@ class Boost:
 
     @classmethod
     def of(cls, shape: tuple[int, ...], contrast: Contrast, damping: Tensor, tie: float | None) -> Self:
+        """The step is divided by curvature + damping·f², as in Wiener's filter for equal power in every octave."""
         cycles, tiny = _cycles(shape, damping), torch.finfo(damping.dtype).tiny
         # In octaves. Between the probes, the curvature follows a power law, and the absorption the square of f.
         place = cycles.clamp(min=1).log2().flatten()
@@ -72,7 +75,8 @@ class Boost:
             absorption = _between(contrast.absorption / probed, place) * 4**place
         else:
             absorption = torch.full_like(curvature, tie)
-        gain = (_RAISED / (curvature + damping) - 1).clamp(min=0) / (1 + absorption.square())
+        floor = (damping * (2**place / max(shape)).square()).clamp(min=_ROUNDING * torch.finfo(damping.dtype).eps)
+        gain = (_RAISED / (curvature + floor) - 1).clamp(min=0) / (1 + absorption.square())
         gain = gain * ((cycles.flatten() > 0) & (place <= contrast.curvature.shape[1] - 1))
         return cls(gain.unflatten(1, cycles.shape), absorption.unflatten(1, cycles.shape))
 

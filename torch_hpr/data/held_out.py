@@ -18,7 +18,7 @@ from .readings import Block, amplitudes
 _ONE_IN = 10
 # Normal noise exceeds this that often.
 _TOP_TENTH = 1.2816
-# Behind a lens, neighbouring readings are alike, so they are held out in squares of this side.
+# Behind a lens, neighbouring readings are alike, so they are held out in squares of this side, in resolved entries.
 _SQUARE = 4
 # A frame has at least so many squares along a side.
 _FEWEST_SQUARES = 12
@@ -89,7 +89,9 @@ def _some_frames(problem: Problem) -> Tensor:
 
 def _some_squares(problem: Problem) -> Tensor:
     shape = problem.op.measurement_shape
-    side = 1 if bool(problem.flat.scrambles.all()) else min(_SQUARE, max(1, min(shape[-2:]) // _FEWEST_SQUARES))
+    resolved = (problem.seen.expand(-1, problem.size).sum(-1, keepdim=True) / problem.entries).amax().sqrt()
+    side = min(round(_SQUARE * float(resolved)), max(1, min(shape[-2:]) // _FEWEST_SQUARES))
+    side = 1 if bool(problem.flat.scrambles.all()) else side
     coarse = (*shape[:-2], *(-(-size // side) for size in shape[-2:]))
     held = fixed_noise(coarse, torch.float32, problem.device) > _TOP_TENTH
     for axis in range(-min(2, len(shape)), 0):

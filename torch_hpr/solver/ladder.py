@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._common import Rows, update_where
 from ..core import Contrast, Monitor, RegularisedStep, Setting, tie_of
-from ..data import HeldOut, Problem
+from ..data import HeldOut, Neighbours, Problem
 from ..priors import Chain
 
 # The steps for which one deviation of the residual serves.
@@ -20,14 +20,15 @@ _CLIP = 3.0
 _FALL = 0.6
 # A rung is better if it leaves this share of the error of prediction. Less of a gain is chance.
 _BETTER = 0.9995
+# A flaw that neighbouring readings share is predicted by fitting it. So a further gain is asked: this, times the square
+# of their correlation.
+_FLAWED = 0.03
 # In units of the noise of a step, as the readings held out show it: under this sigma, a rung without gain is the last.
 _NEAR_NOISE = 1.0
 # Under this, the prior does next to nothing.
 _FAR_UNDER_NOISE = 0.1
 # The damping of the slow phase, over sigma². Strong thresholds thus find the edges before the slow phase is freed.
-_DAMPING = 0.3
-# Under this damping, rounding would move the slowest waves.
-_LEAST_DAMPING = 1e-5
+_DAMPING = 30.0
 
 
 class Pace(NamedTuple):
@@ -45,7 +46,7 @@ class Pace(NamedTuple):
 
 @dataclass(frozen=True)
 class Trial(Rows):
-    """A problem with some readings held out, and a start that has not been fitted to them. For `additive`, see `Setting`."""
+    """A problem with some readings held out, and a start that is not fitted to them. For `additive`, see `Setting`."""
 
     problem: Problem
     held: HeldOut
@@ -108,8 +109,10 @@ class Ladder:
                 clipped = sizes.square().mean(-1, keepdim=True).sqrt()
                 advance.set_deviation_(clipped.maximum(_FALL * deviation).clamp(problem.resolution, 1))
 
-        rung = Rung(u, advance.setting, trial.held.predicted(problem, advance.signal(u)))
-        better = trial.held.ratio(rung.predicted, descent.best.predicted) < _BETTER
+        prediction = problem.predict(advance.signal(u))
+        rung = Rung(u, advance.setting, prediction.at(trial.held.places))
+        flaw = Neighbours.of(problem, prediction).correlation().clamp(min=0).square()
+        better = trial.held.ratio(rung.predicted, descent.best.predicted) < _BETTER - _FLAWED * flaw
         strength = descent.sigma / trial.noise(rung)
         finished = ~(strength > torch.where(better, _FAR_UNDER_NOISE, _NEAR_NOISE)) | self.monitor.exhausted(
             problem.ids
@@ -121,5 +124,5 @@ class Ladder:
         boosted = setting.damping.isfinite()
         if not bool(boosted.any()):
             return setting
-        damping = torch.where(boosted, _DAMPING * setting.sigma.square() + _LEAST_DAMPING, torch.inf)
+        damping = torch.where(boosted, _DAMPING * setting.sigma.square(), torch.inf)
         return setting.but(contrast=Contrast.at(problem, x, tie_of(self.chain)), damping=damping)

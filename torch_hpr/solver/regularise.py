@@ -11,9 +11,10 @@ from .._common import Rows, inner, ratio, scaled, squared_length, squared_modulu
 from ..core import Contrast, Monitor, Regularised, RegularisedStep, Setting, iterate, noise, tie_of
 from ..data import Problem, amplitudes
 from ..metrics import relative_error
-from ..ops import median, robust_deviation
+from ..ops import robust_deviation
 from ..priors import Chain, Request, Sparse, to_polar
 from .ladder import Ladder, Pace, Rung, Trial
+from .points import find_points
 
 # From afar: strong thresholds first, which leave one basin, and long rungs.
 _ANNEALING = Pace(fall=0.7, steps=20, momentum=0.95, most_rungs=30)
@@ -33,12 +34,6 @@ _BETTER = 0.98
 _APART = 0.1
 # The steps on all readings before points are looked for.
 _JOINING = 10
-# Of the entries that are taken for points, this share may be noise.
-_FALSE_POINTS = 0.1
-# More points than this share of the entries are a texture, which the frame judges.
-_MOST_POINTS = 0.03
-# The median of a squared normal value, over its mean, for one real unknown an entry and for two.
-_MEDIAN_SQUARE = {1: 0.455, 2: math.log(2)}
 # By default a fit is at rest once a step moves it by this share of sigma,
 _AT_REST = 0.05
 # or after so many steps, when only coefficients at the threshold still come and go.
@@ -47,7 +42,6 @@ _MOST_FINAL_STEPS = 40
 _READINGS_FOR_DIGITS = 2**21
 # The probe of the prior's Jacobian, as a share of sigma.
 _PROBE = 0.1
-DEBUG = 0
 # A fit that predicts readings it has not seen has used up no more than this share of them.
 _MOST_FREEDOM = 0.8
 # Two deviations of a residual cannot show a smaller share than this.
@@ -123,7 +117,7 @@ class Regulariser:
         rest = _Rest(problem, setting, chain, polar, momentum, None, _JOINING)
         state = iterate(rest, _Moving(u, u, problem.full(1), problem.full(0) > 0), self.monitor)
         if chain.has_frame:
-            setting = setting.but(spared=_points(rest.step(), state.u))
+            setting = setting.but(spared=find_points(rest.step(), state.u))
         state = iterate(rest.but(setting=setting, **self._ending(problem)), state, self.monitor)
         advance = RegularisedStep(problem, chain, polar, setting)
         x = advance.signal(state.u)
@@ -155,8 +149,6 @@ class Regulariser:
         left = trial.held.ratio(choice.rung.predicted, predicted)
         other = RegularisedStep(problem, Chain(()), bool(choice.polar.any()), choice.rung.setting).signal(choice.rung.u)
         apart = relative_error(other * problem.is_well_lit, x * problem.is_well_lit)[:, None] > _APART
-        if DEBUG:
-            print("left", float(left), apart)
         return left < torch.where(apart, _BETTER, _FAR_BETTER)
 
 
@@ -220,29 +212,6 @@ def _first_rung(trial: Trial, x: Tensor, polar: bool) -> Rung:
     u = scaled(x, beam.reciprocal())
     u = to_polar(u.unflatten(1, problem.op.signal_shape)).flatten(1) if polar else u
     return Rung(u, setting, prediction.at(trial.held.places))
-
-
-def _points(advance: RegularisedStep, u: Tensor) -> Tensor:
-    """The entries that the readings pull on far harder than noise does. A frame spreads a point thin, and erases it."""
-    problem = advance.problem
-    pull = advance.move(u)[0] + _prominence(u.unflatten(1, problem.op.signal_shape)).flatten(1) / problem.field_values
-    squares, parts = squared_modulus(pull) * problem.power, problem.unknowns_per_entry
-    lit = problem.is_well_lit.expand_as(squares)
-    typical = median(squares) if bool(lit.all()) else squares.masked_fill(~lit, torch.nan).nanmedian(-1, True).values
-    scores = ratio(squares * lit * _MEDIAN_SQUARE[parts], typical)
-    # Benjamini and Hochberg's rule: the more points there are, the less proof each needs.
-    top = scores.topk(math.ceil(_MOST_POINTS * problem.size)).values
-    by_chance = problem.size * ((top / 2).sqrt().erfc() if parts == 1 else (-top).exp())
-    found = by_chance < _FALSE_POINTS * torch.arange(1, top.shape[1] + 1, device=top.device)
-    return scores >= top.masked_fill(~found, torch.inf).amin(-1, keepdim=True)
-
-
-def _prominence(u: Tensor) -> Tensor:
-    """How far each entry stands out beyond all its neighbours. That is what a frame has kept of a point."""
-    if u.is_complex():
-        return torch.complex(_prominence(u.real), _prominence(u.imag))
-    around = torch.stack([u.roll(shift, axis) for axis in range(1, u.ndim) for shift in (-1, 1)])
-    return u - u.clamp(around.amin(0), around.amax(0))
 
 
 def _freedom(advance: RegularisedStep, u: Tensor) -> Tensor:
