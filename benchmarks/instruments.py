@@ -85,7 +85,9 @@ def holograms(rng, radians=None, side=None, count=None):
 
 def bare_holograms(rng, **settings):
     scene = holograms(rng, **settings)
-    (transfer,) = scene.op._derive(torch.float32)
+    point = torch.zeros(scene.op.signal_shape)
+    point[0, 0] = 1
+    transfer = fft2(scene.op(point))
     scene.op = hpr.FunctionOperator(lambda x: ifft2(transfer * fft2(x)[..., None, :, :]), scene.op.signal_shape)
     return scene
 
