@@ -9,8 +9,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._common import Rows, scaled
-from ..data import HALF_WEIGHT, Misfit, Problem, Weights
+from .._common import Rows, inner, ratio, scaled
+from ..data import HALF_WEIGHT, Misfit, Problem, Weights, amplitude_responses
 from ..priors import Chain, from_polar
 from .slow_phase import Boost, Contrast, octaves
 from .step import Schedule, step
@@ -19,9 +19,13 @@ from .step import Schedule, step
 _POWER = 4
 # Where the modulus is under this share of the beam, the phase moves less, since it is barely defined.
 _DIM = 0.5
+# A boosted step goes at most this share of the way to the minimum along it.
+_MOST_CURVATURE = 0.3
+# After it was shortened, it grows by this factor from one try to the next.
+_RECOVERY = 1.5
 # A setting is rounded to so many steps an octave.
 _STEPS_AN_OCTAVE = 8
-_ROUNDED = ("beam", "sigma", "deviation", "damping")
+_ROUNDED = ("beam", "sigma", "deviation", "damping", "reach")
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,7 @@ class Setting(Rows):
         deviation: That of the residual, for the robust weights.
         additive: The intensity under which the noise is mostly additive, and not that of the photons.
         damping: That of the slow phase's boost. It is infinite where there is none.
+        reach: The share of that boost that is taken.
         spared: The entries that a frame leaves alone.
     """
 
@@ -42,6 +47,7 @@ class Setting(Rows):
     deviation: Tensor
     additive: Tensor
     damping: Tensor
+    reach: Tensor
     contrast: Contrast
     spared: Tensor
 
@@ -49,7 +55,7 @@ class Setting(Rows):
     def idle(cls, problem: Problem) -> Self:
         one, table = problem.full(1), problem.unit.new_zeros(len(problem), octaves(problem.op.signal_shape))
         spared = torch.zeros(len(problem), problem.size, dtype=torch.bool, device=problem.device)
-        return cls(one, one, one, one * 0, one * torch.inf, Contrast(table, table, table), spared)
+        return cls(one, one, one, one * 0, one * torch.inf, one, Contrast(table, table, table), spared)
 
     def rounded(self) -> Self:
         """To steps of a few percent, so that a small change of the readings or the operator leaves it alone."""
@@ -111,9 +117,13 @@ class RegularisedStep:
         self._spared = setting.spared.unflatten(1, shape) if bool(setting.spared.any()) else None
 
     def __call__(self, u: Tensor, with_glimpse: bool = False) -> tuple[Tensor, Misfit]:
+        """A step `with_glimpse` also tries the boost, and shortens it for the steps to come if it would overshoot."""
         move, misfit = self.move(u, with_glimpse)
         if self._boost is not None:
-            move = self._boost(move.unflatten(1, self._shape)).flatten(1)
+            slow = self._boost(move.unflatten(1, self._shape)).flatten(1)
+            if with_glimpse:
+                self.setting = self.setting.but(reach=self._safe_reach(u, move, slow))
+            move = move + scaled(slow, self.setting.reach)
         return self.denoised(u + move), misfit
 
     def set_deviation_(self, deviation: Tensor) -> None:
@@ -133,6 +143,13 @@ class RegularisedStep:
             return move, misfit
         move = move * direction.conj()
         return torch.complex(move.real, move.imag * u.real / u.real.square().clamp(min=_DIM**2)), misfit
+
+    def _safe_reach(self, u: Tensor, move: Tensor, slow: Tensor) -> Tensor:
+        """The contrast is a mean over the frame. Along the move, sharp edges can make the curvature far larger."""
+        x = self.signal(u)
+        curvature = amplitude_responses(self.problem, x, x * slow)[0] * inner(slow, slow)
+        safe = torch.where(curvature > 0, _MOST_CURVATURE * ratio(inner(move, slow), curvature), 1)
+        return safe.minimum(_RECOVERY * self.setting.reach).clamp(self.problem.eps, 1)
 
     def denoised(self, u: Tensor) -> Tensor:
         per_sample = (-1, *[1] * len(self._shape))

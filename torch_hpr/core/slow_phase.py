@@ -57,7 +57,7 @@ class Contrast(Rows):
 
 @dataclass(frozen=True)
 class Boost:
-    """Adds g·e·eᵀ times a step to it, for e = (absorption, 1) in the plane of modulus and phase at each frequency."""
+    """What is added to a step: g·e·eᵀ times it at each frequency, for e = (absorption, 1) in modulus and phase."""
 
     gain: Tensor
     absorption: Tensor
@@ -86,7 +86,7 @@ class Boost:
         modulus, phase = torch.fft.rfftn(torch.stack([move.real, move.imag]), dim=axes)
         along = (modulus * self.absorption + phase) * self.gain
         added = torch.fft.irfftn(torch.stack([along * self.absorption, along]), move.shape[1:], axes)
-        return move + torch.complex(added[0], added[1])
+        return torch.complex(added[0], added[1])
 
 
 def octaves(shape: tuple[int, ...]) -> int:

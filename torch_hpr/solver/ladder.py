@@ -36,12 +36,14 @@ class Pace(NamedTuple):
     Attributes:
         fall: The factor on sigma from one rung to the next.
         steps: Those on each rung, under Nesterov's `momentum`.
+        plain_rungs: Those before the slow phase is boosted. It would run off after detail that is not yet fitted.
     """
 
     fall: float
     steps: int
     momentum: float
     most_rungs: int
+    plain_rungs: int = 0
 
 
 @dataclass(frozen=True)
@@ -70,10 +72,13 @@ class Rung(Rows):
 
 @dataclass(frozen=True)
 class _Descent(Rows):
+    """A part of x that is still wrong leaves `patches` of this size in the residual, which must keep their weight."""
+
     last: Rung
     previous: Tensor
     best: Rung
     sigma: Tensor
+    patches: Tensor
     finished: Tensor
 
 
@@ -86,38 +91,44 @@ class Ladder:
 
     def __call__(self, trial: Trial, start: Rung) -> Rung:
         """The best of `start` and the rungs from its sigma down."""
-        descent = _Descent(start, start.u, start, start.setting.sigma, self.monitor.exhausted(trial.problem.ids))
-        for _ in range(self.pace.most_rungs):
+        none = trial.problem.full(0)
+        descent = _Descent(start, start.u, start, start.setting.sigma, none, self.monitor.exhausted(trial.problem.ids))
+        for number in range(self.pace.most_rungs):
             if bool(descent.finished.all()):
                 break
-            descent = update_where(~descent.finished, self._next, trial, descent)
+            descent = update_where(~descent.finished, partial(self._next, number >= self.pace.plain_rungs), trial, descent)
         return descent.best
 
-    def _next(self, trial: Trial, descent: _Descent) -> _Descent:
+    def _next(self, boosts: bool, trial: Trial, descent: _Descent) -> _Descent:
         problem, u, previous = trial.problem, descent.last.u, descent.previous
         step = partial(RegularisedStep, problem, self.chain, self.polar, kept=trial.held.kept)
         setting = descent.last.setting.but(sigma=descent.sigma)
-        advance = step(self._with_boost(problem, setting, step(setting).signal(u)))
+        plain = step(setting.but(damping=setting.damping + torch.inf))
+        advance = step(self._with_boost(problem, setting, plain.signal(u))) if boosts else plain
         for number in range(1, self.pace.steps + 1):
             if number % self.monitor.stride == 1 % self.monitor.stride and self.monitor.exhausted(problem.ids).any():
                 break
-            (moved, misfit), previous = advance(u.lerp(previous, -self.pace.momentum), number % _STRIDE == 0), u
+            (moved, misfit), previous = advance(u.lerp(previous, -self.pace.momentum), number % _STRIDE == 1), u
             u, deviation = moved, advance.setting.deviation
             self.monitor.record(problem.ids, deviation.square() / 2)
             if misfit.glimpse is not None:
                 sizes = misfit.glimpse.residual.abs().minimum(_CLIP * deviation)
                 clipped = sizes.square().mean(-1, keepdim=True).sqrt()
-                advance.set_deviation_(clipped.maximum(_FALL * deviation).clamp(problem.resolution, 1))
+                advance.set_deviation_(
+                    clipped.maximum(_FALL * deviation).maximum(descent.patches / _CLIP).clamp(problem.resolution, 1)
+                )
 
         prediction = problem.predict(advance.signal(u))
-        rung = Rung(u, advance.setting, prediction.at(trial.held.places))
-        flaw = Neighbours.of(problem, prediction).correlation().clamp(min=0).square()
+        rung = Rung(u, advance.setting if boosts else advance.setting.but(damping=setting.damping), prediction.at(trial.held.places))
+        neighbours = Neighbours.of(problem, prediction)
+        flaw = neighbours.correlation().clamp(min=0).square()
         better = trial.held.ratio(rung.predicted, descent.best.predicted) < _BETTER - _FLAWED * flaw
         strength = descent.sigma / trial.noise(rung)
         finished = ~(strength > torch.where(better, _FAR_UNDER_NOISE, _NEAR_NOISE)) | self.monitor.exhausted(
             problem.ids
         )
-        return _Descent(rung, previous, descent.best.unless(better, rung), descent.sigma * self.pace.fall, finished)
+        best, patches = descent.best.unless(better, rung), neighbours.patch_size() * ~problem.flat.scrambles
+        return _Descent(rung, previous, best, descent.sigma * self.pace.fall, patches, finished)
 
     def _with_boost(self, problem: Problem, setting: Setting, x: Tensor) -> Setting:
         """The contrast changes with x: a slope of the phase moves whatever fringes there are."""

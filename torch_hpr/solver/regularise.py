@@ -17,7 +17,7 @@ from .ladder import Ladder, Pace, Rung, Trial
 from .points import find_points
 
 # From afar: strong thresholds first, which leave one basin, and long rungs.
-_ANNEALING = Pace(fall=0.7, steps=20, momentum=0.95, most_rungs=30)
+_ANNEALING = Pace(fall=0.7, steps=20, momentum=0.95, most_rungs=30, plain_rungs=2)
 # Behind random masks no mode is slow, and half as many steps do.
 _SCRAMBLED = Pace(fall=0.65, steps=10, momentum=0.85, most_rungs=30)
 # The first sigma, in units of the beam. Only the strongest edges survive it.
