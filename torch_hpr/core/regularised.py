@@ -37,7 +37,7 @@ class Setting(Rows):
         sigma: The noise that the prior is told to remove.
         deviation: That of the residual, for the robust weights.
         additive: The intensity under which the noise is mostly additive, and not that of the photons.
-        damping: That of the slow phase's boost. It is infinite where there is none.
+        damping: That of the slow phase's boost. It is infinite where the readings leave that phase open.
         reach: The share of that boost that is taken.
         spared: The entries that a frame leaves alone.
     """
@@ -55,7 +55,10 @@ class Setting(Rows):
     def idle(cls, problem: Problem) -> Self:
         one, table = problem.full(1), problem.unit.new_zeros(len(problem), octaves(problem.op.signal_shape))
         spared = torch.zeros(len(problem), problem.size, dtype=torch.bool, device=problem.device)
-        return cls(one, one, one, one * 0, one * torch.inf, one, Contrast(table, table, table), spared)
+        return cls(one, one, one, one * 0, one * torch.inf, one * 0, Contrast(table, table, table), spared)
+
+    def signal(self, u: Tensor, polar: bool) -> Tensor:
+        return scaled(from_polar(u) if polar else u, self.beam)
 
     def rounded(self) -> Self:
         """To steps of a few percent, so that a small change of the readings or the operator leaves it alone."""
@@ -112,7 +115,7 @@ class RegularisedStep:
         self._kept = kept
         self.set_deviation_(setting.deviation)
         self._shape = shape = problem.op.signal_shape
-        boosted = polar and bool(setting.damping.isfinite().any())
+        boosted = polar and bool(setting.reach.any())
         self._boost = Boost.of(shape, setting.contrast, setting.damping, tie_of(chain)) if boosted else None
         self._spared = setting.spared.unflatten(1, shape) if bool(setting.spared.any()) else None
 
@@ -131,7 +134,7 @@ class RegularisedStep:
         self.weights = Weights(HALF_WEIGHT, deviation, _POWER, kept=self._kept, floor=floor)
 
     def signal(self, u: Tensor) -> Tensor:
-        return scaled(from_polar(u) if self.polar else u, self.setting.beam)
+        return self.setting.signal(u, self.polar)
 
     def move(self, u: Tensor, with_glimpse: bool = False) -> tuple[Tensor, Misfit]:
         """−P·∇, before any boost."""
@@ -149,7 +152,7 @@ class RegularisedStep:
         x = self.signal(u)
         curvature = amplitude_responses(self.problem, x, x * slow)[0] * inner(slow, slow)
         safe = torch.where(curvature > 0, _MOST_CURVATURE * ratio(inner(move, slow), curvature), 1)
-        return safe.minimum(_RECOVERY * self.setting.reach).clamp(self.problem.eps, 1)
+        return safe.clamp(self.problem.eps, 1).minimum(_RECOVERY * self.setting.reach)
 
     def denoised(self, u: Tensor) -> Tensor:
         per_sample = (-1, *[1] * len(self._shape))

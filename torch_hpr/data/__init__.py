@@ -23,6 +23,7 @@ from .linearised import Linearised, amplitude_responses, echo_power, recorded_gr
 from .model import Model, Scope
 from .objective import Objective
 from .patterns import Patterns
+from .planes import DARKEST, Planes
 from .probes import (
     BRIGHT,
     brightness_diagonal,
@@ -55,6 +56,7 @@ from .window_model import WindowModel, from_the_middle
 
 __all__ = [
     "BRIGHT",
+    "DARKEST",
     "DOMAINS",
     "FAR",
     "FEW_READINGS",
@@ -80,6 +82,7 @@ __all__ = [
     "Objective",
     "PatternTerm",
     "Patterns",
+    "Planes",
     "Prediction",
     "Problem",
     "Readings",

@@ -27,6 +27,8 @@ _FLAWED = 0.03
 _NEAR_NOISE = 1.0
 # Under this, the prior does next to nothing.
 _FAR_UNDER_NOISE = 0.1
+# Two rungs in a row that leave this much more than the best are past it.
+_WORSE = 1.02
 # The damping of the slow phase, over sigma². Strong thresholds thus find the edges before the slow phase is freed.
 _DAMPING = 30.0
 
@@ -79,6 +81,7 @@ class _Descent(Rows):
     best: Rung
     sigma: Tensor
     patches: Tensor
+    worse: Tensor
     finished: Tensor
 
 
@@ -92,19 +95,23 @@ class Ladder:
     def __call__(self, trial: Trial, start: Rung) -> Rung:
         """The best of `start` and the rungs from its sigma down."""
         none = trial.problem.full(0)
-        descent = _Descent(start, start.u, start, start.setting.sigma, none, self.monitor.exhausted(trial.problem.ids))
+        descent = _Descent(
+            start, start.u, start, start.setting.sigma, none, none > 0, self.monitor.exhausted(trial.problem.ids)
+        )
         for number in range(self.pace.most_rungs):
             if bool(descent.finished.all()):
                 break
-            descent = update_where(~descent.finished, partial(self._next, number >= self.pace.plain_rungs), trial, descent)
+            descent = update_where(
+                ~descent.finished, partial(self._next, 0 < number == self.pace.plain_rungs), trial, descent
+            )
         return descent.best
 
-    def _next(self, boosts: bool, trial: Trial, descent: _Descent) -> _Descent:
+    def _next(self, begins_boost: bool, trial: Trial, descent: _Descent) -> _Descent:
         problem, u, previous = trial.problem, descent.last.u, descent.previous
         step = partial(RegularisedStep, problem, self.chain, self.polar, kept=trial.held.kept)
         setting = descent.last.setting.but(sigma=descent.sigma)
-        plain = step(setting.but(damping=setting.damping + torch.inf))
-        advance = step(self._with_boost(problem, setting, plain.signal(u))) if boosts else plain
+        setting = setting.but(reach=setting.damping.isfinite().to(setting.reach)) if begins_boost else setting
+        advance = step(self._with_boost(problem, setting, setting.signal(u, self.polar)))
         for number in range(1, self.pace.steps + 1):
             if number % self.monitor.stride == 1 % self.monitor.stride and self.monitor.exhausted(problem.ids).any():
                 break
@@ -119,21 +126,23 @@ class Ladder:
                 )
 
         prediction = problem.predict(advance.signal(u))
-        rung = Rung(u, advance.setting if boosts else advance.setting.but(damping=setting.damping), prediction.at(trial.held.places))
+        rung = Rung(u, advance.setting, prediction.at(trial.held.places))
         neighbours = Neighbours.of(problem, prediction)
         flaw = neighbours.correlation().clamp(min=0).square()
-        better = trial.held.ratio(rung.predicted, descent.best.predicted) < _BETTER - _FLAWED * flaw
+        left = trial.held.ratio(rung.predicted, descent.best.predicted)
+        better = left < _BETTER - _FLAWED * flaw
         strength = descent.sigma / trial.noise(rung)
         finished = ~(strength > torch.where(better, _FAR_UNDER_NOISE, _NEAR_NOISE)) | self.monitor.exhausted(
             problem.ids
         )
+        finished = finished | (descent.worse & (left > _WORSE))
         best, patches = descent.best.unless(better, rung), neighbours.patch_size() * ~problem.flat.scrambles
-        return _Descent(rung, previous, best, descent.sigma * self.pace.fall, patches, finished)
+        return _Descent(rung, previous, best, descent.sigma * self.pace.fall, patches, left > _WORSE, finished)
 
     def _with_boost(self, problem: Problem, setting: Setting, x: Tensor) -> Setting:
         """The contrast changes with x: a slope of the phase moves whatever fringes there are."""
-        boosted = setting.damping.isfinite()
+        boosted = setting.reach > 0
         if not bool(boosted.any()):
             return setting
-        damping = torch.where(boosted, _DAMPING * setting.sigma.square(), torch.inf)
-        return setting.but(contrast=Contrast.at(problem, x, tie_of(self.chain)), damping=damping)
+        probed = setting.but(contrast=Contrast.at(problem, x, tie_of(self.chain)), damping=_DAMPING * setting.sigma**2)
+        return setting.unless(boosted, probed)

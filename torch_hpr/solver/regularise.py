@@ -9,15 +9,16 @@ from torch import Tensor
 
 from .._common import Rows, inner, ratio, scaled, squared_length, squared_modulus, update_where
 from ..core import Contrast, Monitor, Regularised, RegularisedStep, Setting, iterate, noise, tie_of
-from ..data import Problem, amplitudes
+from ..data import Neighbours, Planes, Problem, amplitudes
 from ..metrics import relative_error
+from ..operators import Propagation
 from ..ops import robust_deviation
 from ..priors import Chain, Request, Sparse, to_polar
 from .ladder import Ladder, Pace, Rung, Trial
 from .points import find_points
 
 # From afar: strong thresholds first, which leave one basin, and long rungs.
-_ANNEALING = Pace(fall=0.7, steps=20, momentum=0.95, most_rungs=30, plain_rungs=2)
+_ANNEALING = Pace(fall=0.7, steps=20, momentum=0.95, most_rungs=30, plain_rungs=3)
 # Behind random masks no mode is slow, and half as many steps do.
 _SCRAMBLED = Pace(fall=0.65, steps=10, momentum=0.85, most_rungs=30)
 # The first sigma, in units of the beam. Only the strongest edges survive it.
@@ -40,6 +41,8 @@ _AT_REST = 0.05
 _MOST_FINAL_STEPS = 40
 # Double precision asks for digits. It gets steps over this many readings in all, which are many for a small problem.
 _READINGS_FOR_DIGITS = 2**21
+# Where no phase wave that is probed has this much curvature, all phase is slow.
+_ALL_SLOW = 0.1
 # The probe of the prior's Jacobian, as a share of sigma.
 _PROBE = 0.1
 # A fit that predicts readings it has not seen has used up no more than this share of them.
@@ -120,6 +123,8 @@ class Regulariser:
             setting = setting.but(spared=find_points(rest.step(), state.u))
         state = iterate(rest.but(setting=setting, **self._ending(problem)), state, self.monitor)
         advance = RegularisedStep(problem, chain, polar, setting)
+        if polar and not self.request.constraints:
+            state = _with_transported_phase(advance, state)
         x = advance.signal(state.u)
         return Regularised(
             x=x,
@@ -147,7 +152,7 @@ class Regulariser:
         problem, rival = trial.problem, Regulariser(Request((Sparse("wavelets"),), ()), None, self.monitor)
         choice = rival.anneal(trial)
         left = trial.held.ratio(choice.rung.predicted, predicted)
-        other = RegularisedStep(problem, Chain(()), bool(choice.polar.any()), choice.rung.setting).signal(choice.rung.u)
+        other = choice.rung.setting.signal(choice.rung.u, bool(choice.polar.any()))
         apart = relative_error(other * problem.is_well_lit, x * problem.is_well_lit)[:, None] > _APART
         return left < torch.where(apart, _BETTER, _FAR_BETTER)
 
@@ -195,6 +200,23 @@ class _Rest(Rows):
         limit = (_AT_REST * self.setting.sigma).clamp(min=self.problem.resolution)
         finished = ~(change > (limit if self.tol is None else self.tol)) | (elapsed + monitor.stride >= self.steps)
         return _Moving(u, previous, change, change <= (self.tol if math.isinf(self.steps) else limit)), finished
+
+
+def _with_transported_phase(advance: RegularisedStep, state: _Moving) -> _Moving:
+    """For planes so near that all phase is slow, where the boost did not help and the residual has structure.
+
+    Such readings are not those of a coherent field. The linear transport of intensity still gives the shape of a phase.
+    """
+    problem, setting = advance.problem, advance.setting
+    failed = (
+        setting.damping.isfinite() & (setting.reach == 0) & (setting.contrast.alone.amax(1, keepdim=True) < _ALL_SLOW)
+    )
+    if not bool(failed.any()) or not isinstance(problem.op._detection()[0], Propagation):
+        return state
+    failed = failed & Neighbours.of(problem, problem.predict(advance.signal(state.u))).are_correlated()
+    phase = Planes.of(problem).transport_of_intensity()[1].flatten(1)
+    u = torch.complex(state.u.real, phase)
+    return state.unless(failed, state.but(u=u, at_rest=~failed))
 
 
 def _far_pace(problem: Problem) -> Pace:
