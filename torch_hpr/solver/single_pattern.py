@@ -37,6 +37,8 @@ _COMPACTNESS = 1 / 3
 _PROGRESS = 0.9
 # The rounds without progress after which a support is left.
 _PATIENCE = 2
+# One is enough if the misfit has changed by under this share, since what is left is then noise.
+_STEADY = 0.03
 # Smooth objects converge slowly, but no support gets more rounds than these.
 _MOST_ROUNDS = 25
 
@@ -50,6 +52,10 @@ _WRAPPED_AREA = 0.25
 _FAINT_THRESHOLDS = (0.1, 0.05, 0.025)
 # Part of the object was cut off if that leaves under this share of the misfit. A flaw of the pattern leaves more.
 _CUT_OFF = 0.6
+# A large misfit is put to that test in this many times the area,
+_ROOMY = 2
+# for so many steps.
+_ROOMY_STEPS = 160
 # An object fills a support if this share of that is above the first of those thresholds.
 _FILLED = 0.75
 
@@ -74,6 +80,8 @@ _LEAST_BLUR = 0.4
 _FINAL_STEPS = 30
 # until they leave this share of the misfit.
 _SETTLED = 0.98
+# Between them, a pixel joins the support if a projection gives it so many deviations of the noise.
+_SIGNIFICANT = 4.0
 
 
 def is_single_pattern(problem: Problem) -> bool:
@@ -115,13 +123,16 @@ def phase_pattern(problem: Problem, on_round: Callable[[Phased], bool], request:
         if on_round(found):
             break
     best = search.best
-    x, misfit = best.estimates[:1], term.misfits(best.estimates, reweigh=True)[0]
+    x, support, misfit = best.estimates[:1], best.supports[:1], term.misfits(best.estimates, reweigh=True)[0]
     for _ in range(_MOST_ROUNDS):
-        x = settle(term, x, best.supports[:1], _FINAL_STEPS)
+        if not (_is_flawed(best) or best.is_ambiguous):
+            # Shrink-wrap misses pixels that are faint beside the object, and yet stand out from the noise.
+            support = support | (term.bound & (term.project(x).abs() > _SIGNIFICANT * term.deviation(x[0])))
+        x = settle(term, x, support, _FINAL_STEPS)
         before, misfit = misfit, term.misfits(x)[0]
         if not misfit < _SETTLED * before:
             break
-    return replace(best, estimates=torch.cat([x, best.estimates[1:]]))
+    return replace(best, estimates=torch.cat([x, best.estimates[1:]]), supports=torch.cat([support, best.supports[1:]]))
 
 
 def consensus(found: Phased, domain: str) -> tuple[Tensor, Tensor] | None:
@@ -136,6 +147,11 @@ def consensus(found: Phased, domain: str) -> tuple[Tensor, Tensor] | None:
     support = Wrap(_FAINT_THRESHOLDS[0]).around(copies.abs().amin(0, keepdim=True), found.support)[0]
     mean = into_domain_(copies.mean(0) * support, domain)
     return mean if domain == "complex" else mean.real.contiguous(), support
+
+
+def _is_flawed(found: Phased) -> bool:
+    """Whether the misfit alone could put it off by more than searches that agree may differ."""
+    return _ERROR_PER_MISFIT * found.misfit > AGREEMENT
 
 
 def _score(found: Phased) -> float:
@@ -164,6 +180,12 @@ class _Search:
         for blur in _BLURS:
             yield self._round(Wrap(_THRESHOLD, _WRAPPED_AREA * self._bound.numel(), blur))
         yield from self._trim()
+        if self._is_settled() and _is_flawed(self.best):
+            # A misfit may be a flaw of the pattern, or a wrong basin that all searches share, which more room mends.
+            roomy = Wrap(0, min(_ROOMY * self.best.area, self._largest), _BLURS[0])
+            found = self._round(roomy, _ROOMY_STEPS, most_spread=0)
+            self._doubt_if_beaten_by(found, _LOST)
+            yield found
         if self._is_settled():
             return
         yield from self._descend(*_COARSE)
@@ -199,6 +221,12 @@ class _Search:
             if not found.is_ambiguous:
                 return
 
+    def _doubt_if_beaten_by(self, looser: Phased, least_spread: float = 0.0) -> None:
+        """If a looser support fits far better, the searches agreed only because theirs cut off a part."""
+        if looser.misfit < _CUT_OFF * self.best.misfit:
+            self.best = replace(self.best, spread=max(self.best.spread, looser.spread, least_spread))
+            self._best_score = _score(self.best)
+
     def _is_settled(self) -> bool:
         return self.best.spread < min(max(_CLOSE_ENOUGH, _ERROR_PER_MISFIT * self.best.misfit), _LOST)
 
@@ -208,12 +236,13 @@ class _Search:
 
     def _linger(self, wrap: Wrap) -> Iterator[Phased]:
         """Stay with one way to draw the support, for as long as that makes progress."""
-        least, idle = math.inf, 0
+        least, idle, before = math.inf, 0, math.inf
         for _ in range(_MOST_ROUNDS):
             found = self._round(wrap)
             yield found
             least, idle = (_score(found), 0) if _score(found) < _PROGRESS * least else (least, idle + 1)
-            if idle == _PATIENCE or self.best.spread < _CLOSE_ENOUGH:
+            is_noise, before = idle and abs(found.misfit - before) < _STEADY * found.misfit, found.misfit
+            if is_noise or idle == _PATIENCE or self.best.spread < _CLOSE_ENOUGH:
                 return
 
     def _trim(self) -> Iterator[Phased]:
@@ -227,11 +256,8 @@ class _Search:
         for threshold in _FAINT_THRESHOLDS:
             found = self._round(Wrap(threshold, self._largest), most_spread=max(self.best.spread, _CLOSE_ENOUGH))
             yield found
-            if found is not self.best:
-                if found.misfit < _CUT_OFF * self.best.misfit:
-                    # The searches agree only because the support cuts off the part on which they differ.
-                    self.best = replace(self.best, spread=max(self.best.spread, found.spread))
-                    self._best_score = _score(self.best)
+            if found.area > self.best.area:
+                self._doubt_if_beaten_by(found)
                 # The prior may hold the searches together in a support where the readings do not.
                 yield from self._anneal(found)
                 break
