@@ -61,6 +61,14 @@ class PatternTerm:
         factors = torch.addcdiv(self._free, self._imposed, squared_modulus(z).add_(self._tiny).sqrt_())
         return self._transform.inverse(z.mul_(factors))
 
+    def consistent(self) -> tuple[Problem, Tensor]:
+        """The problem and its weights (1, n), with the two readings that Friedel's law ties for a real x made one.
+
+        No x can explain their difference, so ADMM's dual would pile it up until it swamps the dim readings.
+        """
+        weights, amplitude = (values.view(1, -1) for values in self._merged())
+        return self.problem.changed(lambda block: block.with_b(amplitude.square())), weights
+
     def misses(self, estimates: Tensor) -> Tensor:
         """How far |Fx| is from √b at each reading."""
         return (squared_modulus(self._whole.forward(estimates)).sqrt_() - self._amplitude).abs_()
@@ -83,6 +91,10 @@ class PatternTerm:
         weight = self._valid / Weights(1.0, width.clamp(min=self._tiny), _POWER).inverse(residual)
         # Tiny weights would fill the images with subnormal numbers, which are slow.
         self.weights = weight * (weight > self._tiny)
+        weights, amplitude = map(self._transform.computed_part, self._merged())
+        self._imposed, self._free = weights * amplitude, 1 - weights
+
+    def _merged(self) -> tuple[Tensor, Tensor]:
+        """The weight and the amplitude at each entry of the field, from all the readings that measure it."""
         weights, values = map(self._transform.readings_of, (self.weights, self._amplitude))
-        strongest = weights.amax(0)
-        self._imposed, self._free = strongest * ratio((weights * values).sum(0), weights.sum(0)), 1 - strongest
+        return weights.amax(0), ratio((weights * values).sum(0), weights.sum(0))

@@ -93,8 +93,12 @@ class FarFieldTransform:
         return unitary_fft(z, inverse=True, ndim=len(self.shape))
 
     def readings_of(self, values: Tensor) -> Tensor:
-        """For each entry of a field, the values at the readings that measure it, on a new first axis."""
+        """For each entry of the whole field, the values at the readings that measure it, on a new first axis."""
         if not self.real:
             return values[None]
         mirrored = values.flip(self.axes).roll([1] * len(self.axes), self.axes)
-        return torch.stack([values, mirrored])[..., : self.shape[-1] // 2 + 1]
+        return torch.stack([values, mirrored])
+
+    def computed_part(self, values: Tensor) -> Tensor:
+        """Of values at all readings, those at the entries that `forward` gives."""
+        return values[..., : self.shape[-1] // 2 + 1] if self.real else values

@@ -18,7 +18,7 @@ from ..priors import Chain, Denoiser, Request, Sparse
 
 _ADMM = Schedule(lookahead=1.0, recoil=1.0)
 # With this weight on the readings, the iterates roam as those of hybrid input-output do.
-_ROAMING = 0.97
+_ROAMING = 0.95
 # With this, they stay in their basin.
 _RESTING = 0.8
 # Annealing tells the prior at first of a noise that is this share of the object's rms.
@@ -102,7 +102,7 @@ def _regularised(problem: Problem, x: Tensor, request: Request) -> Regularised |
 
 def _admm(term: PatternTerm, x: Tensor, support: Tensor, chain: Chain, path: list[tuple[float, float]]) -> Tensor:
     """A step for each pair of the `path`: the weight of the readings, and the noise that the prior is told of."""
-    problem, prior, weights = term.problem, _acting(term, support, chain), term.weights.view(1, -1)
+    (problem, weights), prior = term.consistent(), _acting(term, support, chain)
     dual, previous, total, averaged = new_dual(problem), x, torch.zeros_like(x), round(_AVERAGED * len(path))
     for done, (weight, sigma) in enumerate(path):
         moved = step(problem, x.view(1, -1), previous.view(1, -1), _ADMM, weight * weights, dual=dual)[0]
