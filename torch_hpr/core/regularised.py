@@ -127,7 +127,7 @@ class RegularisedStep:
             if with_glimpse:
                 self.setting = self.setting.but(reach=self._safe_reach(u, move, slow))
             move = move + scaled(slow, self.setting.reach)
-        return self.denoised(u + move), misfit
+        return self._without_rotation(self.denoised(u + move), u), misfit
 
     def set_deviation_(self, deviation: Tensor) -> None:
         self.setting, floor = self.setting.but(deviation=deviation), self.setting.additive + deviation.square()
@@ -146,6 +146,15 @@ class RegularisedStep:
             return move, misfit
         move = move * direction.conj()
         return torch.complex(move.real, move.imag * u.real / u.real.square().clamp(min=_DIM**2)), misfit
+
+    def _without_rotation(self, new: Tensor, old: Tensor) -> Tensor:
+        """Nothing holds the global phase, so thresholds would keep turning it, and no state would be a fixed point."""
+        if not new.is_complex() or not self.chain.ignores_global_phase:
+            return new
+        if self.polar:
+            return torch.complex(new.real, new.imag - (new.imag - old.imag).mean(-1, keepdim=True))
+        overlap = torch.linalg.vecdot(new, old)[:, None]
+        return new * torch.where(overlap == 0, 1, overlap).sgn()
 
     def _safe_reach(self, u: Tensor, move: Tensor, slow: Tensor) -> Tensor:
         """The contrast is a mean over the frame. Along the move, sharp edges can make the curvature far larger."""

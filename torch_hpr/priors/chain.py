@@ -55,6 +55,11 @@ class Chain:
         return not built_in or any(isinstance(cutoff, Tensor) and cutoff.requires_grad for cutoff in cutoffs)
 
     @property
+    def ignores_global_phase(self) -> bool:
+        """Whether it is known to. A module of the caller's may prefer one."""
+        return all(map(_is_ours, self.priors))
+
+    @property
     def has_frame(self) -> bool:
         return any(map(_is_frame, self.priors))
 

@@ -41,6 +41,8 @@ _AT_REST = 0.05
 _MOST_FINAL_STEPS = 40
 # Double precision asks for digits. It gets steps over this many readings in all, which are many for a small problem.
 _READINGS_FOR_DIGITS = 2**21
+# But no more than these.
+_MOST_STEPS_FOR_DIGITS = 1000
 # Where no phase wave that is probed has this much curvature, all phase is slow.
 _ALL_SLOW = 0.1
 # The probe of the prior's Jacobian, as a share of sigma.
@@ -145,7 +147,8 @@ class Regulariser:
             return {"tol": self.tol, "steps": math.inf}
         if problem.precision == torch.float32:
             return {"tol": None, "steps": _MOST_FINAL_STEPS}
-        return {"tol": problem.resolution, "steps": max(_MOST_FINAL_STEPS, _READINGS_FOR_DIGITS // problem.length)}
+        steps = min(max(_MOST_FINAL_STEPS, _READINGS_FOR_DIGITS // problem.length), _MOST_STEPS_FOR_DIGITS)
+        return {"tol": problem.resolution, "steps": steps}
 
     def _is_contradicted(self, trial: Trial, x: Tensor, predicted: Tensor) -> Tensor:
         """Whether wavelets alone, from the same start, predict far better, or better and with another picture."""
