@@ -1,8 +1,10 @@
+from itertools import product
+
 import h5py
 import numpy as np
 import pytest
 import scipy.io
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from torch_hpr.io import read_distances, read_illumination, read_positions
 
@@ -160,3 +162,92 @@ def test_angles_and_places_do_not_pass_for_sines(written):
 def test_distances_may_be_set_apart_by_empty_lines(tmp_path):
     (tmp_path / "z.csv").write_text("z (m)\n1\n2\n\n4\n")
     assert_array_equal(read_distances(str(tmp_path / "z.csv"), None), [1, 2, 4])
+
+
+LABELS = [
+    "img{}.tif",
+    "00{}.tif",
+    "z{}00um.tif",
+    "/data/run 7/{}.h5",
+    "spot_{}",
+    "2026-01-01 10:00:0{}",
+    "2026-01-01T10:00:0{}.25+01:00",
+    "01/02/2026 3:00:0{} PM",
+    "10:00:0{}",
+]
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", "\t", " "])
+@pytest.mark.parametrize("label", LABELS)
+def test_columns_of_names_or_times_may_stand_anywhere(tmp_path, label, delimiter):
+    label = f'"{label}"' if "run 7" in label else label
+    for place, has_headings in product(range(3), (True, False)):
+        for read, headings, values, expected in (
+            (lambda path: read_positions(path, None, None), ["y", "x"], CORNERS, CORNERS),
+            (lambda path: read_distances(path, None), ["z_m"], CORNERS[:, 1:] + 0.5, CORNERS[:, 1] + 0.5),
+        ):
+            rows = [[*map(str, row[:place]), label.format(n), *map(str, row[place:])] for n, row in enumerate(values)]
+            rows = [[*headings[:place], "when", *headings[place:]]] * has_headings + rows
+            (path := tmp_path / f"at{'_m' * (len(headings) == 1)}.csv").write_text("\n".join(map(delimiter.join, rows)))
+            assert_array_equal(read(str(path)), expected)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "t (s),z (mm)\n0.5,0.2\n7.5,0.45",
+        "frame,file,defocus [um]\n1,a.tif,200\n2,b.tif,450",
+        "time;stage (mm)\n17,5;0,2\n19,5;0,45",
+        "a.tif, 0.2 mm\nb.tif, 0.45 mm",
+        "near,0.2,mm\nfar,0.45,mm",
+        "# wavelength 532 nm, distances in mm\n0.2\n0.45",
+        "# distances in mm for a wavelength of 532 nm\n0.2\n0.45",
+        "# wavelength in nm\n# z in um\n200\n450",
+        "z (um)\n# wavelength 532 nm\n200\n450",
+        "z (um) at 532 nm\n200\n450",
+    ],
+)
+def test_distances_among_other_things(tmp_path, text):
+    (tmp_path / "z.csv").write_text(text)
+    assert_allclose(read_distances(str(tmp_path / "z.csv"), None), [200e-6, 450e-6])
+
+
+@pytest.mark.parametrize(
+    "comment",
+    [
+        "wavelength 532 nm",
+        "wavelength 532nm",
+        "wavelength: 532 (nm)",
+        "lambda = 532 [nm]",
+        "wavelength in nm",
+        "wavelength (nm)",
+        "wavelength, in nm",
+        "wavelength_units: nm",
+        "units of the wavelength: nm",
+        "the pixel size is in microns",
+        "green laser, 532 nm",
+        "sample of 3 mm",
+    ],
+)
+def test_a_comment_about_something_else_gives_no_unit(written, comment):
+    with pytest.raises(ValueError, match="Pass --unit"):
+        read_distances(written(f"# {comment}", CORNERS[:, 1]), None)
+    assert_array_equal(read_positions(written(f"# {comment}\ny x", CORNERS), None, PIXEL), CORNERS)
+
+
+def test_a_unit_whose_subject_is_unclear_is_asked_for(written):
+    assert_array_equal(read_positions(written("# the detector distance is in m", CORNERS), None, PIXEL), CORNERS)
+    with pytest.raises(ValueError, match=r"speaks of um.*Pass --unit"):
+        read_positions(source := written("# the wobble is in um", CORNERS), None, PIXEL)
+    assert_array_equal(read_positions(source, "px", PIXEL), CORNERS)
+
+
+@pytest.mark.parametrize("place", [0, 2, 3])
+@pytest.mark.parametrize("gap", ["a.tif,nan,nan", "a.tif,,", "a.tif,3,#N/A"])
+def test_a_missing_position_can_be_left_out(tmp_path, gap, place):
+    rows = [gap if n == place else f"{n}.tif,{y},{x}" for n, (y, x) in enumerate(CORNERS)]
+    (path := tmp_path / "at.csv").write_text("\n".join(["file,y,x", *rows]))
+    with pytest.raises(ValueError, match=f"no position for pattern {place},") as refusal:
+        read_positions(str(path), None, None)
+    found = read_positions(str(path), None, None, str(refusal.value).rpartition(" ")[2][:-1])
+    assert_array_equal(np.delete(found, place, 0), np.delete(CORNERS, place, 0))

@@ -94,7 +94,7 @@ def test_cbf_marks_its_gaps_and_may_be_gzipped():
     Path("frame.cbf.gz").write_bytes(gzip.compress(Path("frame.cbf").read_bytes()))
     with open_array("frame.cbf.gz") as stored:
         assert_array_equal(stored.read(""), frame)
-        assert np.argwhere(stored.masks[0]()).tolist() == [[4, 5]]
+        assert [(gap.low, gap.high) for gap in stored.stated.gaps] == [(-2, -1)]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,8 @@
 """Files as beamlines write them: in parts, with links, masks and filters."""
 
 import os
+import subprocess
+import sys
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -77,7 +79,7 @@ def test_gaps_between_modules_are_a_mask_but_frames_without_a_source_are_refused
     save("module.h5", data=FRAMES[:, :7])
     module = h5py.VirtualSource("module.h5", "data", (5, 7, 24))
     with open_array(virtual("gap.h5", [(np.s_[:, :7], module), (np.s_[:, 9:], module)])) as stored:
-        assert stored.masks[0]().all(1).nonzero()[0].tolist() == [7, 8]
+        assert stored.stated.masks[0].read("").all(1).nonzero()[0].tolist() == [7, 8]
     with pytest.raises(ValueError, match="has no source"):
         read_array(virtual("short.h5", [(np.s_[:5], module)], (6, 7, 24)))
 
@@ -168,7 +170,7 @@ def test_a_master_file_gives_its_parts_in_any_slices_with_its_mask():
     with open_array(master([1, 2, 3])) as stored:
         for start, stop in [(0, 5), (1, 3), (2, 4), (3, 9)]:
             assert_array_equal(stored.read("", np.s_[start:stop, :, 2:]), FRAMES[start:stop, :, 2:])
-        assert np.argwhere(stored.masks[0]()).tolist() == [[1, 2]]
+        assert np.argwhere(stored.stated.masks[0].verified().read("")).tolist() == [[1, 2]]
         assert {path.name for path in stored.parts} == {"part1.h5", "part2.h5", "part3.h5"}
     Path("scan/part3.h5").unlink()
     with pytest.raises(ValueError, match=r"part3\.h5"):
@@ -217,3 +219,53 @@ def test_an_unknown_filter_is_named():
         data.id.write_direct_chunk((0, 0), b"packed")
     with pytest.raises(ValueError, match="filter 32999"):
         read_array("packed.h5")
+
+
+WRITER = """
+import h5py, numpy, os, sys
+files = [h5py.File(f"scan/{name}.h5", "w", libver=version) for name, version in
+         [("swmr", "latest"), ("marked", "latest"), ("plain", "earliest")]]
+for file in files:
+    file.create_dataset("data", data=numpy.ones((2, 3, 4)), maxshape=(None, 3, 4))
+    file.flush()
+files[0].swmr_mode = True
+print(flush=True)
+sys.stdin.read()
+os._exit(0)
+"""
+
+
+def test_files_that_a_writer_has_open_or_left_open_are_not_called_damaged():
+    with subprocess.Popen([sys.executable, "-c", WRITER], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
+        writer.stdout.readline()
+        assert read_array("scan/swmr.h5").sum() == 24
+        with pytest.raises(ValueError, match="open for writing"):
+            read_array("scan/marked.h5")
+    for path in ("scan/swmr.h5", "scan/plain.h5", save("link.h5", data=h5py.ExternalLink("swmr.h5", "data"))):
+        assert read_array(path).sum() == 24
+    over = virtual("v.h5", [(np.s_[:], h5py.VirtualSource("swmr.h5", "data", (2, 3, 4)))], (2, 3, 4))
+    for path in ("scan/marked.h5", save("other.h5", data=h5py.ExternalLink("marked.h5", "data")), over):
+        with pytest.raises(ValueError, match=r"did not close it\. If .* h5clear"):
+            read_array(path)
+
+
+def test_names_in_another_encoding():
+    group, name = "Meßgröße".encode("cp1252"), "Zählrate".encode("cp1252")
+    with h5py.File("b.h5", "w") as file:
+        plot = file.create_group(group)
+        plot[name], plot[b"\xb5"] = FRAMES, np.arange(5)
+        plot.attrs.update(NX_class="NXdata", signal=np.bytes_(name))
+        plot[name].attrs[b"\xb5"] = np.bytes_(name)
+        file.id.links.create_soft(b"gel\xf6scht", b"/n\xf6")
+        settings, space = h5p.create(h5p.DATASET_CREATE), h5s.create_simple(FRAMES.shape)
+        settings.set_virtual(space, b".", group + b"/" + name, space)
+        h5d.create(file.id, b"view", h5t.NATIVE_UINT16, space, dcpl=settings)
+    assert set(list_arrays("b.h5")) == {"Meßgröße/Zählrate", "Meßgröße/µ", "view"}
+    for asked in (None, "Meßgröße/Zählrate", (group + b"/" + name).decode(errors="surrogateescape"), "view"):
+        assert_array_equal(read_array("b.h5", asked), FRAMES)
+
+
+def test_a_group_is_found_under_each_of_its_names_and_circles_end():
+    path = save("b.h5", z__data=FRAMES, a=h5py.SoftLink("/z"), z__up=h5py.SoftLink("/"))
+    assert set(list_arrays(path)) == {"a/data", "z/data"}
+    assert_array_equal(read_array(path), FRAMES)

@@ -6,15 +6,22 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from .hologram_flags import focus_range, planes_to_focus
-from .operator_flags import given_flags, read_probe, read_support, required_instrument, stated_pixel_size
+from .operator_flags import (
+    given_flags,
+    read_probe,
+    read_support,
+    required_instrument,
+    stated_pixel_size,
+    stated_wavelength,
+)
+from .options import printable
 
 if TYPE_CHECKING:
     from ..io import Array, CxiGeometry, Instrument, Stored
 
 _OWN_FLAGS = ("focus_distance", "detector_distance", "detector_pixel")
 _SCAN_FLAGS = {"probe", "positions", "fractional", "unit", "pixel_size", "wavelength"}
-# The centring is judged on the median of so many patterns.
-_SAMPLE = 5
+_OVERRIDES = {"wavelength": "--wavelength", "distance": "--detector-distance", "pixels": "--detector-pixel"}
 # Light whose centre is within this share of the frame from the corner has been shifted there.
 _NEAR_THE_CORNER = 1 / 8
 
@@ -35,8 +42,9 @@ def instrument_of_measurements(arguments: argparse.Namespace, stored: "Stored") 
     """From the flags and, if it is CXI, from the file. For such a file it also settles the flags of its layout."""
     import numpy as np
 
-    from ..io import Holograms, SinglePattern, is_cxi, split_source
+    from ..io import Holograms, SinglePattern, is_cxi, radiation_named, split_source
 
+    arguments.radiation = radiation_named(stored.stated.radiation or "")
     given, own = set(given_flags(arguments)), [name for name in _OWN_FLAGS if getattr(arguments, name) is not None]
     is_scan, is_pattern = given <= _SCAN_FLAGS, "support" in given and given <= {"support", "pixel_size", "wavelength"}
     if not (is_scan or is_pattern) or len(stored.shape) < 2 or not is_cxi(split_source(arguments.measurements)[0]):
@@ -81,11 +89,14 @@ def _scan(arguments: argparse.Namespace, stored: "Stored") -> "Instrument":
 
     from ..io import Scan, parse_focus_distance, read_positions, rounded_length
 
-    geometry, shape, label = _geometry(arguments), stored.shape[-2:], arguments.measurements
+    geometry, shape, label = _geometry(arguments, stored), stored.shape[-2:], arguments.measurements
+    if arguments.positions is None and "axes" in geometry.faults:
+        raise ValueError(f"{label}: {geometry.faults['axes']} To go on regardless, pass --positions.")
     if arguments.positions is None and geometry.translations is None:
+        why = f": {geometry.faults['translations']}" if "translations" in geometry.faults else "."
         raise ValueError(
-            f"{label} gives no translations of the specimen. Pass --positions for a scan, or say what else measured "
-            "the data, as with --support or --masks."
+            f"{label} gives no translations of the specimen{why} Pass --positions for a scan, or say what else "
+            "measured the data, as with --support or --masks."
         )
     probe, distance = read_probe(arguments), None
     if probe is not None and probe.shape[-2:] != shape:
@@ -101,21 +112,12 @@ def _scan(arguments: argparse.Namespace, stored: "Stored") -> "Instrument":
     width, aspect = (None, 1.0) if pixels is None else (abs(float(pixels[1])), float(pixels[0] / pixels[1]))
 
     if arguments.positions is not None:
-        positions = read_positions(arguments.positions, arguments.unit, width)
+        positions = read_positions(arguments.positions, arguments.unit, width, arguments.planes)
     elif pixels is None:
         raise _incomplete(geometry, label)
     else:
-        positions = geometry.positions(pixels)
-        if len(positions) != math.prod(stored.shape[:-2]):
-            raise ValueError(f"{label} has {len(positions)} translations for data of {stored.shape}. Pass --positions.")
-        if (span := np.ptp(positions, axis=0).max()) < 1:
-            raise ValueError(f"The translations of {label} span only {span:.2g} pixels of the object. Are they metres?")
-        if span > len(positions) * max(shape):
-            raise ValueError(
-                f"The translations of {label} span {span:.2g} pixels of the object, so the patterns cannot overlap. "
-                "Are they metres?"
-            )
-    print(f"Geometry: {geometry.summary}.")
+        positions = _positions(arguments, stored, geometry, pixels)
+    _say(geometry)
     if width is not None:
         sizes = " x ".join(dict.fromkeys(rounded_length(width * factor) for factor in (aspect, 1)))
         way = "Far field" if distance is None else f"Near field, as a plane wave over {rounded_length(distance)}"
@@ -129,24 +131,24 @@ def _scan(arguments: argparse.Namespace, stored: "Stored") -> "Instrument":
 def _single_pattern(arguments: argparse.Namespace, stored: "Stored") -> "Instrument":
     from ..io import SinglePattern
 
-    geometry = _geometry(arguments)
+    geometry = _geometry(arguments, stored)
     if arguments.focus_distance is not None:
         raise ValueError("--focus-distance does not go with --support, which is for the far field.")
-    print(f"Geometry: {geometry.summary}.")
+    _say(geometry)
     support, pixels = read_support(arguments), _far_field_pixels(arguments, geometry, stored.shape[-2:])
     if pixels is None or (support is not None and support.shape != stored.shape[-2:]):
         return SinglePattern(support, stated_pixel_size(arguments))
     return SinglePattern(support, float(pixels[1]), float(pixels[0] / pixels[1]))
 
 
-def _geometry(arguments: argparse.Namespace) -> "CxiGeometry":
+def _geometry(arguments: argparse.Namespace, stored: "Stored") -> "CxiGeometry":
     import numpy as np
 
-    from ..io import parse_length, parse_wavelength, read_cxi_geometry, split_source
+    from ..io import parse_length, read_cxi_geometry, split_source
 
-    geometry = read_cxi_geometry(split_source(arguments.measurements)[0])
+    geometry = read_cxi_geometry(split_source(arguments.measurements)[0], stored.name)
     if arguments.wavelength is not None:
-        geometry = replace(geometry, wavelength=parse_wavelength(arguments.wavelength, "--wavelength"))
+        geometry = replace(geometry, wavelength=stated_wavelength(arguments), origin="")
     if arguments.detector_distance is not None:
         geometry = replace(geometry, distance=parse_length(arguments.detector_distance, "--detector-distance"))
     if arguments.detector_pixel is not None:
@@ -154,15 +156,62 @@ def _geometry(arguments: argparse.Namespace) -> "CxiGeometry":
     return geometry
 
 
+def _positions(arguments: argparse.Namespace, stored: "Stored", geometry: "CxiGeometry", pixels: "Array") -> "Array":
+    """From the translations. Those of patterns that ``--planes`` leaves out may be missing or wild."""
+    import numpy as np
+
+    from ..io import complete, parse_planes
+
+    translations, label, count = geometry.translations, arguments.measurements, math.prod(stored.shape[:-2])
+    assert translations is not None
+    if (shown := stored.stated.shown) is not None and len(shown) == len(translations):
+        translations = translations[shown]
+    if len(translations) > count or (len(translations) < count and arguments.planes is None):
+        cure = f", or --planes 0:{len(translations)} if those of the last patterns are missing" * (
+            len(translations) < count
+        )
+        raise ValueError(
+            f"{label} has {len(translations)} translations for data of {stored.shape}. Pass --positions{cure}."
+        )
+    translations = np.pad(translations, [(0, count - len(translations)), (0, 0)], constant_values=np.nan)
+    picked = np.arange(count) if arguments.planes is None else parse_planes(arguments.planes, count)
+    widest = count * max(stored.shape[-2:])
+
+    def positions_of(rows: "Array") -> "Array":
+        across = complete(rows[:, :2], arguments.planes, label, "translation")
+        return replace(geometry, translations=np.c_[across, rows[:, 2]]).positions(pixels)
+
+    if np.ptp(positions := positions_of(translations), axis=0).max() > widest:
+        positions = positions_of(np.where(np.isin(np.arange(count), picked)[:, None], translations, np.nan))
+    if (span := np.ptp(positions, axis=0).max()) < 1:
+        raise ValueError(f"The translations of {label} span only {span:.2g} pixels of the object. Are they metres?")
+    if span > widest:
+        raise ValueError(
+            f"The translations of {label} span {span:.2g} pixels of the object, so the patterns cannot overlap. "
+            "Are they metres?"
+        )
+    return positions
+
+
+def _say(geometry: "CxiGeometry") -> None:
+    print(printable(f"Geometry: {geometry.summary}."))
+    if geometry.origin:
+        print(printable(f"The wavelength is that of {geometry.origin}."))
+    for fault in dict.fromkeys(geometry.faults.values()):
+        print(printable(f"Saw and left in the file: {fault}"))
+
+
 def _missing(geometry: "CxiGeometry") -> list[str]:
-    values = geometry.wavelength, geometry.distance, geometry.pixels
-    flags = "--wavelength", "--detector-distance", "--detector-pixel"
-    return [flag for flag, value in zip(flags, values, strict=True) if value is None]
+    return [name for name in _OVERRIDES if getattr(geometry, name) is None]
 
 
 def _incomplete(geometry: "CxiGeometry", label: str) -> ValueError:
-    flags = " and ".join(_missing(geometry))
-    return ValueError(f"{label} does not give all of its geometry in the units of CXI. Pass {flags}.")
+    missing = _missing(geometry)
+    faults = " ".join(geometry.faults[name] for name in missing if name in geometry.faults)
+    why = f": {faults}" if faults else " in the units of CXI."
+    return ValueError(
+        f"{label} does not give all of its geometry{why} Pass {' and '.join(_OVERRIDES[name] for name in missing)}."
+    )
 
 
 def _far_field_pixels(arguments: argparse.Namespace, geometry: "CxiGeometry", shape: tuple[int, ...]) -> "Array | None":
@@ -177,17 +226,10 @@ def _has_zero_in_the_corner(stored: "Stored", label: str) -> bool:
     """CXI holds what the detector saw, but some programs write patterns that they have shifted."""
     import numpy as np
 
-    from ..io import naming_faults
+    from .detector_flags import first_patterns
 
-    leading = [slice(0, _SAMPLE if axis == len(stored.shape) - 3 else 1) for axis in range(len(stored.shape) - 2)]
-    patterns = stored.read(label, (*leading, slice(None), slice(None))).reshape(-1, *stored.shape[-2:])
-    usable = np.isfinite(patterns) & (patterns.real > 0)
-    if patterns.dtype.kind in "iu":
-        usable &= patterns != np.iinfo(patterns.dtype).max
-    with naming_faults(label):
-        for mask in (read() for read in stored.masks):
-            usable &= ~mask if mask.shape == stored.shape[-2:] else True
-    light = np.median(np.sqrt(np.abs(np.where(usable, patterns, 0).astype(complex))), 0)
+    patterns = np.nan_to_num(first_patterns(stored, label))
+    light = np.median(np.sqrt(np.where(patterns > 0, patterns, 0)), 0)
     # The phase of the lowest harmonic is where the light is centred, on a detector that wraps around.
     phases = np.angle([np.fft.fft(light.sum(axis))[1 % light.shape[1 - axis]] for axis in (0, 1)])
     return bool((np.abs(phases) < 2 * np.pi * _NEAR_THE_CORNER).all())

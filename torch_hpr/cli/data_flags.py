@@ -4,8 +4,6 @@ import argparse
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
-from operator import or_
 from typing import TYPE_CHECKING
 
 from .options import whole_number
@@ -38,8 +36,9 @@ class Recording:
         return read_intensities(self.stored, self.label, self.layout, self.detector, frames, shape)
 
     def stored_values(self) -> Iterator["Array"]:
-        """All of the file's array, unconverted, frame by frame and pattern by pattern."""
-        return (block.values for block in self.layout.blocks(self.stored, self.label, range(self.frame_count)))
+        """All of the file's array, unconverted, frame by frame and pattern by pattern. Then any masks of its size."""
+        arrays, frames = (self.stored, *self.detector.marks), range(self.frame_count)
+        return (block.values for one in arrays for block in self.layout.blocks(one, self.label, frames))
 
 
 def add_data_flags(parser: argparse.ArgumentParser) -> None:
@@ -50,7 +49,8 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     add("--ignore-file-mask", action="store_true", help="do not use the bad pixels that the measurements' file marks")
     add("--saturation", type=float, metavar="LEVEL", help="ignore readings from this level up")
     add("--dark", metavar="FILE", help="a dark frame or a number to subtract (a constant level is found unaided)")
-    add("--flat", metavar="FILE", help="the beam without a specimen, to divide by")
+    add("--flat", metavar="FILE", help="the beam without a specimen, to divide by; or 'none'")
+    add("--channel", metavar="NAME", help="of a colour camera: red, green, blue, or a number from 0")
     add("--exposures", metavar="TIMES", help="of each pattern: such as 1,1,2, a file, or 'auto' for holograms")
     add("--planes", metavar="INDICES", help="use only these patterns of a frame: such as 0,2,5 or 10:20:2, from 0")
     add("--crop", metavar="REGION", help="a size about the middle (256, 256x320), or rows and columns (0:256,64:384)")
@@ -58,8 +58,18 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     add("--frame-axis", choices=("first", "last"), help="where the frames run, if unclear")
 
 
+def measurements_in(arguments: argparse.Namespace, stored: "Stored") -> "Stored":
+    """One channel, without any darks and flats that lie among the patterns."""
+    from ..io import picked_channel, sorted_by_key
+
+    if arguments.channel is not None:
+        stored = picked_channel(stored, arguments.channel, arguments.measurements)
+    return sorted_by_key(stored, arguments.measurements)
+
+
 def recording_from(arguments: argparse.Namespace, stored: "Stored", instrument: "Instrument") -> Recording:
     from ..io import Detector, find_layout, find_pattern_shape, fitting_reading, parse_planes
+    from .detector_flags import corrections_from
 
     label, stack, reduced = arguments.measurements, instrument.stack, bool(arguments.crop or arguments.bin > 1)
     if arguments.centred and not instrument.far_field:
@@ -89,93 +99,21 @@ def recording_from(arguments: argparse.Namespace, stored: "Stored", instrument: 
         amplitudes=arguments.amplitudes,
         centred=arguments.centred,
         far_field=instrument.far_field,
-        bad=_bad_pixels(arguments, stored, frame_shape),
-        dark=_dark(arguments, frame_shape),
-        flat=None if arguments.flat is None else _mean_map(arguments.flat, frame_shape, arguments.mask_axis),
-        saturation=arguments.saturation,
         exposures=None if equalise or arguments.exposures is None else _exposures(arguments.exposures, stack),
         equalise=equalise,
         planes=planes,
         region=region,
+        **corrections_from(arguments, stored, instrument, frame_shape),
     )
     return Recording(label, stored, layout, detector, instrument, pattern_shape)
 
 
-def _bad_pixels(arguments: argparse.Namespace, stored: "Stored", shape: tuple[int, ...]) -> "Array | None":
-    """Those that the user marks, and those that the file itself does."""
-    from ..io import naming_faults
-
-    masks = [] if arguments.bad_pixels is None else [_one_map(arguments.bad_pixels, shape, arguments.mask_axis) != 0]
-    with naming_faults(arguments.measurements):
-        own = [] if arguments.ignore_file_mask else [read() for read in stored.masks]
-    for mask in own:
-        if mask.ndim < 2 or mask.shape[-2:] != shape[-2:]:
-            raise ValueError(
-                f"{arguments.measurements} has a mask of {mask.shape} for patterns of {shape[-2:]}. "
-                "Pass --ignore-file-mask."
-            )
-        # With a mask for each frame of a stack, a pixel that is ever bad is ignored in all.
-        masks.append(mask if mask.shape == shape else mask.reshape(-1, *shape[-2:]).any(0))
-    return reduce(or_, masks) if masks else None
-
-
-def _dark(arguments: argparse.Namespace, shape: tuple[int, ...]) -> "Array | float":
-    if arguments.dark is None:
-        return 0.0
-    if (level := _numbers(arguments.dark, "--dark")) is None:
-        return _mean_map(arguments.dark, shape, arguments.mask_axis)
-    if level.size > 1:
-        raise ValueError(f"--dark must be a file or one number, with a decimal point, not {arguments.dark}.")
-    return float(level[0])
-
-
 def _exposures(source: str, stack: tuple[int, ...]) -> "Array":
     from ..io import read_whole
+    from .detector_flags import numbers_in
 
-    times = _numbers(source, "--exposures")
+    times = numbers_in(source, "--exposures")
     times = read_whole(source).ravel() if times is None else times
     if times.shape != stack or times.dtype.kind == "c" or not ((times > 0) & (times < float("inf"))).all():
         raise ValueError(f"--exposures must give a positive number for each of the {(*stack, 1)[0]} patterns.")
     return times / times.mean()
-
-
-def _numbers(text: str, flag: str) -> "Array | None":
-    """None if it is the name of a file, or not a list of numbers."""
-    import numpy as np
-
-    from ..io import is_source
-
-    if is_source(text):
-        return None
-    try:
-        numbers = np.array([float(part) for part in text.split(",")])
-    except ValueError:
-        return None
-    if not np.isfinite(numbers).all():
-        raise ValueError(f"{flag} must be finite, not {text}.")
-    return numbers
-
-
-def _one_map(source: str, shape: tuple[int, ...], mask_axis: str | None) -> "Array":
-    if len(maps := _maps(source, shape, mask_axis)) > 1:
-        raise ValueError(f"{source} holds {len(maps)} frames, but it must describe one.")
-    return maps[0]
-
-
-def _mean_map(source: str, shape: tuple[int, ...], mask_axis: str | None) -> "Array":
-    """Repeated exposures are averaged."""
-    maps = _maps(source, shape, mask_axis)
-    return maps[0] if len(maps) == 1 else maps.mean(0)
-
-
-def _maps(source: str, shape: tuple[int, ...], mask_axis: str | None) -> "Array":
-    """On a first axis, maps with a value for each reading of a frame, or else for each pixel of the detector."""
-    from ..io import find_layout, fitting_reading, open_array
-
-    with open_array(source) as stored:
-        values = fitting_reading(stored, shape[-2:]).read(source)
-    if values.dtype.kind == "c":
-        raise ValueError(f"{source} is complex, but a detector records real values.")
-    if len(shape) == 3 and (values.size != shape[0] * shape[1] * shape[2] or shape[0] == 1) and values.ndim < 4:
-        shape = shape[1:]
-    return find_layout(values.shape, shape, source, mask_axis, mask_axis or "first").arrange(values)

@@ -34,7 +34,7 @@ def add_operator_flags(parser: argparse.ArgumentParser) -> None:
     add("--defocus", metavar="LENGTH", help="multiplies the pupil by the transfer function of this distance")
     add("--support", metavar="FILE", help="one far-field pattern: non-zero where the object may be, or 'auto'")
     add("--volume", action="store_true", default=None, help="Bragg CDI: the pattern has three axes, and is no stack")
-    add("--wavelength", metavar="LENGTH", help="in the medium; or a photon's energy, such as 12.4keV")
+    add("--wavelength", metavar="LENGTH", help="in the medium; or an energy, as in 12.4keV; or for electrons, 200kV")
     add("--pixel-size", metavar="LENGTH", help="at the specimen; or with a point source, at the camera")
     units = ("px", "m", "cm", "mm", "um", "nm")
     add("--unit", choices=units, help="of the positions or distances in a file (default: what the file says)")
@@ -104,11 +104,11 @@ def _masks(arguments: argparse.Namespace) -> "Instrument":
 
 
 def _scan(arguments: argparse.Namespace) -> "Instrument":
-    from ..io import Scan, parse_wavelength, read_distances, read_positions
+    from ..io import Scan, read_distances, read_positions
 
     probe, pixel_size = read_probe(arguments), stated_pixel_size(arguments)
-    positions = read_positions(arguments.positions, arguments.unit, pixel_size)
-    wavelength = None if arguments.wavelength is None else parse_wavelength(arguments.wavelength, "--wavelength")
+    positions = read_positions(arguments.positions, arguments.unit, pixel_size, _planes(arguments))
+    wavelength = None if arguments.wavelength is None else stated_wavelength(arguments)
     if arguments.distances is not None and focus_range(arguments.distances):
         raise ValueError("--distances auto is for holograms. Give the distance of a near-field scan.")
     distances = [None] if arguments.distances is None else read_distances(arguments.distances, arguments.unit).tolist()
@@ -128,14 +128,14 @@ def _holograms(arguments: argparse.Namespace) -> "Instrument":
         if not hasattr(arguments, "measurements"):
             raise ValueError("--distances auto finds the focus of measured holograms. Here, give the distances.")
         return Holograms(np.zeros(1), *_sampling(arguments))
-    return Holograms(read_distances(arguments.distances, arguments.unit), *_sampling(arguments))
+    return Holograms(read_distances(arguments.distances, arguments.unit, _planes(arguments)), *_sampling(arguments))
 
 
 def _microscope(arguments: argparse.Namespace) -> "Instrument":
     from ..io import Microscope, parse_length, read_illumination
 
     return Microscope(
-        read_illumination(arguments.illumination),
+        read_illumination(arguments.illumination, _planes(arguments)),
         arguments.na,
         *_sampling(arguments),
         arguments.upsampling or Microscope.upsampling,
@@ -204,10 +204,28 @@ def stated_pixel_size(arguments: argparse.Namespace) -> float | None:
     return None if arguments.pixel_size is None else parse_length(arguments.pixel_size, "--pixel-size")
 
 
-def _sampling(arguments: argparse.Namespace) -> tuple[float, float]:
-    from ..io import parse_length, parse_wavelength
+def stated_wavelength(arguments: argparse.Namespace) -> float:
+    """An energy is that of the radiation that the measurements' file names, or else of photons. It says which."""
+    from ..io import parse_wavelength, rounded_length
 
-    return parse_wavelength(arguments.wavelength, "--wavelength"), parse_length(arguments.pixel_size, "--pixel-size")
+    named = getattr(arguments, "radiation", None)
+    wavelength, radiation = parse_wavelength(arguments.wavelength, "--wavelength", named)
+    if radiation is not None:
+        hint = " For electrons, give the voltage, as in 200kV." * (radiation == "photon" and named is None)
+        print(
+            f"Taking {arguments.wavelength} for {radiation}s, with a wavelength of {rounded_length(wavelength)}.{hint}"
+        )
+    return wavelength
+
+
+def _sampling(arguments: argparse.Namespace) -> tuple[float, float]:
+    from ..io import parse_length
+
+    return stated_wavelength(arguments), parse_length(arguments.pixel_size, "--pixel-size")
+
+
+def _planes(arguments: argparse.Namespace) -> str | None:
+    return getattr(arguments, "planes", None)
 
 
 def _flag(name: str) -> str:

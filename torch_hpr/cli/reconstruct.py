@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from .. import __version__
 from .cxi_flags import add_cxi_flags, instrument_of_measurements
-from .data_flags import DATA_FILE_FLAGS, Recording, add_data_flags, recording_from
+from .data_flags import DATA_FILE_FLAGS, Recording, add_data_flags, measurements_in, recording_from
 from .hologram_flags import add_hologram_flags, result_shape, rounded_lengths, with_distances_of, with_settled_holograms
 from .operator_flags import add_operator_flags, instrument_files
 from .options import add_method_flags, printable, whole_number
@@ -84,7 +84,8 @@ def run(arguments: argparse.Namespace) -> int:
     with open_array(arguments.measurements) as stored:
         _check_paths(arguments, stored.parts)
         device = device_named(arguments.device)
-        recording = recording_from(arguments, stored, instrument_of_measurements(arguments, stored))
+        patterns = measurements_in(arguments, stored)
+        recording = recording_from(arguments, patterns, instrument_of_measurements(arguments, patterns))
         recording = with_settled_holograms(arguments, recording)
         op = placed(recording.instrument.operator(recording.pattern_shape), device)
         if arguments.start_from is not None:
@@ -179,8 +180,12 @@ def _identity(
         "the detector's maps": digest(v for v in vars(recording.detector).values() if isinstance(v, np.ndarray)),
         "the network": values(method),
     }
+    detector = recording.detector
+    if any(limits := [detector.highest, detector.lowest, *(str(gap) for gap in detector.gaps)]):
+        inputs["the detector's limits"] = limits
     # These count by what they come to, in whatever order or file they were given.
     del flags["constraint"]
+    flags.pop("radiation", None)
     if known := knowledge.arrays():
         inputs["what is known of the specimen"] = {name: digest([array]) for name, array in known.items()}
     return inputs | as_text(flags), as_text({name: arguments.default_of(name) for name in flags})

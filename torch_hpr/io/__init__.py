@@ -1,13 +1,15 @@
 """Array files in and out. The format of a file is told by its content, and that of an output by its extension."""
 
+from .channels import picked_channel as picked_channel
+from .coordinates import complete as complete
 from .coordinates import read_distances as read_distances
 from .coordinates import read_illumination as read_illumination
 from .coordinates import read_positions as read_positions
 from .cxi import CxiGeometry as CxiGeometry
-from .cxi import is_cxi as is_cxi
-from .cxi import read_cxi_geometry as read_cxi_geometry
-from .cxi import rounded_length as rounded_length
+from .cxi_reader import is_cxi as is_cxi
+from .cxi_reader import read_cxi_geometry as read_cxi_geometry
 from .detector import Detector as Detector
+from .image_key import sorted_by_key as sorted_by_key
 from .instruments import Holograms as Holograms
 from .instruments import Instrument as Instrument
 from .instruments import Masks as Masks
@@ -25,6 +27,7 @@ from .layout import masks_first as masks_first
 from .pictures import find_pictures as find_pictures
 from .pictures import grey_values as grey_values
 from .pictures import read_picture as read_picture
+from .radiation import radiation_named as radiation_named
 from .read import is_source as is_source
 from .read import list_arrays, read_array
 from .read import open_array as open_array
@@ -40,6 +43,7 @@ from .units import parse_focus_distance as parse_focus_distance
 from .units import parse_length as parse_length
 from .units import parse_lengths as parse_lengths
 from .units import parse_wavelength as parse_wavelength
+from .units import rounded_length as rounded_length
 from .write import CONTAINERS as CONTAINERS
 from .write import check_writable as check_writable
 from .write import write_array

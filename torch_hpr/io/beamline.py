@@ -1,22 +1,23 @@
-"""The formats of X-ray and electron detectors: EDF, CBF and MRC."""
+"""The formats of X-ray detectors: EDF and CBF."""
 
 import copy
-import math
 import re
-import struct
-import warnings
-from contextlib import ExitStack
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .stored import Array, FileProblem, Index, Stored, failing_on_complaints, joined, with_negatives_masked
+from .._common import check_memory
+from .decoding import decoded, with_its_ceiling
+from .joined import joined
+from .stated import COUNTER_GAPS, Gap, Limit
+from .stored import Array, FileProblem, Stored, failing_on_complaints
 
-_MRC_HEADER = 1024
-# Of one value, by the header's mode.
-_MRC_BYTES = {0: 1, 1: 2, 2: 4, 4: 8, 6: 2, 12: 2}
+# fabio unpacks CBF into numbers of eight bytes, and then copies them.
+_BYTES_A_CBF_VALUE = 16
 
 
 def is_edf(head: bytes) -> bool:
@@ -25,15 +26,6 @@ def is_edf(head: bytes) -> bool:
 
 def is_cbf(head: bytes) -> bool:
     return head.upper().startswith(b"###CBF")
-
-
-def is_mrc(head: bytes, size: int) -> bool:
-    """Older programs leave out the signature. Then the sizes in the header must add up to that of the file."""
-    if head[208:211] == b"MAP" or len(head) < _MRC_HEADER:
-        return head[208:211] == b"MAP" and b"\0" in head[:16]
-    *shape, mode = struct.unpack_from("<4i", head)
-    (extension,) = struct.unpack_from("<i", head, 92)
-    return mode in _MRC_BYTES and size == _MRC_HEADER + extension + math.prod(shape) * _MRC_BYTES[mode]
 
 
 def edf_arrays(path: Path, stack: ExitStack) -> dict[str, Stored]:
@@ -50,7 +42,10 @@ def edf_arrays(path: Path, stack: ExitStack) -> dict[str, Stored]:
         frames = [image.get_frame(number) for number in range(image.nframes)]
     if image.incomplete_file or not frames:
         raise FileProblem("it is truncated.")
-    arrays = {str(n): Stored(tuple(one.shape), np.dtype(one.dtype), partial(load, one)) for n, one in enumerate(frames)}
+    arrays = {
+        str(number): _with_edf_header(Stored(tuple(one.shape), np.dtype(one.dtype), partial(load, one)), one.header)
+        for number, one in enumerate(frames)
+    }
     if len(arrays) == 1 or len({(one.shape, one.dtype) for one in arrays.values()}) > 1:
         return arrays
     return {"stack": joined(arrays, on_a_new_axis=True)}
@@ -65,23 +60,32 @@ def cbf_arrays(path: Path) -> dict[str, Stored]:
     declared = re.search(rb"X-Binary-Size:\s*(\d+)(?s:.*?)\x0c\x1a\x04\xd5", content)
     if declared is None or declared.end() + int(declared[1]) > len(content):
         raise FileProblem("it is truncated.")
+    header = content[: declared.end()].decode(errors="replace")
+    if elements := re.search(r"X-Binary-Number-of-Elements:\s*(\d+)", header):
+        check_memory(_BYTES_A_CBF_VALUE * int(elements[1]), f"Reading {elements[1]} values of {path}")
     with path.open("rb") as file, failing_on_complaints("fabio.cbfimage"):
-        return {"image": with_negatives_masked(Stored.of(CbfImage().read(file).data))}
+        return {"image": with_pilatus_header(Stored.of(CbfImage().read(file).data), header)}
 
 
-def mrc_arrays(path: Path) -> dict[str, Stored]:
-    import mrcfile
+def with_pilatus_header(stored: Stored, header: str) -> Stored:
+    """Counts stop at the cut-off."""
+    found = re.search(r"Count_cutoff[:=\s]+([1-9]\d*)", header)
+    highest = Limit("Count_cutoff", int(found[1]) - 1) if found else None
+    return stored.stating(highest=highest, gaps=(COUNTER_GAPS,) if stored.dtype.kind == "i" else ())
 
-    def opened() -> Any:
-        # It warns of a file that holds more or less than its header says.
-        with warnings.catch_warnings(action="error", category=RuntimeWarning):
-            warnings.filterwarnings("ignore", "Map ID|Unrecognised machine stamp")
-            return mrcfile.mmap(path, "r", permissive=True)
 
-    # A new map for each part, so that parts already read do not stay in memory.
-    def load_part(at: Index = ()) -> Array:
-        with opened() as file:
-            return np.array(file.data[at])
-
-    with opened() as file:
-        return {"data": Stored(tuple(map(int, file.data.shape)), file.data.dtype, load_part, load_part)}
+def _with_edf_header(stored: Stored, header: Mapping[str, str]) -> Stored:
+    """Values within DDummy of Dummy mark gaps, unless that takes in zero."""
+    numbers = {}
+    for key, text in header.items():
+        with suppress(ValueError):
+            numbers[key.lower()] = float(text)
+    if offset := numbers.get("datavalueoffset"):
+        dtype = np.result_type(stored.dtype, np.float32)
+        stored = decoded(with_its_ceiling(stored), lambda values: values + offset, dtype, f"DataValueOffset {offset:g}")
+    # The header gives in decimals what the data hold in single precision.
+    dummy = numbers.get("dummy", 0.0)
+    width = max(numbers.get("ddummy", 0.0), float(np.spacing(np.float32(abs(dummy)))))
+    return (
+        stored.stating(gaps=(Gap(f"Dummy {dummy:g}", dummy - width, dummy + width),)) if abs(dummy) > width else stored
+    )

@@ -8,10 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
+from .comments import units_in_comments
 from .layout import squeezed
 from .read import is_source, list_arrays, open_array, split_source
+from .region import parse_planes
 from .stored import Array, Stored
-from .units import METRES, PIXELS, parse_lengths, unit_of_name, units_mentioned
+from .units import METRES, PIXELS, parse_lengths, unit_of_name
 
 
 def _mention(letter: str, words: str) -> re.Pattern[str]:
@@ -23,28 +25,64 @@ def _mention(letter: str, words: str) -> re.Pattern[str]:
 
 _ROW, _COLUMN = _mention("y", "rows?|ver(?:t|tical)?"), _mention("x", "col(?:umn)?s?|hor(?:z|iz|izontal)?")
 _X_FIRST = re.compile(r"(?<![a-z])(xy|col_?row)(?![a-z])", re.I)
+_DISTANCE = re.compile(r"(?<![a-z])(d?z|dist\w*|defoc\w*)(?![a-z])|z_?pos", re.I)
+_TIME_OR_COUNT = re.compile(
+    r"time|date|epoch|elapsed|exposure|[(\[]m?s(ec)?[)\]]|^(#|t|n|i|id|no\.?|nr\.?|index|number|frame|image|plane)$",
+    re.I,
+)
 _TITLE_WORD = re.compile(r"\b(?:positions|coordinates|angles|scan|data|run)\b")
 # Words of a comment that look like a coordinate.
 _NO_MENTION = re.compile(r"\bcol(umn)?s?\s*\d*\s*[:=]|\d\s*x\s*\d|\bx-?rays?\b|\d+ (rows|columns)", re.I)
 
 
-def read_distances(source: str, unit: str | None) -> Array:
-    """In metres, from a list of lengths or from a file."""
+def read_distances(source: str, unit: str | None, planes: str | None = None) -> Array:
+    """In metres, from a list of lengths or from a file. Those that `planes` leaves out may be missing."""
     if not is_source(source) and re.match(r"\s*[-+\u2212]?\.?\d", source):
         return np.array(parse_lengths(source, "--distances", unit))
-    with open_array(source) as stored:
-        values, unit = _real(stored.without_gaps(), source).squeeze(), unit or _unit(stored, source)
+    with open_array(source, _column_of_distances(source)) as stored:
+        values, unit = _real(stored.without_gaps(), source).squeeze(), unit or _unit(stored, source, "distances")
     if values.ndim > 1:
         raise ValueError(f"{source} has shape {values.shape}, but distances must be one column. Pick it as FILE:NAME.")
     if unit not in METRES:
         raise ValueError(f"{source} does not say in which unit of length its distances are. Pass --unit, such as mm.")
-    return np.atleast_1d(values) * METRES[unit]
+    return complete(np.atleast_1d(values), planes, source, "distance") * METRES[unit]
 
 
-def read_positions(source: str, unit: str | None, pixel_size: float | None) -> Array:
+def complete(rows: Array, planes: str | None, source: str, what: str) -> Array:
+    """Every pattern that `planes` picks must have its row. Others that are missing become copies of one."""
+    is_known = np.asarray(np.isfinite(rows).reshape(len(rows), -1).all(1))
+    if is_known.all():
+        return rows
+    picked = np.arange(len(rows)) if planes is None else parse_planes(planes, len(rows))
+    if is_known[picked].all():
+        return rows[np.where(is_known, np.arange(len(rows)), picked[0])]
+    lost = picked[~is_known[picked]].tolist()
+    usable = np.isin(np.arange(len(rows)), picked) & is_known
+    runs = np.flatnonzero(np.diff(np.r_[0, usable, 0])).reshape(-1, 2)
+    cure = f", or leave it out with --planes {','.join(f'{start}:{stop}' for start, stop in runs)}" * bool(len(runs))
+    raise ValueError(
+        f"{source} has no {what} for pattern {', '.join(map(str, lost[:5]))}{', …' * (len(lost) > 5)}, counted from 0: "
+        f"it is missing, NaN or infinite. Fill it in{cure}."
+    )
+
+
+def _column_of_distances(source: str) -> str | None:
+    """In a table that also counts the frames or gives their times."""
+    path, name = split_source(source)
+    if name or path.is_dir() or len((shapes := list_arrays(path)).get("table", ())) < 2:
+        return None
+    columns = [key for key, shape in shapes.items() if len(shape) == 1 and not _TIME_OR_COUNT.search(key)]
+    named = (
+        columns if len(columns) == 1 and len(shapes) > shapes["table"][1] else list(filter(_DISTANCE.search, columns))
+    )
+    return named[0] if len(named) == 1 else None
+
+
+def read_positions(source: str, unit: str | None, pixel_size: float | None, planes: str | None = None) -> Array:
     """(J, 2), in pixels. Positions that are not pixel indices are shifted to start at 0."""
-    positions, stated = _read_pairs(source, "positions")
-    units = [unit or own or PIXELS for own in stated]
+    positions, stated = _read_pairs(source, "positions", unit)
+    positions = complete(positions, planes, source, "position")
+    units = [own or PIXELS for own in stated]
     for axis, name in enumerate(units):
         if name == PIXELS:
             continue
@@ -65,21 +103,21 @@ def read_positions(source: str, unit: str | None, pixel_size: float | None) -> A
     return np.where(np.abs(positions - positions.round()) < 1e-6, positions.round(), positions)
 
 
-def read_illumination(source: str) -> Array:
-    illumination, units = _read_pairs(source, "illumination")
+def read_illumination(source: str, planes: str | None = None) -> Array:
+    illumination, units = _read_pairs(source, "illumination", None)
     if unit := next(filter(None, units), None):
         raise ValueError(f"{source} is in {unit}, but the illumination must be the sine of each angle, without a unit.")
-    return illumination
+    return complete(illumination, planes, source, "illumination")
 
 
-def _read_pairs(source: str, what: str) -> tuple[Array, list[str | None]]:
-    """(J, 2) with the row first, and the unit of each of the two."""
+def _read_pairs(source: str, what: str, unit: str | None) -> tuple[Array, list[str | None]]:
+    """(J, 2) with the row first, and the unit of each of the two, which `unit` overrides."""
     if names := _named_columns(source):
         columns, units = [], []
         for name in names:
             with open_array(source, name) as stored:
                 columns.append(_real(stored.without_gaps(), source).ravel())
-                units.append(_unit(stored, source))
+                units.append(unit or _unit(stored, source, what))
         if len(columns[0]) != len(columns[1]):
             raise ValueError(f"{source} has {len(columns[0])} rows for {len(columns[1])} columns.")
         # "x, y (mm)" states the unit once.
@@ -92,7 +130,7 @@ def _read_pairs(source: str, what: str) -> tuple[Array, list[str | None]]:
     if pairs.ndim != 2 or 2 not in pairs.shape:
         raise ValueError(f"{source} has shape {pairs.shape}, but {what} must be (J, 2) or (2, J).")
     pairs = pairs if pairs.shape[1] == 2 else pairs.T
-    return pairs[:, ::-1].copy() if _is_x_first(stored, source) else pairs, [_unit(stored, source)] * 2
+    return pairs[:, ::-1].copy() if _is_x_first(stored, source) else pairs, [unit or _unit(stored, source, what)] * 2
 
 
 def _named_columns(source: str) -> list[str]:
@@ -171,16 +209,22 @@ def _plain_orders(notes: str) -> set[bool]:
     return orders
 
 
-def _unit(stored: Stored, source: str) -> str | None:
+def _unit(stored: Stored, source: str, what: str) -> str | None:
     if unit := stored.unit or unit_of_name(stored.name):
         return unit
-    if units := units_mentioned(stored.notes):
-        return " or ".join(sorted(units))
-    return unit_of_name(split_source(source)[0].stem)
+    # Illumination is given in the same words as positions are.
+    units, unclear = units_in_comments(stored.notes, what if what == "distances" else "positions")
+    if unit := " or ".join(sorted(units)) or unit_of_name(split_source(source)[0].stem):
+        return unit
+    if unclear and what != "illumination":
+        raise ValueError(
+            f"A comment in {source} speaks of {' and '.join(sorted(unclear))}, but does not say that this is the unit "
+            f"of the {what}. Pass --unit."
+        )
+    return None
 
 
 def _real(stored: Stored, source: str) -> Array:
-    values = stored.read(source)
-    if values.dtype.kind == "c" or not values.size or not np.isfinite(values).all():
-        raise ValueError(f"{source} must hold real numbers, with none missing, NaN or infinite.")
-    return values.astype(np.float64)
+    if not (values := stored.floats(source)).size:
+        raise ValueError(f"{source} is empty.")
+    return values

@@ -2,12 +2,15 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
 
 from .region import Region
-from .stored import Array
+from .stated import Gap
+from .stored import Array, Stored
 
 # No hologram that its pixels resolve is this many times brighter at one pixel than at most of its neighbours.
 _SPIKE = 10
@@ -23,6 +26,9 @@ class Detector:
         saturation: Readings from here up are bad. By default, the largest value of an integer type.
         exposures: What each pattern is divided by. With `equalise`, that is its own mean.
         planes: The patterns of a frame that are used, and `region` the part of each.
+        gain: What each pixel is multiplied by, after the dark is taken off.
+        marks: Masks with the shape of all the data, which are read along with them.
+        highest: The file's own limits of a valid reading, with `lowest`. Those in `gaps` are bad as well.
     """
 
     amplitudes: bool = False
@@ -36,21 +42,28 @@ class Detector:
     equalise: bool = False
     planes: Array | None = None
     region: Region | None = None
+    gain: Array | None = None
+    marks: tuple[Stored, ...] = ()
+    highest: float | None = None
+    lowest: float | None = None
+    gaps: tuple[Gap, ...] = ()
 
     def result_type(self, stored: np.dtype[Any]) -> np.dtype[Any]:
         """The smallest that holds what :meth:`convert` makes of such readings: their own, if it only moves them."""
         if stored.kind == "c":
             raise ValueError("The measurements are complex, but a detector records real values. Is this the field?")
         is_binned = self.region is not None and self.region.binning > 1
-        is_scaled = self.amplitudes or self.equalise or self.flat is not None or self.exposures is not None
+        is_scaled = (
+            self.amplitudes or self.equalise or any(map_ is not None for map_ in (self.flat, self.gain, self.exposures))
+        )
         if stored.kind in "iu" and stored.itemsize < 4 and not (is_binned or is_scaled or np.any(self.dark)):
             return stored.newbyteorder("=")
         return _float_for(stored)
 
-    def convert(self, frames: Array, patterns: Array) -> tuple[Array, Array, Counter[str]]:
+    def convert(self, frames: Array, patterns: Array, marked: Array | None = None) -> tuple[Array, Array, Counter[str]]:
         """The intensities, true where they can be used, and how many cannot, by cause. Those are set to zero.
 
-        `frames` holds some patterns of each frame, and `patterns` says which.
+        `frames` holds some patterns of each frame, and `patterns` says which. `marked` is true at those that are bad.
         """
 
         def used(values: Array) -> Array:
@@ -59,10 +72,16 @@ class Detector:
         frames = self._cut(frames)
         b: Array = frames.astype(_float_for(frames.dtype), order="C")
         dark = used(self.dark) if isinstance(self.dark, np.ndarray) else self.dark
-        causes = {"marked as bad": False if self.bad is None else used(self.bad)}
-        causes |= {"NaN or infinite": ~np.isfinite(frames), "saturated": self._saturated(frames)}
+        bad = self._in_a_gap(frames) | (False if self.bad is None else used(self.bad))
+        causes = {"marked as bad": bad if marked is None else bad | self._cut(marked)}
+        causes |= {"NaN or infinite": ~np.isfinite(frames) | ~np.isfinite(dark), "saturated": self._saturated(frames)}
+        causes["under the detector's range"] = self.lowest is not None and frames < self.lowest
         with np.errstate(all="ignore"):
             b -= dark
+            if self.gain is not None:
+                gain = used(self.gain)
+                causes["without a gain in the flat field"] = ~((gain > 0) & (gain < np.inf))
+                b *= gain
             if self.flat is not None:
                 flat = used(self.flat)
                 beam = flat.astype(b.dtype) - dark
@@ -89,7 +108,11 @@ class Detector:
     def _saturated(self, values: Array) -> Array | bool:
         if self.saturation is not None:
             return values >= self.saturation
-        return values.dtype.kind in "iu" and values == np.iinfo(values.dtype).max
+        at_the_top = values.dtype.kind in "iu" and values == np.iinfo(values.dtype).max
+        return at_the_top if self.highest is None else at_the_top | (values > self.highest)
+
+    def _in_a_gap(self, values: Array) -> Array | bool:
+        return reduce(or_, ((values >= gap.low) & (values <= gap.high) for gap in self.gaps), False)
 
     def _on_the_operator_s_grid(self, b: Array) -> Array:
         if self.region is None:

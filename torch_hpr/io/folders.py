@@ -12,27 +12,33 @@ _STRAY = re.compile(
     r"[.~].*|readme.*|.*~|(eh)?thumbs\.db|desktop\.ini|icon\r|.*:zone\.identifier|.*\.(lnk|tmp|bak)", re.I
 )
 # In order of preference. Anything else, such as text, is likelier to be a note on the frames.
-_BINARY = ["tif", "edf", "cbf", "mrc", "png", "bmp", "npy", "npz", "h5", "nxs", "cxi", "mat", "pt", "jpg"]
-_ALIASES = {"tiff": "tif", "jpeg": "jpg", "hdf5": "h5", "hdf": "h5", "mrcs": "mrc"}
+_BINARY = ["tif", "edf", "cbf", "mrc", "png", "bmp", "npy", "npz", "h5", "nxs", "cxi", "nc", "mat", "pt", "jpg"]
+_ALIASES = {"tiff": "tif", "jpeg": "jpg", "hdf5": "h5", "hdf": "h5", "mrcs": "mrc", "btf": "tif", "nx": "nxs"}
 _LENGTH = re.compile(r"(\d+(?:\.\d+)?)([numc]m)(?![a-z])")
 _CALIBRATION = re.compile(r"(?<![a-z])(dark|flat|white|empty|background|bg|bkg|ref)", re.I)
 
 
-def frame_files(folder: Path, pattern: str | None) -> list[Path]:
-    """Those that match the pattern. Without one, those of the commonest format, if they look like one series."""
+def files_in(folder: Path, pattern: str | None) -> list[Path]:
+    """Those that match the pattern, if there is one, in natural order."""
     paths = [path for path in folder.iterdir() if not path.is_dir() and not _STRAY.fullmatch(path.name)]
     if pattern is not None:
         paths = [path for path in paths if fnmatchcase(path.name, pattern)]
     if not paths:
         raise FileProblem("the folder holds no files" + (f" that match {pattern}." if pattern else "."))
-    return _in_natural_order(paths if pattern else _one_series(folder, paths))
+    return _in_natural_order(paths)
 
 
-def _one_series(folder: Path, paths: list[Path]) -> list[Path]:
+def format_of(path: Path) -> str:
+    """By its extension."""
+    extension = re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower()).rpartition(".")[2] if path.suffix else ""
+    return "" if extension.isdecimal() else _ALIASES.get(extension, extension)
+
+
+def one_series(folder: Path, paths: list[Path]) -> list[Path]:
+    """Those of the commonest format, in natural order, if they look like one series."""
     formats = defaultdict(list)
     for path in paths:
-        extension = re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower()).rpartition(".")[2] if path.suffix else ""
-        formats["" if extension.isdecimal() else _ALIASES.get(extension, extension)].append(path)
+        formats[format_of(path)].append(path)
     binary = [formats[name] for name in _BINARY if name in formats]
     frames = max(binary, key=len, default=[])
     if len(frames) < 2:
@@ -53,7 +59,7 @@ def _one_series(folder: Path, paths: list[Path]) -> list[Path]:
             f"{', '.join(sorted({path.name for path in odd})[:5])} may not belong with frames such as {usual.name}. "
             f"Say which files are meant, as in '{folder.name}:{example}', or '{folder.name}:*' for all."
         )
-    return frames
+    return _in_natural_order(frames)
 
 
 def _is_calibration(path: Path) -> bool:

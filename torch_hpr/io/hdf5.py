@@ -9,116 +9,110 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from .hdf5_detector import with_its_detector
+from .hdf5_groups import Surroundings, is_a
 from .hdf5_holes import check_whole
-from .hdf5_values import dataset_array, holds_matlab_object, matlab_array, text_attribute, text_attributes, unit_given
-from .stored import Array, FileProblem, Stored, joined
+from .hdf5_scaling import scaled
+from .hdf5_tree import Tree, inside, is_group, leaf, parent, text_attribute
+from .hdf5_values import dataset_array, holds_matlab_object, matlab_array, text_attributes, unit_given, with_attributes
+from .joined import joined
+from .stored import FileProblem, Stored
 
-# Where the CXI standard puts the measurements, and their mask.
+# Where the CXI standard puts the measurements.
 _CXI_DATA = ("entry_1/data_1/data", "entry_1/instrument_1/detector_1/data")
-_CXI_MASK = "entry_1/instrument_1/detector_1/mask"
-_NEXUS_DATA = "entry/data/data"
-# Two of CXI's bits are no fault: "has signal" and "inside the support". In NeXus, the upper half are mere tags.
-_CXI_FAULTS, _NEXUS_FAULTS = ~(0x1000 | 0x10000), 0xFFFF
+# Where NeXus and Data Exchange usually do.
+_USUAL_DATA = ("entry/data/data", "exchange/data")
 # How detectors name the parts of a master file, counting from 0 or 1.
 _DETECTOR_PART = re.compile(r"\bdata_\d{6}$")
 _PART = re.compile(r"(.*[^\d_])_?(\d{3,})|((?:.*/)?data)_?(\d+)")
 
 
-def is_hdf5(path: Path) -> bool:
-    import h5py
+def matlab_arrays(path: Path, stack: ExitStack) -> dict[str, Stored]:
+    """Those of v7.3."""
 
-    return bool(h5py.is_hdf5(path))
+    def is_skipped(name: str, item: Any) -> bool:
+        return leaf(name) in ("#refs#", "#subsystem#") or holds_matlab_object(item)
+
+    tree = Tree(path, stack, lambda name, group: is_skipped(name, group) or "MATLAB_sparse" in group.attrs)
+    items = ((name, item) for name, item in tree.items.items() if not is_skipped(name, item))
+    return {name: stored for name, item in items if (stored := matlab_array(item))}
 
 
-def hdf5_arrays(path: Path, stack: ExitStack, from_matlab: bool) -> dict[str, Stored]:
-    import h5py
-
-    # Importing it registers bitshuffle, LZ4, Blosc, Zstandard and other filters.
-    import hdf5plugin  # noqa: F401
-
-    file = stack.enter_context(h5py.File(path, "r"))
-    arrays = dict(_walk(file, "", from_matlab, set()))
-    if from_matlab:
-        return arrays
-    series = _numbered_series(file, arrays)
-    arrays = series | arrays
-    usual = [name for name in arrays if name == _NEXUS_DATA or (name in series and name.split("/")[-1] == "data")]
-    main = _cxi_data(arrays) or _nexus_signal(file, arrays) or (usual[0] if len(usual) == 1 else None)
+def hdf5_arrays(tree: Tree) -> dict[str, Stored]:
+    plain = dict(_data_sets(tree))
+    series = _numbered_series(tree, plain)
+    plain = series | plain
+    arrays = {
+        name: stored if stored.is_missing else replace(stored, verify=partial(_described, name, tree, plain))
+        for name, stored in plain.items()
+    }
+    usual = [name for name in arrays if name in _USUAL_DATA or (name in series and leaf(name) == "data")]
+    usual = usual or [name for name in arrays if _is_a_camera_s(name, tree, arrays[name])]
+    main = _cxi_data(arrays) or _nexus_signal(tree, arrays) or (usual[0] if len(usual) == 1 else None)
     if main is None:
         return arrays
     # NeXus can name only one data set, so some master files name their first part.
     main = stem if (stem := _DETECTOR_PART.sub("data", main)) in series else main
     if main not in arrays:
-        arrays[main] = broken_above(main, arrays) or _missing(f"its default signal, {main}, is not a numeric array.")
-    arrays |= {name: _with_its_mask(name, arrays) for name in (main, *_CXI_DATA) if name in arrays}
+        problem = f"its default signal, {main}, is not a numeric array."
+        arrays[main] = broken_above(main, arrays) or Stored.missing(problem)
     return {name: replace(stored, candidate=name == main) for name, stored in arrays.items()}
 
 
-def _walk(group: Any, prefix: str, from_matlab: bool, seen: set[Any]) -> Iterator[tuple[str, Stored]]:
-    """Follows links, unlike h5py's own walk. A second name for a data set is not a second candidate."""
-    seen.add(group.id)
-    for key in group:
-        item, name = _linked(group, key), prefix + key
-        if item is None:
-            link = group.get(key, getlink=True)
-            target = f"{link.filename}:{link.path}" if hasattr(link, "filename") else link.path
-            yield name, _missing(f"{name} is a link to {target}, which is missing. Restore it, or name another array.")
-        elif key in ("#refs#", "#subsystem#") or (from_matlab and holds_matlab_object(item)):
+def _data_sets(tree: Tree) -> Iterator[tuple[str, Stored]]:
+    """A second name for a data set is not a second candidate, and nor are the values along another's axis."""
+    for name, item in tree.items.items():
+        is_axis = not is_group(item) and text_attribute(item, "CLASS") == "DIMENSION_SCALE"
+        if is_axis and "not a netCDF variable" in text_attribute(item, "NAME"):
             continue
-        elif hasattr(item, "keys") and not (from_matlab and "MATLAB_sparse" in item.attrs):
-            if item.id not in seen:
-                yield from _walk(item, name + "/", from_matlab, seen)
-        elif stored := (matlab_array(item) if from_matlab else dataset_array(item)):
-            verify = None if from_matlab else partial(_examined, item, group)
-            yield name, replace(stored, candidate=item.id not in seen, verify=verify)
-            seen.add(item.id)
+        if stored := dataset_array(item):
+            verify = partial(_examined, item, tree.items[parent(name)])
+            yield name, replace(stored, candidate=tree.names_of(name)[0] == name and not is_axis, verify=verify)
+    for name, problem in tree.broken.items():
+        yield name, Stored.missing(problem)
 
 
 def _examined(dataset: Any, group: Any, stored: Stored) -> Stored:
-    return replace(check_whole(dataset, stored), unit=unit_given(dataset, group), notes=text_attributes(dataset))
+    whole = replace(check_whole(dataset, stored), unit=unit_given(dataset, group), notes=text_attributes(dataset))
+    return with_attributes(whole, dataset)
 
 
-def _linked(group: Any, key: str) -> Any:
-    try:
-        return group.get(key)
-    except (RuntimeError, OSError):
-        # Links that go round in a circle, or lead to a file that is not HDF5.
-        return None
+def _described(name: str, tree: Tree, plain: dict[str, Stored], named: Stored) -> Stored:
+    """With what the rest of the file says about it."""
+    stored = replace(plain[name], name=named.name, candidate=named.candidate).verified()
+    if len(stored.shape) > 1:
+        stored = with_its_detector(stored, Surroundings.of(name, tree, plain), plain)
+    return scaled(stored, list(dict.fromkeys([name, *tree.names_of(name)])), tree, plain)
 
 
-def _missing(problem: str) -> Stored:
-    def refuse(*_: object) -> Any:
-        raise FileProblem(problem)
-
-    return Stored((), np.dtype(float), refuse, verify=refuse, is_missing=True)
+def _is_a_camera_s(name: str, tree: Tree, stored: Stored) -> bool:
+    return leaf(name) == "data" and is_a(tree, parent(name), "detector") and len(stored.shape) > 1
 
 
 def broken_above(name: str, arrays: dict[str, Stored]) -> Stored | None:
     return next((one for key, one in arrays.items() if one.is_missing and f"{name}/".startswith(f"{key}/")), None)
 
 
-def _numbered_series(file: Any, arrays: dict[str, Stored]) -> dict[str, Stored]:
+def _numbered_series(tree: Tree, arrays: dict[str, Stored]) -> dict[str, Stored]:
     """data_000001, data_000002, … as one array named data, if they are links to other files or NeXus's own parts."""
     numbered: dict[str, dict[int, str]] = defaultdict(dict)
     for name in arrays:
         found = _PART.fullmatch(name)
-        if found and (hasattr(file.get(name, getlink=True), "filename") or _DETECTOR_PART.search(name)):
+        if found and (name in tree.external or _DETECTOR_PART.search(name)):
             numbered[found[1] or found[3]][int(found[2] or found[4])] = name
     series = {}
     for stem, names in numbered.items():
         parts = {names[number]: arrays[names[number]] for number in sorted(names)}
         first = min(*names, 1) if _DETECTOR_PART.search(next(iter(parts))) else min(names)
         if lost := sorted(set(range(first, min(max(names), first + len(names)) + 1)) - set(names)):
-            series[stem] = _missing(f"part {lost[0]} of {stem} is missing. Restore it, or name one part.")
+            series[stem] = Stored.missing(f"part {lost[0]} of {stem} is missing. Restore it, or name one part.")
         elif broken := next((part for part in parts.values() if part.is_missing), None):
             series[stem] = broken
         else:
             try:
                 series[stem] = joined(parts, on_a_new_axis=all(len(part.shape) < 3 for part in parts.values()))
             except FileProblem as problem:
-                series[stem] = _missing(str(problem))
+                series[stem] = Stored.missing(str(problem))
     return series
 
 
@@ -126,39 +120,23 @@ def _cxi_data(arrays: dict[str, Stored]) -> str | None:
     return next((name for name in _CXI_DATA if name in arrays or broken_above(name, arrays)), None)
 
 
-def _nexus_signal(file: Any, arrays: dict[str, Stored]) -> str | None:
+def _nexus_signal(tree: Tree, arrays: dict[str, Stored]) -> str | None:
     """That of the default group. Where no default is named, that of the only group with a signal."""
     place, visited = "", set()
-    while (group := _linked(file, place or "/")) is not None and place not in visited:
+    while place in tree.items and place not in visited:
         visited.add(place)
-        if not (default := text_attribute(group, "default")):
+        if not (default := text_attribute(tree.items[place], "default")):
             break
-        place = (default if default.startswith("/") else f"{place}/{default}").strip("/")
-    if place and not hasattr(group, "keys"):
+        place = inside(place, default)
+    if place and not is_group(tree.items.get(place)):
         return place
-    signals = set()
-    for folder in {name.rpartition("/")[0] for name in arrays if not place or name.startswith(f"{place}/")} | {place}:
-        holder = file[folder or "/"]
-        is_plot = text_attribute(holder, "NX_class") == "NXdata" or (place and folder == place)
+    signals: dict[str, str] = {}
+    for folder in sorted({parent(name) for name in arrays if not place or name.startswith(f"{place}/")} | {place}):
+        is_plot = tree.kind(folder) == "NXdata" or (place and folder == place)
         # Files from before 2014 mark the data set itself.
-        marked = (key for key in holder if (item := _linked(holder, key)) and text_attribute(item, "signal") == "1")
-        if is_plot and (signal := text_attribute(holder, "signal") or next(marked, None)):
-            signals.add((signal if signal.startswith("/") else f"{folder}/{signal}").strip("/"))
-    return signals.pop() if len(signals) == 1 else None
-
-
-def _with_its_mask(main: str, arrays: dict[str, Stored]) -> Stored:
-    stored = arrays[main]
-    if main in _CXI_DATA:
-        names, faults = [name for name in (f"{main[:-4]}mask", _CXI_MASK) if name in arrays], _CXI_FAULTS
-    else:
-        entry, faults = main.partition("/")[0], _NEXUS_FAULTS
-        names = [name for name in arrays if name.startswith(f"{entry}/") and name.endswith("/pixel_mask")]
-        # An entry may have several detectors.
-        names = [name for name in names if arrays[name].candidate and arrays[name].shape[-2:] == stored.shape[-2:]]
-        names = names if len(names) == 1 else []
-
-    def bad_pixels() -> Array:
-        return (arrays[names[0]].verified().load().astype(np.int64) & faults) != 0
-
-    return replace(stored, masks=(bad_pixels,)) if names else stored
+        children = (name for name in tree.children(folder) if name in tree.items)
+        marked = (leaf(name) for name in children if text_attribute(tree.items[name], "signal") == "1")
+        if is_plot and (signal := text_attribute(tree.items[folder], "signal") or next(marked, None)):
+            name = inside(folder, signal)
+            signals.setdefault(tree.names_of(name)[0], name)
+    return next(iter(signals.values())) if len(signals) == 1 else None

@@ -5,11 +5,13 @@ import os
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._common import check_memory
 from .hdf5_selections import selected, slabs
+from .hdf5_tree import left_open, open_hdf5
 from .stored import Array, FileProblem, Stored
 
 # Virtual data sets may be made of others, and so could be made of themselves.
@@ -22,7 +24,39 @@ def check_whole(dataset: Any, stored: Stored) -> Stored:
     """`stored`, with the files that hold its values, and with the gaps between a detector's modules as a mask."""
     stored = replace(stored, parts=(*stored.parts, *_files_behind(dataset, _DEEPEST)))
     gaps = _unmapped_pixels(dataset) if dataset.is_virtual else None
-    return stored if gaps is None else replace(stored, masks=(*stored.masks, lambda: gaps))
+    if gaps is None:
+        return stored
+    return stored.stating(masks=(*stored.stated.masks, replace(Stored.of(gaps), name="the gaps between its modules")))
+
+
+class _Source(NamedTuple):
+    """A part of a virtual data set: where it goes, and where it comes from."""
+
+    vspace: Any
+    file_name: str
+    dset_name: str
+    src_space: Any
+
+
+def _sources(dataset: Any) -> list[_Source]:
+    """As h5py lists them, but also with names that are not UTF-8."""
+    settings = dataset.id.get_create_plist()
+
+    def name(read: Any, number: int) -> str:
+        try:
+            return str(read(number))
+        except UnicodeDecodeError as error:
+            return error.object.decode(errors="surrogateescape")
+
+    return [
+        _Source(
+            settings.get_virtual_vspace(number),
+            name(settings.get_virtual_filename, number),
+            name(settings.get_virtual_dsetname, number),
+            settings.get_virtual_srcspace(number),
+        )
+        for number in range(settings.get_virtual_count())
+    ]
 
 
 def _files_behind(dataset: Any, depth: int) -> list[Path]:
@@ -30,7 +64,7 @@ def _files_behind(dataset: Any, depth: int) -> list[Path]:
     if not depth:
         raise FileProblem(f"the virtual data set {dataset.name} is made of itself.")
     if dataset.is_virtual:
-        for source in dataset.virtual_sources():
+        for source in _sources(dataset):
             files += _files_of_source(dataset, source, depth)
     elif dataset.external:
         files += _raw_files(dataset)
@@ -66,13 +100,14 @@ def _files_of_part(dataset: Any, source: Any, number: int, needed: int, depth: i
     if path is None or not h5py.is_hdf5(path):
         raise FileProblem(f"{whole}, but that file is missing or damaged. Put it beside {own.name}.")
     try:
-        file = h5py.File(path, "r")
+        file = open_hdf5(path)
     except OSError as error:
-        raise FileProblem(
-            f"{whole}, but that file is truncated, damaged or still being written. Restore it."
-        ) from error
+        raise FileProblem(f"{whole}, but that file is truncated or damaged. Restore it.") from error
     with file:
-        part = file.get(_numbered(key, number))
+        if file.swmr_mode and not dataset.file.swmr_mode:
+            # HDF5 would open it as it did the whole, and fail.
+            raise left_open(path)
+        part = file.get(_numbered(key, number).encode(errors="surrogateescape"))
         if not isinstance(part, h5py.Dataset):
             raise FileProblem(f"{whole}, but that file has no such data set. Restore it.")
         if selected([source.src_space], part.shape) < needed:
@@ -98,10 +133,11 @@ def _found(name: str, owner: Path) -> Path | None:
 
 def _unmapped_pixels(dataset: Any) -> Array | None:
     """Those between the modules of a detector, which no frame has. Any other hole is refused."""
-    spaces = [source.vspace for source in dataset.virtual_sources()]
+    spaces = [source.vspace for source in _sources(dataset)]
     if (mapped := selected(spaces, dataset.shape)) == dataset.size:
         return None
     if dataset.ndim > 2:
+        check_memory(2 * math.prod(dataset.shape[-2:]), f"A mask for patterns of {dataset.shape[-2:]}")
         seen = np.zeros(dataset.shape[-2:], bool)
         for slab in (slab for space in spaces for slab in slabs(space, dataset.shape)):
             top, left = slab.start[-2:]
@@ -140,6 +176,9 @@ def _check_filters(dataset: Any) -> None:
     from h5py import h5z
 
     settings = dataset.id.get_create_plist()
+    if settings.get_nfilters():
+        # A chunk is unpacked whole, and may be far larger than its data set.
+        check_memory(math.prod(dataset.chunks) * dataset.dtype.itemsize, f"Unpacking a chunk of {dataset.name}")
     for code, *_ in map(settings.get_filter, range(settings.get_nfilters())):
         if not h5z.filter_avail(code):
             raise FileProblem(

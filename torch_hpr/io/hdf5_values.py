@@ -6,16 +6,25 @@ from typing import Any
 
 import numpy as np
 
+from .._common import check_memory
+from .hdf5_tree import as_text, text_attribute, text_of
 from .matlab import CLASSES
+from .netcdf import PACKING_ATTRIBUTES, unpacked
 from .stored import Array, Index, Stored, is_numeric
 from .units import unit_stated
 
 # EGU is what EPICS calls it.
 _UNIT_KEY = re.compile(r"units?|egu", re.I)
+# Of a sparse matrix: its row, its column and a complex value, with a copy.
+_BYTES_AN_ENTRY = 64
 
 
 def dataset_array(dataset: Any) -> Stored | None:
-    if getattr(dataset, "shape", None) is None or not is_numeric(dtype := _dtype(dataset)):
+    try:
+        if getattr(dataset, "shape", None) is None or not is_numeric(dtype := _dtype(dataset)):
+            return None
+    # NumPy has no type for some of HDF5's, and h5py none for a record whose fields are not named in UTF-8.
+    except (TypeError, ValueError):
         return None
     return Stored(dataset.shape, dtype, lambda: _complex(dataset[()]), lambda at: _complex(dataset[at]))
 
@@ -41,8 +50,11 @@ def holds_matlab_object(item: Any) -> bool:
     return "MATLAB_object_decode" in item.attrs or _matlab_class(item) not in (*CLASSES, "struct")
 
 
-def text_attribute(item: Any, name: str) -> str:
-    return _text(next(iter(np.ravel(item.attrs.get(name, ""))), ""))
+def with_attributes(stored: Stored, dataset: Any) -> Stored:
+    """By netCDF's conventions, which other programs follow too."""
+    given = {name: dataset.attrs[name] for name in PACKING_ATTRIBUTES if name in dataset.attrs}
+    texts = {name: text_attribute(dataset, name) for name in ("_Unsigned", "signedness") if name in given}
+    return unpacked(stored, given | texts, is_netcdf="_NCProperties" in dataset.file.attrs)
 
 
 def text_attributes(dataset: Any) -> str:
@@ -51,23 +63,17 @@ def text_attributes(dataset: Any) -> str:
     for name in dataset.attrs:
         # h5py cannot read every type of attribute.
         with suppress(OSError, TypeError):
-            words = [_text(word) for word in np.ravel(dataset.attrs[name]) if isinstance(word, bytes | str)]
-            lines += [f"{name}: {', '.join(words)}"] * bool(words)
+            words = [as_text(word) for word in np.ravel(dataset.attrs[name]) if isinstance(word, bytes | str)]
+            lines += [f"{as_text(name)}: {', '.join(words)}"] * bool(words)
     return "\n".join(lines)
 
 
 def unit_given(dataset: Any, group: Any) -> str | None:
     """In an attribute of the data set, or failing that of its group, or in a string beside it."""
     for item in (dataset, group):
-        if names := list(filter(_UNIT_KEY.fullmatch, item.attrs)):
+        if names := list(filter(_UNIT_KEY.fullmatch, map(as_text, item.attrs))):
             return unit_stated(text_attribute(item, names[0]))
-    beside = [group.get(name) for name in ("units", "unit")]
-    texts = [item[()] for item in beside if getattr(item, "shape", None) == () and item.dtype.kind in "OS"]
-    return unit_stated(_text(texts[0])) if texts else None
-
-
-def _text(value: object) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return unit_stated(text_of(group.get("units")) or text_of(group.get("unit")))
 
 
 def _sparse(group: Any) -> Stored:
@@ -79,6 +85,7 @@ def _sparse(group: Any) -> Stored:
     def load() -> Array:
         matrix = np.zeros(shape, dtype)
         if "data" in group:
+            check_memory(_BYTES_AN_ENTRY * (shape[1] + int(group["jc"][-1])), "Reading a sparse matrix")
             columns = np.repeat(np.arange(shape[1]), np.diff(group["jc"][()].astype(np.int64)))
             matrix[group["ir"][: len(columns)], columns] = _complex(group["data"][: len(columns)])
         return matrix

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 
-from .units import unit_spelled
+from .units import A_LENGTH, unit_spelled
 
 Splitter = Callable[[str], list[str]]
 
@@ -19,6 +19,12 @@ _WORD = re.compile(r"\S+(?:\s*[(\[][^)\]]*[)\]]|\s+/\s*\S+)?")
 def read_headings(preamble: list[str], width: int, cells: Splitter) -> tuple[list[str], list[str | None]]:
     """`width` names, or none, and `width` units. `cells` splits a line as the rows of numbers are split."""
     lines = [_LEAD.sub("", line, 1) for line in preamble if not _RULE.fullmatch(line)]
+    # A line that states a length is a setting, unless the table's own delimiter makes headings of it.
+    lines = [
+        line
+        for line in lines
+        if not A_LENGTH.search(line) or (len(cells(line)) == width > 1 and cells(line) != line.split())
+    ]
     units = _units(lines[-1], width, cells) if lines else []
     # The names stand above the units. Failing that, "pixel" or "m" is a name as well.
     splits = (split for line in lines[-2 if units else -1 :] for split in _splits(line, width, cells))

@@ -32,12 +32,13 @@ def read_intensities(
     b = np.empty((len(frames), len(planes), *pattern_shape), detector.result_type(stored.dtype))
     valid: Array | None = None
     ignored: Counter[str] = Counter()
-    for block in layout.blocks(stored, label, frames, detector.planes):
+    streams = [layout.blocks(one, label, frames, detector.planes) for one in (stored, *detector.marks)]
+    for block, *marks in zip(*streams, strict=True):
         places = np.flatnonzero(np.isin(planes, block.patterns))
-        values = block.values
+        values, *marked = (one.values for one in (block, *marks))
         if layout.pattern_axes and detector.planes is not None:
-            values = values.take(planes[places] - block.patterns.start, 1)
-        values, usable, left_out = detector.convert(values, planes[places])
+            values, *marked = (one.take(planes[places] - block.patterns.start, 1) for one in (values, *marked))
+        values, usable, left_out = detector.convert(values, planes[places], np.any(marked, 0) if marked else None)
         at = np.s_[block.frames.start - frames.start : block.frames.stop - frames.start, places]
         b[at] = values.reshape(-1, len(places), *pattern_shape)
         valid = _with_block(valid, usable.reshape(-1, len(places), *pattern_shape), at, b.shape)

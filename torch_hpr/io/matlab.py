@@ -11,12 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from .._common import check_memory
 from .stored import Array, FileProblem, Stored, dense, is_numeric
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 CLASSES = {"double": "float64", "sparse": "float64", "single": "float32", "logical": "bool"} | {n: n for n in _INTEGERS}
 # Codes of the v5 format: the type of a compressed element, and the classes of objects, functions and opaque objects.
 _COMPRESSED, _OBJECT_CLASSES = 15, (3, 16, 17)
+_STRUCT = 2
 # In bytes: ample for the class, shape and name at the start of a variable.
 _LONGEST_HEADER = 4096
 
@@ -57,7 +59,11 @@ def _variables(path: Path) -> Iterator[tuple[str, tuple[int, ...], str]]:
                 raise FileProblem("it is truncated.")
             element = tag + file.read(min(length, _LONGEST_HEADER))
             plain = zlib.decompressobj().decompress(element[8:], _LONGEST_HEADER) if kind == _COMPRESSED else element
-            if struct.unpack_from(f"{order}I", plain, 16)[0] & 0xFF not in _OBJECT_CLASSES:
+            declared, code = struct.unpack_from(f"{order}4xI8xI", plain)
+            if code & 0xFF == _STRUCT:
+                # It is read whole and twice, just to list its fields.
+                check_memory(3 * declared, f"Reading a struct of {path}")
+            if code & 0xFF not in _OBJECT_CLASSES:
                 # The objects' own data follow in a variable without a name.
                 yield from (one for one in whosmat(io.BytesIO(header + plain)) if one[0] != "__function_workspace__")
             file.seek(start + 8 + length)

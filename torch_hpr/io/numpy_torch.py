@@ -13,7 +13,8 @@ import numpy as np
 import torch
 
 from .._common import check_memory
-from .stored import Array, FileProblem, Index, Stored, is_numeric, joined
+from .joined import joined
+from .stored import Array, FileProblem, Index, Stored, is_numeric
 
 
 def npy_arrays(path: Path) -> dict[str, Stored]:

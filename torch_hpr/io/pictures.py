@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from .._common import check_memory
-from .rasters import TIFF_SIGNATURES, deep_png_samples, is_deep_colour_png
+from .rasters import deep_png_samples, is_deep_colour_png
 from .stored import Array
+from .tiff import TIFF_SIGNATURES
 
 if TYPE_CHECKING:
     from PIL import Image

@@ -7,32 +7,33 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import partial
 from os import PathLike
 from pathlib import Path
 
 from .._common import check_memory
-from . import beamline, matlab, numpy_torch, rasters, text
-from .folders import frame_files
-from .hdf5 import broken_above, hdf5_arrays, is_hdf5
-from .stored import Array, FileProblem, Stored, joined, naming_faults
+from . import beamline, hdf5, matlab, mrc, netcdf, numpy_torch, ome, rasters, text, tiff
+from .channels import picked_channel
+from .folder_stack import folder_stack
+from .hdf5_tree import Tree, as_text, is_hdf5
+from .stored import Array, FileProblem, Stored, naming_faults
 
 # The module that unpacks each.
 _COMPRESSIONS = {b"BZh": "bz2", b"\x1f\x8b\x08": "gzip", b"\xfd7zXZ\0": "lzma"}
 
 
-def read_array(source: str | PathLike[str], name: str | None = None) -> Array:
-    """An array from a file, with the values and type it has there, or the frames of a folder in natural order.
+def read_array(source: str | PathLike[str], name: str | None = None, channel: str | int | None = None) -> Array:
+    """An array from a file, with the values that the file says it has, or the frames of a folder in natural order.
 
-    Reads NumPy, torch, MATLAB, HDF5, NeXus, CXI, TIFF, PNG, BMP, JPEG, MRC, EDF, CBF and text.
+    Reads NumPy, torch, MATLAB, HDF5, NeXus, CXI, netCDF, TIFF, PNG, BMP, JPEG, MRC, EDF, CBF and text.
 
     Args:
         source: A path, or ``"path:name"``.
         name: The variable, data set or column. Without it, the file must hold just one array. For a folder, a
             pattern such as ``"img*.tif"``.
+        channel: That of a colour picture, such as ``"green"`` or 1.
     """
     with open_array(source, name) as stored:
-        return stored.read(str(source))
+        return (stored if channel is None else picked_channel(stored, str(channel), source)).read(str(source))
 
 
 def read_whole(source: str) -> Array:
@@ -71,33 +72,13 @@ def open_array(source: str | PathLike[str], name: str | None = None, prefer: str
     path, suffix = split_source(source)
     with ExitStack() as stack:
         if path.is_dir():
-            stored = _folder(path, name or suffix)
+            stored = folder_stack(path, name or suffix, open_array, stack)
         else:
-            arrays = {key: replace(stored, name=key) for key, stored in _arrays(path, stack).items()}
+            arrays = {key: replace(stored, name=key) for key, stored in _arrays(path, stack, name or suffix).items()}
             stored = _choose(path, arrays, name or suffix or (prefer if prefer in arrays else None))
         with naming_faults(path):
             stored = stored.verified()
         yield stored
-
-
-def _folder(folder: Path, pattern: str | None) -> Stored:
-    """Each file is open only while it is read, since a process may not hold thousands open."""
-
-    def mask(path: Path, which: int) -> Array:
-        with open_array(path) as stored:
-            return stored.masks[which]()
-
-    with naming_faults(folder):
-        paths = frame_files(folder, pattern)
-    frames = {}
-    for path in paths:
-        with open_array(path) as stored:
-            masks = tuple(partial(mask, path, which) for which in range(len(stored.masks)))
-            frames[path.name] = Stored(
-                stored.shape, stored.dtype, partial(read_array, path), masks=masks, parts=(path,)
-            )
-    with naming_faults(folder):
-        return joined(frames, on_a_new_axis=True)
 
 
 def _choose(path: Path, arrays: dict[str, Stored], name: str | None) -> Stored:
@@ -113,27 +94,27 @@ def _choose(path: Path, arrays: dict[str, Stored], name: str | None) -> Stored:
             return next(iter(arrays.values()))
     else:
         # MATLAB users write the field of a struct with a dot.
-        for key in (name, name.lstrip("/"), name.replace(".", "/")):
+        for key in (name, name.lstrip("/"), name.replace(".", "/"), as_text(name).lstrip("/")):
             if key in arrays:
                 return arrays[key]
-        if missing := broken_above(name.lstrip("/"), arrays):
+        if missing := hdf5.broken_above(name.lstrip("/"), arrays):
             return missing
     listed = ", ".join(f"{key} {stored.shape}" for key, stored in list(arrays.items())[:30])
     problem = "could mean several arrays" if name is None else f"has no numeric array {name!r}"
     raise ValueError(f"{path} {problem}. Write {path.name}:NAME with one of: {listed}{', …' * (len(arrays) > 30)}")
 
 
-def _arrays(path: Path, stack: ExitStack) -> dict[str, Stored]:
+def _arrays(path: Path, stack: ExitStack, name: str | None = None) -> dict[str, Stored]:
     if path.is_dir():
-        return {"*": _folder(path, None)}
+        return {"*": folder_stack(path, None, open_array, stack)}
     with path.open("rb") as file:
         head = file.read(8)
     packing = next((module for signature, module in _COMPRESSIONS.items() if head.startswith(signature)), None)
     with naming_faults(path):
-        return _by_content(_decompressed(path, packing, stack) if packing else path, stack)
+        return _by_content(_decompressed(path, packing, stack) if packing else path, stack, name)
 
 
-def _by_content(path: Path, stack: ExitStack) -> dict[str, Stored]:
+def _by_content(path: Path, stack: ExitStack, name: str | None) -> dict[str, Stored]:
     with path.open("rb") as file:
         head = file.read(1024)
     if not head:
@@ -144,18 +125,20 @@ def _by_content(path: Path, stack: ExitStack) -> dict[str, Stored]:
         return numpy_torch.zip_arrays(path, stack)
     if head.startswith(b"\x80\x02"):
         return numpy_torch.torch_arrays(path)
-    if head.startswith(rasters.TIFF_SIGNATURES):
-        return rasters.tiff_arrays(path, stack)
+    if head.startswith(tiff.TIFF_SIGNATURES) or ome.is_companion(head):
+        return tiff.tiff_arrays(path, stack, name)
     if kind := rasters.picture_format(head):
         return rasters.picture_arrays(path, kind, stack)
     if is_hdf5(path):
-        return hdf5_arrays(path, stack, from_matlab=head.startswith(b"MATLAB"))
+        return hdf5.matlab_arrays(path, stack) if head.startswith(b"MATLAB") else hdf5.hdf5_arrays(Tree(path, stack))
+    if netcdf.is_netcdf(head):
+        return netcdf.netcdf_arrays(path, head)
     if beamline.is_edf(head):
         return beamline.edf_arrays(path, stack)
     if beamline.is_cbf(head):
         return beamline.cbf_arrays(path)
-    if beamline.is_mrc(head, path.stat().st_size):
-        return beamline.mrc_arrays(path)
+    if mrc.is_mrc(head, path.stat().st_size):
+        return mrc.mrc_arrays(path, head)
     if matlab.is_matlab(head):
         return matlab.matlab_arrays(path)
     return text.text_arrays(path)

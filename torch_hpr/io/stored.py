@@ -2,12 +2,9 @@
 
 import logging
 import math
-from bisect import bisect_left, bisect_right
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from itertools import accumulate
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._common import check_memory
+from .stated import Stated
 
 Array = NDArray[Any]
 Index = tuple[slice, ...]
 
-BINARY_FORMATS = "NumPy, torch, MATLAB, HDF5, TIFF, PNG, BMP, JPEG, MRC, EDF or CBF"
+BINARY_FORMATS = "NumPy, torch, MATLAB, HDF5, netCDF, TIFF, PNG, BMP, JPEG, MRC, EDF or CBF"
+
+# Of positions and other geometry, while their units and axes are converted.
+_COPIES = 4
 
 
 class FileProblem(ValueError):
@@ -38,7 +39,8 @@ class Stored:
         load_part: Reads one slice for each axis, if the format allows that.
         candidate: Whether it may be meant when no name is given.
         name: What the file calls it, `unit` the unit that the file gives it, and `notes` the file's comments on it.
-        masks: Each reads a mask that the file itself has: true where a pixel is bad.
+        stated: What the file says about the detector and its readings.
+        channels: Those of a colour picture, in their order and by their names.
         parts: The other files that hold its values.
         readings: For a table with empty rows: the table without them, and with NaN in them.
         verify: Checks that are too slow for every array of a file. It returns the array with what they found.
@@ -53,7 +55,8 @@ class Stored:
     name: str = ""
     unit: str | None = None
     notes: str = ""
-    masks: tuple[Callable[[], Array], ...] = ()
+    stated: Stated = field(default_factory=Stated)
+    channels: Mapping[str, "Stored"] = field(default_factory=dict)
     parts: tuple[Path, ...] = ()
     readings: tuple["Stored", ...] = ()
     verify: Callable[["Stored"], "Stored"] | None = None
@@ -62,6 +65,34 @@ class Stored:
     @classmethod
     def of(cls, array: Array, candidate: bool = True) -> "Stored":
         return cls(array.shape, array.dtype, lambda: array, array.__getitem__, candidate)
+
+    @classmethod
+    def missing(cls, problem: str) -> "Stored":
+        def refuse(*_: object) -> Any:
+            raise FileProblem(problem)
+
+        return cls((), np.dtype(float), refuse, verify=refuse, is_missing=True)
+
+    @classmethod
+    def in_parts(cls, shape: tuple[int, ...], dtype: np.dtype[Any], load_part: Callable[[Index], Array]) -> "Stored":
+        return cls(shape, dtype, lambda: load_part((slice(None),) * len(shape)), load_part)
+
+    def stating(self, **statements: Any) -> "Stored":
+        return replace(self, stated=replace(self.stated, **statements))
+
+    def part(self, at: Index) -> Array:
+        """Even of a format that is read whole."""
+        if self.load_part is not None:
+            return self.load_part(at)
+        check_memory(math.prod(self.shape) * self.dtype.itemsize, f"Reading all of {self.shape} values")
+        return self.load()[at]
+
+    def floats(self, label: str) -> Array:
+        """In double precision, with room for a few copies."""
+        check_memory(_COPIES * 8 * math.prod(self.shape), f"Reading {self.shape} values of {label}")
+        if self.dtype.kind == "c" or (values := self.read(label)).dtype.kind == "c":
+            raise UnreadableFile(f"{label} must hold real numbers, but they are complex.")
+        return values.astype(np.float64)
 
     def verified(self) -> "Stored":
         return self if self.verify is None else self.verify(replace(self, verify=None))
@@ -72,49 +103,16 @@ class Stored:
 
     def read(self, label: str, index: Index | None = None) -> Array:
         """In native byte order. `label` names the array in errors."""
-        parts = zip(index or (), self.shape, strict=False)
-        shape = self.shape if index is None else tuple(len(range(*part.indices(size))) for part, size in parts)
+        shape = self.shape if index is None or self.load_part is None else sliced_shape(self.shape, index)
         # Decoding and converting hold a second copy for a moment.
         check_memory(2 * math.prod(shape) * self.dtype.itemsize, f"Reading {shape} values of {label}")
         with naming_faults(label):
-            array = np.asarray(self.load() if index is None or self.load_part is None else self.load_part(index))
+            array = np.asarray(self.load() if index is None else self.part(index))
             return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
-def joined(parts: Mapping[str, Stored], on_a_new_axis: bool) -> Stored:
-    """One array from several, along the first axis. Only the parts that a slice needs are read."""
-    kinds = {name: (part.shape[not on_a_new_axis :], part.dtype.newbyteorder("=")) for name, part in parts.items()}
-    (shape, dtype), _ = Counter(kinds.values()).most_common(1)[0]
-    if odd := [name for name, kind in kinds.items() if kind != (shape, dtype)]:
-        listed = ", ".join(f"{name} is {parts[name].shape} {parts[name].dtype.name}" for name in odd[:5])
-        raise FileProblem(f"the frames are {shape} {dtype.name}, but {listed}{', …' * (len(odd) > 5)}.")
-    starts = [0, *accumulate(1 if on_a_new_axis else part.shape[0] for part in parts.values())]
-    pieces = list(parts.values())
-
-    def load_part(at: Index) -> Array:
-        first, last, _ = at[0].indices(starts[-1])
-        sizes = [len(range(*cut.indices(size))) for cut, size in zip(at[1:], shape, strict=True)]
-        values = np.empty((last - first, *sizes), dtype)
-        for place in range(bisect_right(starts, first) - 1, bisect_left(starts, last)):
-            start, piece = starts[place], pieces[place]
-            low, high = max(first, start), min(last, starts[place + 1])
-            index = at[1:] if on_a_new_axis else (slice(low - start, high - start), *at[1:])
-            values[low - first : high - first] = piece.load_part(index) if piece.load_part else piece.load()[index]
-        return values
-
-    def verify(whole: Stored) -> Stored:
-        checked = [piece.verified() for piece in pieces]
-        files = [path for piece in checked for path in piece.parts]
-        return replace(whole, parts=(*whole.parts, *files), masks=whole.masks + checked[0].masks)
-
-    return Stored(
-        (starts[-1], *shape), dtype, lambda: load_part((slice(None),) * (1 + len(shape))), load_part, verify=verify
-    )
-
-
-def with_negatives_masked(stored: Stored) -> Stored:
-    """A detector that counts photons writes −1 in its gaps, and −2 at the pixels that it knows to be bad."""
-    return replace(stored, masks=(lambda: np.isin(stored.load(), (-1, -2)),)) if stored.dtype.kind == "i" else stored
+def sliced_shape(shape: tuple[int, ...], at: Index) -> tuple[int, ...]:
+    return tuple(len(range(*part.indices(size))) for part, size in zip(at, shape, strict=False))
 
 
 @contextmanager

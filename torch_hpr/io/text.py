@@ -13,6 +13,7 @@ import numpy as np
 from .._common import check_memory
 from .cells import GAP, as_numbers, find_delimiter, split_cells
 from .headings import read_headings
+from .labels import cells_of, label_columns, labelled_rows, without_labels
 from .stored import BINARY_FORMATS, Array, FileProblem, Stored
 from .text_formats import other_format, refuse_a_row_of_sizes
 from .units import unit_of_heading, unit_spelled
@@ -27,7 +28,8 @@ _PLAIN = str.maketrans("\u2212\xa0\u202f\u3000【】", "-   []", "\x1a") | {
 _NOTHING = ' \t,;|"'
 _STARTS_AS_A_NUMBER = re.compile(r"""["'(\s]*[-+]?([.,]?\d|(nan|inf|infinity)\b)""", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
-_UNIT_IN_A_CELL = re.compile(r"(?<=\d) ?([nuµμmc]?m|px)\b")
+# After a number that is all the rest of its cell, and so not in the name of a file.
+_UNIT_IN_A_CELL = re.compile(r"""((?:^|[\s,;|"])[-+]?[\d.]*\d(?:[eE][-+]?\d+)?) ?([nuµμmc]?m|px)(?=[\s,;|"]|$)""")
 _ROUGH_NUMBER = re.compile(r"([<>~≈≤≥=?]+|about|approx\w*\.?|ca\.?)\s*[-+]?[\d.,]+|\?+", re.IGNORECASE)
 # pandas heads columns that have no names with their numbers, and then counts the rows.
 _NUMBERED = re.compile(r",0(,1(,\d+)*)?\n0,.*")
@@ -46,8 +48,7 @@ def text_arrays(path: Path) -> dict[str, Stored]:
     lines = [(number, line) for number, line in enumerate(every_line, 1) if line.strip(_NOTHING)]
     lines, unit = _without_units(lines)
     top = 1 if _NUMBERED.fullmatch("\n".join(line for _, line in lines[:2])) else 0
-    first = next((place for place, (_, line) in enumerate(lines[top:], top) if _is_data(line)), None)
-    if first is None:
+    if (first := _first_row(lines, top)) is None:
         raise FileProblem(f"it holds no rows of numbers, and is not a {BINARY_FORMATS} file.")
     body = [(number, line) for number, line in lines[first:] if not _is_comment(line)]
     delimiter = find_delimiter([line for _, line in body])
@@ -74,16 +75,39 @@ def _without_units(lines: list[Line]) -> tuple[list[Line], str | None]:
     last = next((line for _, line in reversed(lines) if not _is_comment(line)), "")
     if not _UNIT_IN_A_CELL.search(last):
         return lines, None
-    bare = {number: _UNIT_IN_A_CELL.sub("", line) for number, line in lines}
-    units = {unit_spelled(unit) for n, line in lines if _is_data(bare[n]) for unit in _UNIT_IN_A_CELL.findall(line)}
+    bare = [(number, line if _is_comment(line) else _UNIT_IN_A_CELL.sub(r"\1", line)) for number, line in lines]
+    if (first := _first_row(bare, 0)) is None:
+        return lines, None
+    rows = (line for _, line in lines[first:] if not _is_comment(line))
+    units = {unit_spelled(unit) for line in rows for _, unit in _UNIT_IN_A_CELL.findall(line)}
     if len(units) > 1:
         raise FileProblem(f"its numbers are in {' and '.join(sorted(map(str, units)))}. Write them all in one unit.")
-    return [(n, bare[n] if _is_data(bare[n]) else line) for n, line in lines], next(iter(units), None)
+    return lines[:first] + bare[first:], next(iter(units), None)
+
+
+def _first_row(lines: list[Line], top: int) -> int | None:
+    """Its place, from `top` on. Rows start with a number, or else all have their labels in the same columns."""
+    places = [place for place, (_, line) in enumerate(lines[top:], top) if not _is_comment(line)]
+    first = next((place for place in places if _is_data(lines[place][1])), None)
+    count = labelled_rows([lines[place][1] for place in places])
+    # One such line is likelier a title or a setting than a table, unless it has headings.
+    if count > 1 or (count == 1 and first is None and len(places) == 2):
+        return places[-count] if first is None or places[-count] <= first or not _is_plain(lines[first][1]) else first
+    return first
+
+
+def _is_plain(line: str) -> bool:
+    """Whether it is numbers alone, or with a label beside them, and not a title that starts with a date or a year."""
+    return any(map(_NUMBER.fullmatch, cells_of(line, find_delimiter([line]))[1:])) or bool(
+        _NUMBER.fullmatch(line.strip())
+    )
 
 
 def _table(body: list[Line], preamble: list[str], delimiter: str | None) -> dict[str, Stored]:
-    rows = [(number, split_cells(line, delimiter)) for number, line in body]
-    headings, units = read_headings(preamble, len(rows[0][1]), partial(split_cells, delimiter=delimiter))
+    rows = [(number, cells_of(line, delimiter)) for number, line in body]
+    headings, units = read_headings(
+        preamble, max(len(cells) for _, cells in rows), partial(split_cells, delimiter=delimiter)
+    )
     if delimiter == "," and all(re.fullmatch(r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*", line) for _, line in body):
         decimal = [(number, [line.strip()]) for number, line in body]
         if not all("," in line for _, line in body):
@@ -91,14 +115,17 @@ def _table(body: list[Line], preamble: list[str], delimiter: str | None) -> dict
         if not (headings and (_is_comment(preamble[-1]) or "," in preamble[-1])):
             return {"columns": Stored.of(as_numbers(rows)), "decimal-comma": Stored.of(as_numbers(decimal))}
 
-    # A last column of remarks is not data, though it may be the unit.
-    while all(len(cells) > 1 and _is_remark(cells[-1]) for _, cells in rows):
-        remarks = {cells[-1] for _, cells in rows}
-        rows = [(number, cells[:-1]) for number, cells in rows]
-        width, unit = len(rows[0][1]), " or ".join(sorted(filter(None, map(unit_spelled, remarks)))) or None
-        if not headings:
-            headings, units = read_headings(preamble, width, partial(split_cells, delimiter=delimiter))
-        headings, units = headings[:width], [own or unit for own in units[:width]]
+    # A column of names, times or remarks is not data, though it may be the unit.
+    if labels := label_columns(rows):
+        words = {cell for _, cells in rows for place, cell in enumerate(cells) if place in labels[-1:]}
+        unit = " or ".join(sorted(filter(None, map(unit_spelled, words)))) or None
+        rows = without_labels(rows, labels)
+        if headings:
+            kept = [place not in labels for place in range(len(headings))]
+            headings, units = list(compress(headings, kept)), list(compress(units, kept))
+        else:
+            headings, units = read_headings(preamble, len(rows[0][1]), partial(split_cells, delimiter=delimiter))
+        units = [own or unit for own in units]
     table = as_numbers(rows, certain_of_comma=delimiter == ";")
     refuse_a_row_of_sizes(rows, table)
     # A first column that counts the rows is no data. pandas gives it no heading; with one, the user must choose.
@@ -174,7 +201,3 @@ def _is_damaged_row(line: str, data: str, delimiter: str | None) -> bool:
     if _is_comment(line) or len(cells) != len(split_cells(data, delimiter)):
         return False
     return bool(GAP.fullmatch(cells[0])) or (len(cells) > 1 and all(map(_NUMBER.fullmatch, cells[1:])))
-
-
-def _is_remark(cell: str) -> bool:
-    return cell[0].isalpha() and not (GAP.fullmatch(cell) or _STARTS_AS_A_NUMBER.match(cell))

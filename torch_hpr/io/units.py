@@ -2,11 +2,12 @@
 
 import math
 import re
+from collections.abc import Iterator
+
+from .radiation import ELECTRON, PHOTON, electronvolts, is_voltage, wavelength_of
 
 PIXELS = "px"
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "angstrom": 1e-10, "pm": 1e-12}
-# Planck's constant times the speed of light, in electronvolt metres.
-_HC = 1.239841984e-6
 
 _METRE = "met(?:er|re)s?"
 _SPELLINGS = {
@@ -38,6 +39,18 @@ _ITS_NUMBER = r"[)\]]?[ \t]*(?:[:=]?[ \t]*[-+.]?\d|[,;][ \t]*[-+\d.,e]+[,; \t]*$
 _IN_A_SENTENCE = re.compile(rf"(?:\bin |(?<![a-z])units?\W*|[(\[])\s*({_ANY})(?!\w|{_ITS_NUMBER})", re.I | re.M)
 # In a line without numbers, these need no "in" or bracket. The others are everyday words or letters too.
 _ON_ITS_OWN = re.compile(rf"(?<![\w/])({'|'.join(_SPELLINGS[unit] for unit in ('cm', 'mm', 'um', 'nm'))})(?![\w/])")
+# What comments give a length to, other than positions and distances.
+OTHER_QUANTITY = re.compile(
+    r"wave ?lengths?|lambda|λ|\bwl\b|energy|(?:pixel|px|voxel) ?(?:size|pitch|width|spacing)s?|pitch|resolution|laser"
+    r"|\bled\b|light|filter|bandwidth|aperture|pinhole|\w+ (?:thickness|diameter|radius)|thickness|diameter|radius"
+    r"|(?:probe|beam|spot|sample|specimen|object|bead|sensor|field) ?(?:size|width)|field of view|\bfov\b"
+    r"|(?:focal|working|source|focus) ?(?:length|distance)|accuracy|precision|tolerance|uncertainty|errors?",
+    re.I,
+)
+# A number with its own unit, as in "532 nm", "532nm" or "532 (nm)". The digit in "Motor 1 (mm)" only counts.
+A_LENGTH = re.compile(
+    rf"(?<![a-z\d.])\d(?:[\d.,]*(?:e[-+]?\d+)?[ _]?(?:{_ANY})(?![a-z])|[\d.,]+ ?[(\[](?:{_ANY})[)\]])", re.I
+)
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
 
 
@@ -53,7 +66,9 @@ def unit_stated(text: str) -> str | None:
 
 
 def unit_of_name(name: str) -> str | None:
-    """The unit in a name or heading, as in ``z_um`` or ``Motor X (mm)``."""
+    """The unit in a name or heading, as in ``z_um`` or ``Motor X (mm)``. ``z_532_nm`` has none."""
+    if OTHER_QUANTITY.search(name.replace("_", " ")) or re.search(r"\d{3}[ _]nm", name):
+        name = A_LENGTH.sub("", name) if A_LENGTH.search(name) else ""
     if found := _IN_A_NAME.search(name) or re.search(r"_([nuµμmc]m)_", name):
         return unit_spelled(found[1]) or found[1]
     return next(filter(None, map(unit_spelled, _IN_BRACKETS.findall(name))), None)
@@ -61,14 +76,19 @@ def unit_of_name(name: str) -> str | None:
 
 def unit_of_heading(heading: str) -> str | None:
     """A word or two in brackets are a unit, even if we do not know it."""
+    if OTHER_QUANTITY.search(heading.replace("_", " ")):
+        return None
     stated = (unit_stated(words) for words in _IN_BRACKETS.findall(heading) if len(words.split()) < 3)
     return unit_of_name(heading) or next(filter(None, stated), None)
 
 
-def units_mentioned(text: str) -> set[str]:
-    without_numbers = "\n".join(line for line in text.lower().splitlines() if not re.search(r"\d", line))
-    mentions = _IN_A_SENTENCE.findall(text) or _ON_ITS_OWN.findall(without_numbers)
-    return {unit_spelled(found) or found for found in mentions}
+def unit_mentions(line: str) -> Iterator[tuple[str, int, int]]:
+    """Each unit that is not that of a number in the line, and where it starts and ends."""
+    bare = A_LENGTH.sub(lambda length: "0" * len(length[0]), line)
+    found = list(_IN_A_SENTENCE.finditer(bare))
+    if not (found or re.search(r"\d", line)):
+        found = list(_ON_ITS_OWN.finditer(line.lower()))
+    return ((unit_spelled(mention[1]) or mention[1], *mention.span(1)) for mention in found)
 
 
 def parse_lengths(text: str, flag: str, unit: str | None = None) -> list[float]:
@@ -95,11 +115,17 @@ def parse_length(text: str, flag: str, signed: bool = False) -> float:
     return lengths[0]
 
 
-def parse_wavelength(text: str, flag: str) -> float:
-    """A length, or the energy of a photon."""
-    if (energy := _QUANTITY.fullmatch(text)) and energy[2].lower() in ("ev", "kev") and float(energy[1]) > 0:
-        return _HC / (float(energy[1]) * (1e3 if energy[2].lower() == "kev" else 1))
-    return parse_length(text, flag)
+def parse_wavelength(text: str, flag: str, radiation: str | None = None) -> tuple[float, str | None]:
+    """From a length, from the voltage of electrons, or from an energy, by default a photon's.
+
+    Returns:
+        The wavelength, and the radiation if that went into it.
+    """
+    given = _QUANTITY.fullmatch(text)
+    if not (given and (each := electronvolts(given[2])) and 0 < float(given[1]) < math.inf):
+        return parse_length(text, flag), None
+    radiation = ELECTRON if is_voltage(given[2]) else radiation or PHOTON
+    return wavelength_of(float(given[1]) * each, radiation), radiation
 
 
 def parse_focus_distance(text: str) -> float:
@@ -112,4 +138,11 @@ def parse_focus_distance(text: str) -> float:
 def format_length(metres: float) -> str:
     """In a form that :func:`parse_length` reads."""
     unit = next((unit for unit in ("m", "mm", "um") if abs(metres) >= METRES[unit] * (1 - 1e-9)), "nm")
+    # X-rays keep their nanometres, and electrons get picometres.
+    unit = "pm" if 0 < abs(metres) < 10 * METRES["pm"] else unit
     return f"{metres / METRES[unit]:.9g}{unit}"
+
+
+def rounded_length(metres: float) -> str:
+    """Without the digits that single precision makes up."""
+    return format_length(float(f"{metres:.5g}"))
