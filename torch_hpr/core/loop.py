@@ -19,6 +19,7 @@ class Monitor:
 
     Attributes:
         stride: The iterations between two waits on the host. It divides the budget.
+        reserved: Those that a `limit` keeps back for a later stage.
     """
 
     def __init__(self, problem: Problem, budget: int, history: bool = False, bar: Any = None) -> None:
@@ -27,7 +28,7 @@ class Monitor:
         self._budget, self._given = torch.where(problem.is_dark, 0, budget), budget
         self.stride = next(stride for stride in range(_LONGEST_STRIDE, 0, -1) if budget % stride == 0)
         self._log: list[tuple[Tensor, Tensor, Tensor]] | None = [] if history else None
-        self._bar = bar
+        self._bar, self.reserved = bar, 0
 
     def record(self, ids: Tensor, value: Tensor, steps: Tensor | int = 1) -> None:
         """Note the objective of these samples after `steps` more iterations."""
@@ -39,7 +40,7 @@ class Monitor:
             self._bar.update()
 
     def limit(self, ids: Tensor, budget: int) -> None:
-        self._budget[ids] = self._budget[ids].clamp(max=budget)
+        self._budget[ids] = self._budget[ids].clamp(max=budget - self.reserved)
 
     def renew(self, ids: Tensor) -> None:
         """Undo `limit`."""

@@ -57,6 +57,11 @@ class HeldOut(Rows):
         assert places is not None
         return cls(~held, places, problem.readings.total(lambda block: block.pick(block.b, places)))
 
+    @property
+    def kept_share(self) -> float:
+        """About."""
+        return 1 - 1 / _ONE_IN
+
     def predicted(self, problem: Problem, x: Tensor) -> Tensor:
         """|Ax| at the places."""
         return problem.predict(x).at(self.places)

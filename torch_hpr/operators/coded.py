@@ -80,7 +80,7 @@ class CodedDiffraction(FourierOperator):
 
     def _inverse_gram(self, real: bool, readable: bool) -> InverseGram:
         light = self._gram_diagonal()
-        return InverseGram.in_space(self.signal_shape, light.max() if readable and is_even(light) else light)
+        return InverseGram.in_space(self.signal_shape, light.mean() if readable and is_even(light) else light)
 
 
 class _MaskFrames(Frames):

@@ -126,7 +126,7 @@ def probed_inverse(op: "Operator", real: bool, readable: bool) -> InverseGram:
 
     if readable:
         if (diagonal := _diagonal(gram, _probes(op, real, 2))) is not None:
-            return InverseGram.in_space(shape, diagonal.max() if is_even(diagonal) else diagonal)
+            return InverseGram.in_space(shape, diagonal.mean() if is_even(diagonal) else diagonal)
         if (diagonal := _diagonal(in_frequency(gram), _probes(op, False, 2))) is not None:
             return InverseGram.in_frequency(shape, diagonal, real=False)
         if (columns := op._columns()) is not None:

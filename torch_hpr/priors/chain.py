@@ -60,6 +60,10 @@ class Chain:
         return all(map(_is_ours, self.priors))
 
     @property
+    def has_constraint(self) -> bool:
+        return any(isinstance(prior, Constraint) for prior in self.priors)
+
+    @property
     def has_frame(self) -> bool:
         return any(map(_is_frame, self.priors))
 

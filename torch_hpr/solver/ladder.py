@@ -74,13 +74,12 @@ class Rung(Rows):
 
 @dataclass(frozen=True)
 class _Descent(Rows):
-    """A part of x that is still wrong leaves `patches` of this size in the residual, which must keep their weight."""
+    """`sigma` is that of the next rung, and `worse` says whether the last one was clearly worse than the best."""
 
     last: Rung
     previous: Tensor
     best: Rung
     sigma: Tensor
-    patches: Tensor
     worse: Tensor
     finished: Tensor
 
@@ -94,9 +93,13 @@ class Ladder:
 
     def __call__(self, trial: Trial, start: Rung) -> Rung:
         """The best of `start` and the rungs from its sigma down."""
-        none = trial.problem.full(0)
         descent = _Descent(
-            start, start.u, start, start.setting.sigma, none, none > 0, self.monitor.exhausted(trial.problem.ids)
+            start,
+            start.u,
+            start,
+            start.setting.sigma,
+            trial.problem.full(0) > 0,
+            self.monitor.exhausted(trial.problem.ids),
         )
         for number in range(self.pace.most_rungs):
             if bool(descent.finished.all()):
@@ -121,14 +124,11 @@ class Ladder:
             if misfit.glimpse is not None:
                 sizes = misfit.glimpse.residual.abs().minimum(_CLIP * deviation)
                 clipped = sizes.square().mean(-1, keepdim=True).sqrt()
-                advance.set_deviation_(
-                    clipped.maximum(_FALL * deviation).maximum(descent.patches / _CLIP).clamp(problem.resolution, 1)
-                )
+                advance.set_deviation_(clipped.maximum(_FALL * deviation).clamp(problem.resolution, 1))
 
         prediction = problem.predict(advance.signal(u))
         rung = Rung(u, advance.setting, prediction.at(trial.held.places))
-        neighbours = Neighbours.of(problem, prediction)
-        flaw = neighbours.correlation().clamp(min=0).square()
+        flaw = Neighbours.of(problem, prediction).correlation().clamp(min=0).square()
         left = trial.held.ratio(rung.predicted, descent.best.predicted)
         better = left < _BETTER - _FLAWED * flaw
         strength = descent.sigma / trial.noise(rung)
@@ -136,8 +136,8 @@ class Ladder:
             problem.ids
         )
         finished = finished | (descent.worse & (left > _WORSE))
-        best, patches = descent.best.unless(better, rung), neighbours.patch_size() * ~problem.flat.scrambles
-        return _Descent(rung, previous, best, descent.sigma * self.pace.fall, patches, left > _WORSE, finished)
+        best = descent.best.unless(better, rung)
+        return _Descent(rung, previous, best, descent.sigma * self.pace.fall, left > _WORSE, finished)
 
     def _with_boost(self, problem: Problem, setting: Setting, x: Tensor) -> Setting:
         """The contrast changes with x: a slope of the phase moves whatever fringes there are."""

@@ -1,0 +1,151 @@
+"""The end of a fit under a prior: the readings that were held out join it, and it comes to rest."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._common import Rows, inner, ratio, scaled, squared_length, squared_modulus
+from ..core import Monitor, Regularised, RegularisedStep, Setting, iterate, noise
+from ..data import Neighbours, Planes, Problem, amplitudes
+from ..operators import Propagation
+from ..ops import robust_deviation
+from ..priors import Chain
+from .ladder import Rung, Trial
+from .points import find_points
+
+# The steps on all readings before points are looked for.
+_JOINING = 10
+# By default a fit is at rest once a step moves it by this share of sigma,
+_AT_REST = 0.05
+# or after so many steps, when only coefficients at the threshold still come and go.
+_MOST_FINAL_STEPS = 40
+# Double precision asks for digits. It gets steps over this many readings in all, which are many for a small problem.
+_READINGS_FOR_DIGITS = 2**21
+# But no more than these.
+_MOST_STEPS_FOR_DIGITS = 1000
+# Where no phase wave that is probed has this much curvature, all phase is slow.
+_ALL_SLOW = 0.1
+# The probe of the prior's Jacobian, as a share of sigma.
+_PROBE = 0.1
+# A fit that predicts readings it has not seen has used up no more than this share of them.
+_MOST_FREEDOM = 0.8
+# Two deviations of a residual cannot show a smaller share than this.
+_LEAST_FREEDOM = 0.1
+# A fit whose residual is this many times its earlier error of prediction has run away.
+_RUN_AWAY = 2.0
+
+
+def come_to_rest(
+    trial: Trial, rung: Rung, chain: Chain, polar: bool, momentum: float, tol: float | None, monitor: Monitor
+) -> Regularised:
+    """From the chosen rung to the fixed point on all readings. Without a `tol`, it stops far under the noise."""
+    problem = trial.problem
+    setting = (rung.setting.but(sigma=trial.noise(rung)) if chain.sets_strength else rung.setting).rounded()
+    brighter, no = rung.setting.beam / setting.beam, problem.full(0) > 0
+    u = torch.complex(rung.u.real * brighter, rung.u.imag) if polar else scaled(rung.u, brighter)
+    start, rest = _Moving(u, u, problem.full(1), no), _Rest(problem, setting, chain, polar, momentum, None, _JOINING)
+    state = iterate(rest, start, monitor)
+    if chain.has_frame:
+        rest = rest.but(setting=setting.but(spared=find_points(rest.step(), state.u)))
+    state = iterate(rest.but(**_ending(problem, tol)), state, monitor)
+    advance, predicted = rest.step(), trial.held.deviation(rung.predicted)
+    deviation = deviation_of(problem, advance.signal(state.u))
+    if not chain.sets_strength:
+        state = start.unless(deviation < _RUN_AWAY * predicted.clamp(min=problem.resolution), state)
+    if polar and not chain.has_constraint:
+        state = _with_transported_phase(advance, state)
+    x = advance.signal(state.u)
+    # A fit that uses up a share s of the readings shrinks their residual by 1 − s.
+    used = (1 - ratio(deviation, predicted)).clamp(_LEAST_FREEDOM, _MOST_FREEDOM)
+    return Regularised(
+        x=x,
+        u=state.u,
+        setting=advance.setting,
+        chain=no.long(),
+        polar=no | polar,
+        converged=state.at_rest,
+        stationarity=ratio(state.change * setting.beam, squared_modulus(x).mean(-1, keepdim=True).sqrt()),
+        freedom=_freedom(advance, state.u).minimum(used * problem.count),
+        contradicted=no,
+    )
+
+
+def deviation_of(problem: Problem, x: Tensor) -> Tensor:
+    """That of the residual of the amplitudes."""
+    return robust_deviation(problem.predict(x).picked - amplitudes(problem.picked_b()))
+
+
+def _ending(problem: Problem, tol: float | None) -> dict[str, float | None]:
+    if tol is not None:
+        return {"tol": tol, "steps": math.inf}
+    if problem.precision == torch.float32:
+        return {"tol": None, "steps": _MOST_FINAL_STEPS}
+    steps = min(max(_MOST_FINAL_STEPS, _READINGS_FOR_DIGITS // problem.length), _MOST_STEPS_FOR_DIGITS)
+    return {"tol": problem.resolution, "steps": steps}
+
+
+@dataclass(frozen=True)
+class _Moving(Rows):
+    """`change` is the rms move of the last step."""
+
+    u: Tensor
+    previous: Tensor
+    change: Tensor
+    at_rest: Tensor
+
+
+@dataclass(frozen=True)
+class _Rest(Rows):
+    """Nesterov's method towards the fixed point, restarted whenever a step turns against the momentum."""
+
+    problem: Problem
+    setting: Setting
+    chain: Chain
+    polar: bool
+    momentum: float
+    tol: float | None
+    steps: float
+
+    def step(self) -> RegularisedStep:
+        return RegularisedStep(self.problem, self.chain, self.polar, self.setting)
+
+    def advance(self, state: _Moving, elapsed: int, monitor: Monitor) -> tuple[_Moving, Tensor]:
+        u, previous, advance = state.u, state.previous, self.step()
+        for _ in range(monitor.stride):
+            ahead = u.lerp(previous, -self.momentum)
+            moved = advance(ahead)[0]
+            move = moved - ahead
+            u, previous = moved, torch.where(inner(move, moved - u) < 0, moved, u)
+            monitor.record(self.problem.ids, self.setting.deviation.square() / 2)
+        change = (squared_length(move) / self.problem.size).sqrt()
+        limit = (_AT_REST * self.setting.sigma).clamp(min=self.problem.resolution)
+        finished = ~(change > (limit if self.tol is None else self.tol)) | (elapsed + monitor.stride >= self.steps)
+        return _Moving(u, previous, change, change <= (self.tol if math.isinf(self.steps) else limit)), finished
+
+
+def _with_transported_phase(advance: RegularisedStep, state: _Moving) -> _Moving:
+    """For planes so near that all phase is slow, where the boost did not help and the residual has structure.
+
+    Such readings are not those of a coherent field. The linear transport of intensity still gives the shape of a phase.
+    """
+    problem, setting = advance.problem, advance.setting
+    failed = (
+        setting.damping.isfinite() & (setting.reach == 0) & (setting.contrast.alone.amax(1, keepdim=True) < _ALL_SLOW)
+    )
+    if not bool(failed.any()) or not isinstance(problem.op._detection()[0], Propagation):
+        return state
+    failed = failed & Neighbours.of(problem, problem.predict(advance.signal(state.u))).are_correlated()
+    phase = Planes.of(problem).transport_of_intensity()[1].flatten(1)
+    u = torch.complex(state.u.real, phase)
+    return state.unless(failed, state.but(u=u, at_rest=~failed))
+
+
+def _freedom(advance: RegularisedStep, u: Tensor) -> Tensor:
+    """The real values that the prior leaves to the readings: the trace of its Jacobian, from one random probe."""
+    problem, noisy = advance.problem, u + advance.move(u)[0]
+    size = (_PROBE * advance.setting.sigma).clamp(min=problem.eps**0.5)
+    probe = scaled(noise(problem) * problem.is_well_lit, size)
+    share = ratio(inner(probe, advance.denoised(noisy + probe) - advance.denoised(noisy)), squared_length(probe))
+    return (share.clamp(max=1) * problem.entries * problem.unknowns_per_entry).clamp(min=1)
