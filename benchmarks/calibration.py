@@ -163,16 +163,17 @@ def simulated(rng, trials=10):
         print_row(label, *(f"{value:.3f}" for value in values))
 
 
-def modes(rng, trials=3):
+def modes(rng, trials=8):
+    """Without a prior, so that the errors are those of the fit."""
     errors, powers = {}, []
     for _ in range(trials):
         case, truth, x = cases.mixed_scan(rng)
-        op, solution = hpr.calibrate(case.b, case.op, ["probe"], modes=3)
+        op, solution = hpr.calibrate(case.b, case.op, ["probe"], modes=3, prior="none")
         found = {
-            "the solver, with the modes given": hpr.HuberL12PR().solve(case.b, truth).x,
-            "`calibrate`, with the modes given": hpr.calibrate(case.b, truth, ["gains"])[1].x,
+            "the solver, with the modes given": hpr.HuberL12PR(prior="none").solve(case.b, truth).x,
+            "`calibrate`, with the modes given": hpr.calibrate(case.b, truth, ["gains"], prior="none")[1].x,
             "`calibrate(modes=3)`, from a constant": solution.x,
-            "`calibrate` with one mode": hpr.calibrate(case.b, case.op, ["probe"])[1].x,
+            "`calibrate` with one mode": hpr.calibrate(case.b, case.op, ["probe"], prior="none")[1].x,
         }
         for label, estimate in found.items():
             errors.setdefault(label, []).append(cases.scan_error(estimate, x))

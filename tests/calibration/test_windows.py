@@ -138,3 +138,15 @@ def test_refined_positions_may_overhang_the_object():
     assert hpr.Ptychography(spot(), [[-1.2, 25.3]], SHAPE).positions[0, 0] == pytest.approx(-1.2)
     with pytest.raises(ValueError, match="Subtract their minimum"):
         hpr.Ptychography(spot(), [[-3.2, 0]], SHAPE)
+
+
+def test_a_probe_that_is_off_by_a_fraction_of_a_pixel_does_not_leave_x_off_too(rng, specimen, detector):
+    positions, x, probe = raster(rng), specimen(SHAPE), spot(width=20.0)
+    # The smoother x is, the less light shows the shift. A descent alone ends at 0.01.
+    for axis in (0, 0, 1, 1):
+        x = (x + x.roll(1, axis)) / 2
+    b = detector(hpr.Ptychography(probe, positions, SHAPE).intensity(x), 100_000)
+    guess = torch.fft.ifft(torch.fft.fft(probe) * torch.exp(-2j * math.pi * 0.2 * torch.fft.fftfreq(SIZE)))
+    found = hpr.calibrate(b, hpr.Ptychography(guess, positions, SHAPE), "probe", prior="pixels")[1].x
+    # The modulus is free of the phase ramp that a refined probe leaves open.
+    assert error(found.abs(), x.abs()) < 0.003

@@ -8,6 +8,7 @@ from ..core import BOLD, CALM, STILL, Passes, Stage
 from ..data import AutogradModel, DetectorFit, Scope, WindowModel
 from .conventions import Conventions
 from .modes import with_modes
+from .subpixel import TRIAL_PASSES, shift_downhill
 
 # Smooth errors of positions and gains look almost like a smooth change of x, and once made they stay. So while the
 # residual is large, each pass takes back this share of them.
@@ -54,6 +55,7 @@ class Schedule:
         self._stage(Stage(BOLD.damping, CALM.progress), _EARLY_REGULARISATION)
         self._fix_ambiguities()
         self._stage(CALM)
+        self._align_with_the_pixels()
         self._try_background()
         self._fix_ambiguities()
         return self._stage(STILL)
@@ -64,6 +66,16 @@ class Schedule:
             return self.model.x, self.model.tensors
         assert self._conventions is not None
         return self._conventions.result()
+
+    def _align_with_the_pixels(self) -> None:
+        """Its trials are for problems so small that they can afford patience, and more of it buys more rounds."""
+        model, passes = self.model, self.passes
+        if not (isinstance(model, WindowModel) and model.refines_window and model.given.is_far_field):
+            return
+        for _ in range(passes.patience // 2 if passes.patience >= TRIAL_PASSES else 0):
+            if not shift_downhill(model, self.detector):
+                return
+            self._stage(CALM)
 
     def _try_background(self) -> None:
         """It is kept only if the loss falls. Where no reading is dark, x and a background trade at almost no cost."""

@@ -24,6 +24,11 @@ def tilted(image: Tensor, slope: Tensor) -> Tensor:
     return image * outer_phase(slope, [torch.arange(size, device=image.device) for size in image.shape[-2:]])
 
 
+def shifted(image: Tensor, shift: Tensor) -> Tensor:
+    """By Fourier interpolation, over the last two axes."""
+    return ifft2(fft2(image) * outer_phase(-shift, angular_frequencies(image)))
+
+
 def exponential(like: Tensor, rate: Tensor, origin: Tensor) -> Tensor:
     """exp(rate · (r − origin)) on the pixels r of an image."""
     rows, columns = (

@@ -69,6 +69,11 @@ class DetectorFit:
         """The number of readings."""
         return self.patterns.count * self.patterns.size
 
+    @property
+    def relative_deviation(self) -> float:
+        """That of the residual in the last pass, as a share of a typical amplitude."""
+        return (self.variance / (self._typical_brightness + self._tiny)) ** 0.5
+
     def take(self, rows: Tensor) -> "DetectorFit":
         """A new fit of these patterns."""
         return DetectorFit(self.patterns.take(rows), self.gains[rows], self.background)
