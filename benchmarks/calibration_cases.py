@@ -9,7 +9,7 @@ from torch.nn.functional import interpolate
 
 import torch_hpr as hpr
 from torch_hpr.calibration.waves import mean_slope, tilted
-from torch_hpr.io.cxi import read_cxi_geometry
+from torch_hpr.io.cxi_reader import read_cxi_geometry
 from torch_hpr.operators import Detected
 
 MEASURED = DATA / "measured"
