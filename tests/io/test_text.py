@@ -155,3 +155,28 @@ def test_numbers_that_are_not_a_table_are_refused(read, text, message):
 
 def test_spaces_may_group_thousands(read):
     assert_array_equal(read("1\u202f250,5;2\n3;4 000\n"), [[1250.5, 2], [3, 4000]])
+
+
+@pytest.mark.parametrize("name", ["**near**", '"40 ℃, 57 µm"', "ne\tar", "12", "\x1b[1mnear", "3 Jan 2026"])
+def test_an_odd_name_does_not_cost_its_row(read, name):
+    assert_array_equal(read(f"name,z\n{name},1.5\nmiddle,2.5\nfar,1 200.5\n"), [1.5, 2.5, 1200.5])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("name,z\nnear,about 2\nmiddle,3\nfar,4", "line 2 holds 'about 2'"),
+        ("name,z\nnear,2\nmiddle,3\nfar,(4)", "line 4 holds"),
+        ("name,z\nnear,2\nfar,3\nTotal,5", "line 4 is a 'Total'"),
+        ("Scan 12\na.tif 2\nb.tif 3", "'Scan' is unlike"),
+        ("1,12 inch\n2,14 inch", "line 1 holds '12 inch'"),
+    ],
+)
+def test_faults_beside_labels_are_named(read, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(text)
+
+
+def test_settings_above_a_table_are_not_rows_with_labels(read):
+    assert_array_equal(read("exposure,0.5\ngain,2\n" + "left,right\n" + CLEAN), TABLE)
+    assert_array_equal(read("exposure,0.5\ngain,2\nfile,z\na.tif,1\nb.tif,2"), [1, 2])

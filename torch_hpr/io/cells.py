@@ -12,6 +12,7 @@ Row = tuple[int, list[str]]
 
 # How spreadsheets, R, Python and databases write a missing value.
 GAP = re.compile(r"#?n/?a|<na>|none|null|missing|#(div/0|value|num|ref|null)!", re.IGNORECASE)
+ROUGH_NUMBER = re.compile(r"([<>~≈≤≥=?]+|about|approx\w*\.?|ca\.?)\s*[-+]?[\d.,]+|\?+", re.IGNORECASE)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in "., "}
 
 
@@ -20,7 +21,10 @@ def find_delimiter(lines: list[str]) -> str | None:
     unquoted = "\n".join(re.sub(r'"[^"]*"', "0", line).strip() for line in lines[:200])
     # "1,5 2,5" is two numbers with decimal commas.
     spaced = re.search(r"\d,\d+ +[-+]?\d+,\d", unquoted)
-    return next((mark for mark in (";", "\t", "|", *(() if spaced else (",",))) if mark in unquoted), None)
+    marks = [mark for mark in (";", "\t", "|", *(() if spaced else (",",))) if mark in unquoted]
+    # One that few lines have is part of a name.
+    usual = [mark for mark in marks if 2 * sum(mark in line for line in unquoted.split("\n")) > unquoted.count("\n")]
+    return next(iter(usual + marks), None)
 
 
 def split_cells(line: str, delimiter: str | None) -> list[str]:

@@ -2,7 +2,7 @@
 
 import re
 
-from .cells import GAP, Row, find_delimiter, split_cells
+from .cells import GAP, ROUGH_NUMBER, Row, find_delimiter, split_cells
 from .stored import FileProblem
 
 _DATE = r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])(?:\d\d?|[a-z]{3})\2\d{2,4}"
@@ -13,9 +13,13 @@ _WITHIN_A_MOMENT = re.compile(
     r"(?<=\d[-/.]\d\d) (?=\d\d?:\d\d)|(?<=[-/.]\d{4}) (?=\d\d?:\d\d)|(?<=:\d\d) (?=[ap]m\b)", re.I
 )
 _FILE = re.compile(r".+\.(?![ed]\d+$)[a-z]\w{1,4}", re.I)
-_WORD = re.compile(r"(?!(?:nan|inf|infinity)\b)[^\W\d_].*", re.I)
-_NUMBER = re.compile(r"[-+]?(?:[\d.,]*\d[\d.,]*(?:[ed][-+]?\d+)?|nan|inf)", re.I)
-_SUMMARY = re.compile(r"(sub|grand )?totals?|sum|mean|average|median|std|min|max", re.I)
+_WORDS = re.compile(r"[^\W\d_].*|.*[^\W\d_]{2}.*")
+_DURATION = re.compile(r"[\d.]+ ?(m?s|sec|min)")
+# A number, or what was meant as one: with brackets, a unit, or a word such as "about".
+_NUMBER = re.compile(r"[-+(]?([\d.,' ]*\d[\d.,]*([ed][-+]?\d+)?|nan|inf|infinity)([-)%]| ?[^\W\d]+)?", re.I)
+_SUMMARY = re.compile(r"((sub|grand )?totals?|sum|mean|average|median|std):?", re.I)
+# In rows.
+_SAMPLE = 5
 
 
 def cells_of(line: str, delimiter: str | None) -> list[str]:
@@ -23,46 +27,61 @@ def cells_of(line: str, delimiter: str | None) -> list[str]:
     return split_cells(line if delimiter else _WITHIN_A_MOMENT.sub("_", line), delimiter)
 
 
-def is_label(cell: str) -> bool:
-    return not GAP.fullmatch(cell) and any(kind.fullmatch(cell) for kind in (_MOMENT, _FILE, _WORD))
-
-
 def labelled_rows(lines: list[str]) -> int:
-    """How many of the last lines have labels and numbers in the same columns as one another."""
-    delimiter = find_delimiter(lines[-2:])
-    rows = (cells_of(line, delimiter) for line in reversed(lines))
-    count, form = 0, None
-    for cells in rows:
-        own = [is_label(cell) for cell in cells]
-        if not any(own) or not all(label or _is_value(cell) for label, cell in zip(own, cells, strict=True)):
-            break
-        if all(own):
-            # A heading, or a row whose numbers are missing. The latter still has its delimiters.
-            if delimiter is None or not lines[-1 - count].rstrip().endswith(delimiter) or _is_heading(own, form):
-                break
-        elif own != (form := form or own):
+    """How many of the last lines are rows with labels beside their numbers. A row with a bad cell is one too."""
+    delimiter = find_delimiter(lines[-3:])
+    last = [cells_of(line, delimiter) for line in lines[:-4:-1]]
+    if not last or not any(map(_is_label, last[0])):
+        return 0
+    is_model = [any(map(_is_label, cells)) and any(map(_is_value, cells)) and not _is_summary(cells) for cells in last]
+    if not any(is_model):
+        return 0
+    count = is_model.index(True)
+    width, places = len(last[count]), [place for place, cell in enumerate(last[count]) if _is_value(cell)]
+    for line in reversed(lines[: len(lines) - count]):
+        cells = cells_of(line, delimiter)
+        values = [cells[place] for place in places if cells[place:] and cells[place]]
+        # A row whose numbers are all missing still has its delimiters.
+        is_bare = not values and delimiter is not None and line.count(delimiter) >= width - 1
+        if not (is_bare or (any(map(_is_value, values)) and (delimiter or len(cells) == width))):
             break
         count += 1
-    return count if form else 0
-
-
-def _is_heading(labels: list[bool], form: list[bool] | None) -> bool:
-    return form is not None and labels != form[: len(labels)]
-
-
-def _is_value(cell: str) -> bool:
-    return not cell or bool(_NUMBER.fullmatch(cell) or GAP.fullmatch(cell))
+    return count
 
 
 def label_columns(rows: list[Row]) -> list[int]:
-    """Those in which every cell that is filled is a label. A table of labels alone has none."""
+    """Those in which most cells that are filled are labels. A table of labels alone has none."""
     width = max(len(cells) for _, cells in rows)
+    # In a table of numbers alone, the first few rows show that.
+    if not any(_is_label(cell) for _, cells in rows[:_SAMPLE] for cell in cells):
+        return []
     columns = [[cells[place] for _, cells in rows if cells[place:] and cells[place]] for place in range(width)]
-    labels = [place for place, cells in enumerate(columns) if cells and all(map(is_label, cells))]
-    for number, cells in rows[-3:]:
-        if 0 in labels and cells and _SUMMARY.fullmatch(cells[0]):
+    labels = [place for place, cells in enumerate(columns) if 2 * sum(map(_is_label, cells)) > len(cells)]
+    for number, cells in rows[-2:]:
+        if labels and _is_summary(cells):
             raise FileProblem(f"line {number} is a {cells[0]!r} of the others, and no row of its own. Delete it.")
+    for first, *others in (columns[place] for place in labels):
+        if len(others) > 1 and all(map(_is_file_or_moment, others)) and not _is_file_or_moment(first):
+            raise FileProblem(
+                f"{first[:30]!r} is unlike the rest of its column. If its line is no row, start it with #."
+            )
     return labels if len(labels) < width else []
+
+
+def _is_file_or_moment(cell: str) -> bool:
+    return bool(_MOMENT.fullmatch(cell) or _FILE.fullmatch(cell) or _DURATION.fullmatch(cell))
+
+
+def _is_label(cell: str) -> bool:
+    return _is_file_or_moment(cell) or (not _is_value(cell) and bool(_WORDS.fullmatch(cell)))
+
+
+def _is_value(cell: str) -> bool:
+    return any(kind.fullmatch(cell) for kind in (_NUMBER, ROUGH_NUMBER, GAP)) and not _is_file_or_moment(cell)
+
+
+def _is_summary(cells: list[str]) -> bool:
+    return bool(cells and _SUMMARY.fullmatch(cells[0]))
 
 
 def without_labels(rows: list[Row], labels: list[int]) -> list[Row]:

@@ -38,7 +38,8 @@ def far_field_support(support: Array, region: Region) -> Array:
     coarse = np.zeros((*support.shape[:-2], *region.kept), bool)
     places = zip(support.nonzero(), coarse.shape, support.shape, strict=True)
     coarse[tuple(np.round(at * kept / whole).astype(int) % kept for at, kept, whole in places)] = True
-    view = np.s_[..., *_fullest_view(coarse.reshape(-1, *region.kept).any(0), region.shape)]
+    outline = np.asarray(coarse.reshape(-1, *region.kept).any(0))
+    view = (Ellipsis, *_fullest_view(outline, region.shape))
     if coarse[view].sum() < coarse.sum():
         raise ValueError(f"--bin {region.binning} shrinks the field of view until it no longer holds the support.")
     return coarse[view]

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from .._common import check_memory
-from .cells import GAP, as_numbers, find_delimiter, split_cells
+from .cells import GAP, ROUGH_NUMBER, as_numbers, find_delimiter, split_cells
 from .headings import read_headings
 from .labels import cells_of, label_columns, labelled_rows, without_labels
 from .stored import BINARY_FORMATS, Array, FileProblem, Stored
@@ -30,7 +30,6 @@ _STARTS_AS_A_NUMBER = re.compile(r"""["'(\s]*[-+]?([.,]?\d|(nan|inf|infinity)\b)
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 # After a number that is all the rest of its cell, and so not in the name of a file.
 _UNIT_IN_A_CELL = re.compile(r"""((?:^|[\s,;|"])[-+]?[\d.]*\d(?:[eE][-+]?\d+)?) ?([nuµμmc]?m|px)(?=[\s,;|"]|$)""")
-_ROUGH_NUMBER = re.compile(r"([<>~≈≤≥=?]+|about|approx\w*\.?|ca\.?)\s*[-+]?[\d.,]+|\?+", re.IGNORECASE)
 # pandas heads columns that have no names with their numbers, and then counts the rows.
 _NUMBERED = re.compile(r",0(,1(,\d+)*)?\n0,.*")
 # Python's strings and lists take about this many bytes for each byte of a file of numbers.
@@ -196,7 +195,7 @@ def _is_comment(line: str) -> bool:
 def _is_damaged_row(line: str, data: str, delimiter: str | None) -> bool:
     """Whether what stands above the data is a row with a bad first cell, which must not pass for a heading."""
     cells = split_cells(line, delimiter)
-    if _ROUGH_NUMBER.fullmatch(line.strip(_NOTHING)):
+    if ROUGH_NUMBER.fullmatch(line.strip(_NOTHING)):
         return True
     if _is_comment(line) or len(cells) != len(split_cells(data, delimiter)):
         return False
