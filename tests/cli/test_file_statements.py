@@ -158,6 +158,35 @@ def test_marks_for_gaps_and_overloads():
         assert_array_equal(readings(kind), expected)
 
 
+def test_negative_readings_are_gaps_only_if_they_stay_in_place():
+    counts = np.where(ROW == 4, -1, COUNTS.astype("i4"))
+    assert_array_equal(readings(write({f"{CXI}/data": counts})), without(ROW == 4))
+    counts[1, 0, 0] = -1
+    assert_array_equal(readings(write({f"{CXI}/data": counts})), counts)
+
+
+def test_a_dark_goes_through_a_scaling_and_does_not_hide_the_centre(capsys):
+    items = {"entry/data/data": COUNTS, "entry/data/offset": -5, "entry/data/scaling_factor": 0.5}
+    path = write(items | {"entry/data@NX_class": "NXdata", f"{NEXUS}/data_dark": DARK})
+    assert_allclose(readings(path), (COUNTS - DARK) / 2)
+    light = 1 + 100 * np.exp(-np.square(np.mgrid[-5:5, -6:6]).sum(0) / 4)
+    dark = 9 * np.fft.fftshift(light)
+    _, found = understood(write(scan({f"{CXI}/data": [light + dark] * 3, f"{CXI}/data_dark": dark})), "--refine probe")
+    assert_allclose(found[0], np.fft.ifftshift(light))
+
+
+def test_an_array_that_a_flag_names_is_not_called_left(capsys):
+    path = write({"b": COUNTS, "flat": FLAT, "dark": DARK})
+    assert_allclose(readings(f"{path}:b", f"--flat {path}:flat"), COUNTS / FLAT, rtol=1e-6)
+    assert capsys.readouterr().out == "Saw and left in the file: dark.\n"
+
+
+def test_a_later_frame_of_a_format_that_is_read_whole():
+    np.savez("b.npz", b=np.stack([COUNTS, 2 * COUNTS]))
+    with open_array("b.npz") as stored:
+        assert_array_equal(stored.read("", np.s_[1:2, :, :, :]), [2 * COUNTS])
+
+
 def test_limits_go_through_a_scaling():
     counts = np.where(ROW == 4, 65535, COUNTS).astype("u2")
     items = {"entry/data/data": counts, "entry/data/scaling_factor": 0.1, "entry/data@NX_class": "NXdata"}
@@ -298,6 +327,7 @@ def test_nxcxi_ptycho_by_its_classes_and_motors():
             "--detector-pixel 100um",
         ),
         ({f"{CXI}/x_pixel_size@units": "pixel"}, "not a known unit", "--detector-pixel 100um"),
+        ({f"{CXI}/basis_vectors": np.ones((2, 3))}, "at a right angle", "--detector-pixel 100um"),
         (energy(3, "GeV"), "cannot be meant", "--wavelength 10keV"),
         (energy(3, "erg"), "not a known unit", "--wavelength 10keV"),
         ({f"{SOURCE}/probe": "helium"}, "'helium'", "--wavelength 10keV"),

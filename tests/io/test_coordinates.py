@@ -159,6 +159,12 @@ def test_angles_and_places_do_not_pass_for_sines(written):
         read_illumination(written("x (deg) y (deg)", CORNERS / 20))
 
 
+@pytest.mark.parametrize("heading", ["# angles in degrees", "# LED positions in mm", "LED x (mm),LED y (mm)"])
+def test_a_comment_s_unit_does_not_pass_for_sines_either(written, heading):
+    with pytest.raises(ValueError, match="must be the sine"):
+        read_illumination(written(heading, CORNERS / 20, ","))
+
+
 def test_distances_may_be_set_apart_by_empty_lines(tmp_path):
     (tmp_path / "z.csv").write_text("z (m)\n1\n2\n\n4\n")
     assert_array_equal(read_distances(str(tmp_path / "z.csv"), None), [1, 2, 4])

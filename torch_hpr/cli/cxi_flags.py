@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -90,8 +91,15 @@ def _scan(arguments: argparse.Namespace, stored: "Stored") -> "Instrument":
     from ..io import Scan, parse_focus_distance, read_positions, rounded_length
 
     geometry, shape, label = _geometry(arguments, stored), stored.shape[-2:], arguments.measurements
-    if arguments.positions is None and "axes" in geometry.faults:
-        raise ValueError(f"{label}: {geometry.faults['axes']} To go on regardless, pass --positions.")
+    if arguments.positions is None and arguments.detector_pixel is None and "axes" in geometry.faults:
+        raise ValueError(
+            f"{label}: {geometry.faults['axes']} Pass --detector-pixel for the usual axes, or --positions."
+        )
+    if arguments.positions is None and not geometry.faces_the_beam:
+        raise ValueError(
+            f"{label}: the detector does not face the beam. Reflection and Bragg geometries are not supported. "
+            "If that is not so, pass --positions."
+        )
     if arguments.positions is None and geometry.translations is None:
         why = f": {geometry.faults['translations']}" if "translations" in geometry.faults else "."
         raise ValueError(
@@ -228,7 +236,10 @@ def _has_zero_in_the_corner(stored: "Stored", label: str) -> bool:
 
     from .detector_flags import first_patterns
 
-    patterns = np.nan_to_num(first_patterns(stored, label))
+    patterns = first_patterns(stored, label)
+    if (dark := stored.stated.dark) and dark.shape[-2:] == stored.shape[-2:]:
+        with suppress(ValueError):
+            patterns = patterns - first_patterns(dark.verified(), label).mean(0)
     light = np.median(np.sqrt(np.where(patterns > 0, patterns, 0)), 0)
     # The phase of the lowest harmonic is where the light is centred, on a detector that wraps around.
     phases = np.angle([np.fft.fft(light.sum(axis))[1 % light.shape[1 - axis]] for axis in (0, 1)])

@@ -4,6 +4,7 @@ import argparse
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import reduce
 from operator import or_
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 
 from .._common import check_memory
 from ..io import (
+    COUNTER_GAPS,
     Array,
     Instrument,
     Stored,
@@ -86,12 +88,17 @@ class _Chooser:
     def __init__(self, arguments: argparse.Namespace, stored: Stored, shape: tuple[int, ...]):
         self._arguments, self._stored, self._stated, self._shape = arguments, stored, stored.stated, shape
         self._label = arguments.measurements
-        self.taken, self.left = list(stored.stated.applied), list(stored.stated.left)
+        # What a flag names is not left.
+        named = {text.rpartition(":")[2].lstrip("/") for text in vars(arguments).values() if isinstance(text, str)}
+        self.left = [words for words in stored.stated.left if words.partition(",")[0] not in named]
+        self.taken = list(stored.stated.applied)
 
     def masks(self) -> dict[str, Any]:
         """The user's add to the file's own."""
         source, stated, shape = self._arguments.bad_pixels, self._stated, self._shape
         masks, marks = [] if source is None else [self._one_map(source) != 0], []
+        if stated.has_detector and not stated.gaps and self._shows_gaps():
+            stated = replace(stated, gaps=(COUNTER_GAPS,))
         names = [f"{mask.name} as bad pixels" for mask in stated.masks] + [f"{gap.name} as gaps" for gap in stated.gaps]
         names += [f"{stated.lowest.name}, for readings from {stated.lowest.value:g} up"] if stated.lowest else []
         if self._arguments.ignore_file_mask:
@@ -118,6 +125,16 @@ class _Chooser:
             "gaps": stated.gaps,
             "lowest": lowest,
         }
+
+    def _shows_gaps(self) -> bool:
+        """Noise about a dark level goes under zero too, but not only to -1 and -2, nor at the same pixels each time."""
+        if self._stored.dtype.kind != "i":
+            return False
+        patterns = first_patterns(self._stored, self._label)
+        is_negative = patterns < 0
+        if not is_negative.any() or (patterns < COUNTER_GAPS.low).any() or (is_negative != is_negative[0]).any():
+            return False
+        return len(patterns) > 1 or bool(is_negative[0].all(0).any() or is_negative[0].all(1).any())
 
     def limits(self) -> dict[str, Any]:
         level, highest = self._arguments.saturation, self._stated.highest

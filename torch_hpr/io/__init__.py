@@ -35,6 +35,7 @@ from .read import read_whole as read_whole
 from .read import split_source as split_source
 from .region import Region as Region
 from .region import parse_planes as parse_planes
+from .stated import COUNTER_GAPS as COUNTER_GAPS
 from .stored import Array as Array
 from .stored import Stored as Stored
 from .stored import naming_faults as naming_faults

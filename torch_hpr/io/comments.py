@@ -45,7 +45,7 @@ def _subject(clause: str, what: str) -> set[str]:
     def names(pattern: str) -> bool:
         return any(re.fullmatch(pattern, word) for word in words)
 
-    is_ours = names(_SUBJECTS[what])
+    is_ours = names(_SUBJECTS[what]) or (bool(others) and names("positions?|coord\\w*"))
     is_other = bool(others) or any(names(subject) for kind, subject in _SUBJECTS.items() if kind != what)
     if is_ours or is_other:
         return {name for name, holds in (("ours", is_ours), ("other", is_other and (others or not is_ours))) if holds}

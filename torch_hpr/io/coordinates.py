@@ -216,7 +216,9 @@ def _unit(stored: Stored, source: str, what: str) -> str | None:
     units, unclear = units_in_comments(stored.notes, what if what == "distances" else "positions")
     if unit := " or ".join(sorted(units)) or unit_of_name(split_source(source)[0].stem):
         return unit
-    if unclear and what != "illumination":
+    if unclear and what == "illumination":
+        return " or ".join(sorted(unclear))
+    if unclear:
         raise ValueError(
             f"A comment in {source} speaks of {' and '.join(sorted(unclear))}, but does not say that this is the unit "
             f"of the {what}. Pass --unit."

@@ -72,6 +72,10 @@ class CxiGeometry:
         return np.asarray(positions - positions.min(0) + _MARGIN)
 
     @property
+    def faces_the_beam(self) -> bool:
+        return bool(np.abs(self.axes[:, 2]).max() <= 5 * ROUGHLY)
+
+    @property
     def summary(self) -> str:
         def name(axis: Array) -> str:
             nearest = int(np.abs(axis).argmax())

@@ -66,7 +66,7 @@ class _Reader:
                 if (value := read(name)) is not None:
                     self._faults.pop(quantity, None)
                     return value
-            except (FileProblem, UnreadableFile) as problem:
+            except (FileProblem, UnreadableFile, MemoryError) as problem:
                 self._faults.setdefault(quantity, str(problem))
         return None
 
@@ -93,10 +93,7 @@ class _Reader:
     def _axes(self, name: str) -> Array | None:
         if (basis := self._basis(name, in_metres=False)) is None:
             return None
-        axes = basis / np.linalg.norm(basis, axis=1, keepdims=True)
-        if np.abs(axes[:, 2]).max() > 5 * ROUGHLY:
-            raise FileProblem("the detector does not face the beam. Reflection and Bragg geometries are not supported.")
-        return np.asarray(axes)
+        return np.asarray(basis / np.linalg.norm(basis, axis=1, keepdims=True))
 
     def _pixels(self, name: str) -> Array | None:
         if leaf(name) == "basis_vectors":

@@ -26,7 +26,7 @@ def converted(stored: Stored, function: Function, dtype: np.dtype[Any]) -> Store
 
 
 def decoded(stored: Stored, function: Function, dtype: np.dtype[Any], words: str) -> Stored:
-    """The same for a function of numbers in double precision, through which the limits of the readings go as well."""
+    """The same for a function of numbers in double precision, through which the limits, dark and flat go as well."""
     wide = np.result_type(stored.dtype, np.float64)
     values, stated = converted(stored, lambda numbers: function(numbers.astype(wide)), dtype), stored.stated
 
@@ -37,6 +37,10 @@ def decoded(stored: Stored, function: Function, dtype: np.dtype[Any], words: str
     def rises_at(number: float) -> bool:
         return value(number - 1) <= value(number + 1)
 
+    def frames(raw: Stored | None) -> Stored | None:
+        return raw and replace(raw, verify=lambda _: decoded(raw.verified(), function, dtype, words))
+
+    values = values.stating(dark=frames(stated.dark), flat=frames(stated.flat))
     limits = [(limit, is_top) for limit, is_top in ((stated.highest, True), (stated.lowest, False)) if limit]
     moved = {is_top == rises_at(limit.value): Limit(limit.name, value(limit.value)) for limit, is_top in limits}
     gaps = tuple(Gap(gap.name, *sorted((value(gap.low), value(gap.high)))) for gap in stated.gaps)

@@ -18,7 +18,7 @@ _CXI_FAULTS, _NEXUS_FAULTS, _ANY_BIT = ~(0x1000 | 0x10000), 0xFFFF, -1
 _CXI_GROUP = re.compile(r"(data|detector|image)_\d+")
 _COUNTERS = re.compile(r"pilatus|eiger|dectris", re.I)
 # What may matter though it is not used, beside any array of a pattern's size.
-_NOTABLE = re.compile(r"mask|dark|flat(?!.*applied)|white|saturat|overload|lookup_table", re.I)
+_NOTABLE = re.compile(r"mask(?!s)|dark|flat(?!.*applied)|white|saturat|overload|lookup_table", re.I)
 # A setting that is repeated for each pattern is read up to this many times.
 _MOST_REPEATS = 2**20
 # Exposures that differ by less than this share are alike.
@@ -47,6 +47,7 @@ def with_its_detector(stored: Stored, around: Surroundings, arrays: Mapping[str,
     if around.is_raw:
         stated = replace(stated, dark=dark, flat=flat, flatfield=flatfield, image_key=image_key)
         stated = replace(stated, highest=highest, lowest=lowest, gaps=stated.gaps + gaps)
+        stated = replace(stated, has_detector=around.detector is not None)
     else:
         unused: list[Stored | Limit | None] = [dark, flat, flatfield, image_key, highest, lowest]
         left += [f"{one.name}, since these are not the detector's own readings" for one in unused if one]

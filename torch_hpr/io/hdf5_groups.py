@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from .hdf5_tree import Tree, inside, is_group, leaf, parent
-from .stored import Stored
+from .stored import Stored, UnreadableFile
 
 # Where Dectris keeps what NeXus had no place for.
 SPECIFIC = "detectorSpecific"
@@ -66,7 +67,7 @@ class Surroundings:
         if numbered := re.fullmatch(r"data(_\d+)", leaf(parent(name))):
             # CXI gives data_2 to detector_2, if nothing else says.
             fitting = [group for group in fitting or others if leaf(group) == f"detector{numbered[1]}"] or fitting
-        has_others = any(own in arrays for group in fitting for own in readings_of(tree, group))
+        has_others = any(own in tree.items for group in fitting for own in readings_of(tree, group))
         is_processed = has_others or any(re.fullmatch(r"(image|result)_\d+", leaf(parent(own))) for own in names)
         return cls(tree, names, scope, fitting, not is_processed)
 
@@ -131,7 +132,9 @@ def _has_copy(tree: Tree, detector: str, stored: Stored, arrays: Mapping[str, St
 
     own = [arrays[name] for name in readings_of(tree, detector) if name in arrays]
     alike = [one for one in own if len(one.shape) > 1 and one.shape[-2:] == stored.shape[-2:]]
-    return any(np.array_equal(first_pattern(one), first_pattern(stored), equal_nan=True) for one in alike)
+    with suppress(UnreadableFile):
+        return any(np.array_equal(first_pattern(one), first_pattern(stored), equal_nan=True) for one in alike)
+    return False
 
 
 def _may_fit(tree: Tree, detector: str, stored: Stored, arrays: Mapping[str, Stored]) -> bool:

@@ -41,7 +41,11 @@ def scaled(stored: Stored, names: list[str], tree: Tree, arrays: Mapping[str, St
 
     applied = (*stated.applied, "the offsets and scaling factors of its pixels or patterns")
     values = replace(stored, dtype=dtype, load=lambda: load_part(()), load_part=load_part)
-    return values.stating(highest=None, lowest=None, gaps=(), applied=applied)
+    left = (
+        *stated.left,
+        *(f"{raw.name}, which is not scaled as the data are" for raw in (stated.dark, stated.flat) if raw),
+    )
+    return values.stating(dark=None, flat=None, highest=None, lowest=None, gaps=(), applied=applied, left=left)
 
 
 def _term(stored: Stored, names: list[str], tree: Tree, arrays: Mapping[str, Stored], *keys: str) -> Array | None:

@@ -3,6 +3,8 @@
 In the far field, a crop makes the pixels of the object larger, and a bin makes its field of view smaller.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .region import Region, Shape
@@ -39,7 +41,7 @@ def far_field_support(support: Array, region: Region) -> Array:
     places = zip(support.nonzero(), coarse.shape, support.shape, strict=True)
     coarse[tuple(np.round(at * kept / whole).astype(int) % kept for at, kept, whole in places)] = True
     outline = np.asarray(coarse.reshape(-1, *region.kept).any(0))
-    view = (Ellipsis, *_fullest_view(outline, region.shape))
+    view: Any = (Ellipsis, *_fullest_view(outline, region.shape))
     if coarse[view].sum() < coarse.sum():
         raise ValueError(f"--bin {region.binning} shrinks the field of view until it no longer holds the support.")
     return coarse[view]

@@ -39,6 +39,7 @@ class Stated:
         flatfield: A factor for each pixel that has not been applied. NeXus does not say whether it divides.
         image_key: For each pattern: 0 if it shows the specimen, 1 for a flat, 2 for a dark, 3 if it is invalid.
         shown: Which of the file's patterns are left, once that key has been applied.
+        has_detector: Whether a group describes the detector, of which these are the raw readings.
         radiation: What the source gives, in the file's own word.
         applied: In words, how the stored numbers became these values.
         left: In words, what was seen and is not used.
@@ -53,6 +54,7 @@ class Stated:
     highest: Limit | None = None
     lowest: Limit | None = None
     gaps: tuple[Gap, ...] = ()
+    has_detector: bool = False
     radiation: str | None = None
     applied: tuple[str, ...] = ()
     left: tuple[str, ...] = ()
@@ -64,6 +66,7 @@ def in_common(parts: Sequence[Stated]) -> Stated:
         highest=min((part.highest for part in parts if part.highest), key=lambda limit: limit.value, default=None),
         lowest=max((part.lowest for part in parts if part.lowest), key=lambda limit: limit.value, default=None),
         gaps=tuple(dict.fromkeys(gap for part in parts for gap in part.gaps)),
+        has_detector=all(part.has_detector for part in parts),
         radiation=parts[0].radiation,
         applied=tuple(dict.fromkeys(words for part in parts for words in part.applied)),
         left=tuple(dict.fromkeys(words for part in parts for words in part.left)),

@@ -41,12 +41,12 @@ _IN_A_SENTENCE = re.compile(rf"(?:\bin |(?<![a-z])units?\W*|[(\[])\s*({_ANY})(?!
 _ON_ITS_OWN = re.compile(rf"(?<![\w/])({'|'.join(_SPELLINGS[unit] for unit in ('cm', 'mm', 'um', 'nm'))})(?![\w/])")
 # What comments give a length to, other than positions and distances.
 OTHER_QUANTITY = re.compile(
-    r"wave ?lengths?|lambda|λ|\bwl\b|energy|(?:pixel|px|voxel) ?(?:size|pitch|width|spacing)s?|pitch|resolution|laser"
-    r"|\bled\b|light|filter|bandwidth|aperture|pinhole|\w+ (?:thickness|diameter|radius)|thickness|diameter|radius"
-    r"|(?:probe|beam|spot|sample|specimen|object|bead|sensor|field) ?(?:size|width)|field of view|\bfov\b"
-    r"|(?:focal|working|source|focus) ?(?:length|distance)|accuracy|precision|tolerance|uncertainty|errors?",
+    r"wave ?lengths?|lambda|λ|\bwl\b|(?:pixel|px|voxel) ?(?:size|pitch|width|spacing)s?|bandwidth|field of view|\bfov\b"
+    r"|thickness|diameter|radius|(?:probe|beam|spot|sample|specimen|object|bead|sensor|field) ?(?:size|width)"
+    r"|(?:focal|working|source|focus) ?(?:length|distance)",
     re.I,
 )
+_A_COORDINATE = re.compile(r"\b([xyz]|pos\w*|coord\w*|distances)\b", re.I)
 # A number with its own unit, as in "532 nm", "532nm" or "532 (nm)". The digit in "Motor 1 (mm)" only counts.
 A_LENGTH = re.compile(
     rf"(?<![a-z\d.])\d(?:[\d.,]*(?:e[-+]?\d+)?[ _]?(?:{_ANY})(?![a-z])|[\d.,]+ ?[(\[](?:{_ANY})[)\]])", re.I
@@ -67,8 +67,10 @@ def unit_stated(text: str) -> str | None:
 
 def unit_of_name(name: str) -> str | None:
     """The unit in a name or heading, as in ``z_um`` or ``Motor X (mm)``. ``z_532_nm`` has none."""
-    if OTHER_QUANTITY.search(name.replace("_", " ")) or re.search(r"\d{3}[ _]nm", name):
-        name = A_LENGTH.sub("", name) if A_LENGTH.search(name) else ""
+    if _is_of_something_else(name):
+        return None
+    # Three digits before "nm" are a wavelength, and fewer may count a scan.
+    name = re.sub(r"(?<!\d)\d{3}[ _]?nm", "", name)
     if found := _IN_A_NAME.search(name) or re.search(r"_([nuµμmc]m)_", name):
         return unit_spelled(found[1]) or found[1]
     return next(filter(None, map(unit_spelled, _IN_BRACKETS.findall(name))), None)
@@ -76,10 +78,15 @@ def unit_of_name(name: str) -> str | None:
 
 def unit_of_heading(heading: str) -> str | None:
     """A word or two in brackets are a unit, even if we do not know it."""
-    if OTHER_QUANTITY.search(heading.replace("_", " ")):
+    if _is_of_something_else(heading):
         return None
     stated = (unit_stated(words) for words in _IN_BRACKETS.findall(heading) if len(words.split()) < 3)
     return unit_of_name(heading) or next(filter(None, stated), None)
+
+
+def _is_of_something_else(name: str) -> bool:
+    words = name.replace("_", " ")
+    return bool(OTHER_QUANTITY.search(words)) and not _A_COORDINATE.search(words)
 
 
 def unit_mentions(line: str) -> Iterator[tuple[str, int, int]]:
