@@ -124,7 +124,10 @@ class Ladder:
             if misfit.glimpse is not None:
                 sizes = misfit.glimpse.residual.abs().minimum(_CLIP * deviation)
                 clipped = sizes.square().mean(-1, keepdim=True).sqrt()
-                advance.set_deviation_(clipped.maximum(_FALL * deviation).clamp(problem.resolution, 1))
+                # What the thresholds still erase is no outlier, however small a part of the frame it fills.
+                advance.set_deviation_(
+                    clipped.maximum(_FALL * deviation).maximum(descent.sigma).clamp(problem.resolution, 1)
+                )
 
         prediction = problem.predict(advance.signal(u))
         rung = Rung(u, advance.setting, prediction.at(trial.held.places))

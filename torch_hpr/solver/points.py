@@ -19,6 +19,8 @@ _SURROUNDINGS = 5.0
 _GEOMETRIC_MEAN = {1: 0.2807, 2: 0.5615}
 # A point stands out from its neighbours by at least this share of its height.
 _ISOLATED = 0.4
+# And the frame has taken at least this share of it.
+_MISSING = 0.6
 
 
 def find_points(advance: RegularisedStep, u: Tensor) -> Tensor:
@@ -27,7 +29,8 @@ def find_points(advance: RegularisedStep, u: Tensor) -> Tensor:
     # A reading sees one of the directions in which its field can change, so a step goes that share of the way.
     missing = (advance.move(u)[0] * problem.field_values).unflatten(1, shape)
     u = u.unflatten(1, shape)
-    heights = squared_modulus(missing + _prominence(u))
+    # A point that the frame has mostly kept needs no help.
+    heights = squared_modulus(missing + _prominence(u)).minimum(squared_modulus(missing) / _MISSING**2)
     typical = gaussian_blur(squared_modulus(missing).clamp(min=problem.eps**2).log(), _SURROUNDINGS, len(shape)).exp()
     isolated = squared_modulus(_prominence(u + missing)) > _ISOLATED**2 * heights
     scores = ratio(heights * isolated * _GEOMETRIC_MEAN[parts], typical).flatten(1) * problem.is_well_lit

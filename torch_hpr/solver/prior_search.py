@@ -35,7 +35,7 @@ _LOOSEST = 1.5
 _BY_CHANCE = 1.15
 # Where the fit in pixels found the noise to be additive, it is taken to be so up to this intensity.
 _ADDITIVE = 0.5
-# The fit in pixels gives up on hopeless data this much sooner, which is what a prior takes to give up too.
+# Behind lenses, the fit in pixels gives up on hopeless data this much sooner, which leaves a prior time to try.
 _RESERVED = 100
 
 
@@ -100,7 +100,7 @@ class PriorSearch:
         eligible = ~problem.is_dark & (self._is_given or suitability.may_gain_from_a_frame(problem))
         if not bool(eligible.any()):
             return self.in_pixels(problem, x0), Regularised.none(problem)
-        self.regulariser.monitor.reserved = _RESERVED
+        self.regulariser.monitor.reserved = 0 if bool(problem.flat.scrambles.any()) else _RESERVED
         leads = eligible & (problem.oversampling < _SCARCE)
         if bool(leads.any()) and not self._is_given:
             leads = leads & suitability.is_bright(problem)
@@ -142,7 +142,7 @@ class PriorSearch:
         return result.but(pixels=fit, regularised=earlier.but(chain=earlier.chain.masked_fill(wins, -1)))
 
     def _follow(self, whole_frames: bool, task: _Task, result: _Result) -> _Result:
-        """A prior starts afresh where the slow phase may be missing or the fit has failed, and otherwise from the fit."""
+        """A prior starts afresh where the slow phase may be missing or the fit has failed, and else from the fit."""
         fit, problem, monitor = result.pixels, task.problem.less(result.pixels.background), self.regulariser.monitor
         recovered, flat = looks_recovered(problem, fit.x), resembles_flat(problem)
         is_image = ~fit.sparse | suitability.is_image(problem, fit.x)

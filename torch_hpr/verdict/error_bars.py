@@ -6,19 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._common import TensorLike, check_count, conjugate_gradients, full_precision, inner, ratio, squared_modulus
-from ..data import Inputs, Linearised, Objective, Problem, echo_power, read_inputs
+from .._common import TensorLike, check_count, full_precision, ratio, squared_modulus
+from ..data import Inputs, Objective, Problem, echo_power, read_inputs
 from ..operators import OperatorLike, as_operator
 from .regularised import squared_errors
 from .report import residual_unit
+from .sensitivity import squared_changes
 from .solution import Priors, Solution, priors_of
-from .trial import preconditioner
 
-# Draws run side by side up to this many readings in all, beyond which that gains no speed.
-_SIDE_BY_SIDE = 2**20
-# A draw ends once a few more iterations add less than this share to its square.
-_GROWTH = 0.02
-# Its iterations, as a share of the solver's: the modes that need more are those that the solver left alone too.
+# The iterations of a draw, as a share of the solver's, which left the modes that need more alone too.
 _SHARE_OF_ITERATIONS = 0.6
 # A result that took few iterations, as a network's does, still gets this many.
 _LEAST_ITERATIONS = 40
@@ -70,7 +66,7 @@ def uncertainty(
         problem, (objective, x) = inputs.problem, _last_fit(inputs, solution)
         most = max([_LEAST_ITERATIONS, *(_SHARE_OF_ITERATIONS * solution.iterations).flatten().tolist()])
         if (priors := priors_of(solution)) is None:
-            squares = _squared_changes(objective, x, draws, int(most))
+            squares = squared_changes(objective, x, draws, int(most))
         else:
             lowered = problem.less(solution.background.reshape(-1, 1) / problem.unit)
             squares = _with_priors(lowered, priors, objective, x, draws, int(most))
@@ -90,7 +86,7 @@ def uncertainty(
 def _with_priors(problem: Problem, priors: Priors, objective: Objective, x: Tensor, draws: int, most: int) -> Tensor:
     squares, rows = torch.zeros_like(x.real), (~priors.fit.is_chosen)[:, 0].nonzero()[:, 0]
     if len(rows):
-        squares[rows] = _squared_changes(objective.take(rows), x[rows], draws, most)
+        squares[rows] = squared_changes(objective.take(rows), x[rows], draws, most)
     for rows, chain, polar in priors.fit.groups(priors.chains):
         refits = math.ceil(draws / _DRAWS_A_REFIT)
         squares[rows] = squared_errors(problem.take(rows), priors.fit.take(rows), chain, polar, refits).to(squares)
@@ -122,40 +118,3 @@ def _last_fit(inputs: Inputs, solution: Solution) -> tuple[Objective, Tensor]:
     amplitude = solution.amplitude.reshape(-1, 1)
     objective = Objective(inliers, bool(amplitude.all()) or amplitude, None, problem.full(1))
     return objective.but(alpha=solution.alpha.reshape(-1, 1) / residual_unit(objective)), x
-
-
-def _squared_changes(objective: Objective, x: Tensor, draws: int, most: int) -> Tensor:
-    """The mean of |dx|² over linearised fits to the residual with random signs. The zeros of x are held."""
-    samples, total = len(x), torch.zeros_like(x.real)
-    if not samples:
-        return total
-    room = _SIDE_BY_SIDE // (samples * math.prod(objective.problem.op.field_shape)) * objective.problem.is_one_block
-    together = math.gcd(draws, max(1, min(draws, room)))
-    rows = torch.arange(samples, device=x.device).repeat_interleave(together)
-    fit = Linearised(objective.take(rows), x[rows]) if min(samples, together) > 1 else Linearised(objective, x)
-    for seed in range(draws // together):
-        change = _change(fit, fit.resampled_gradient(seed, together), most)
-        total += squared_modulus(change).unflatten(0, (samples, -1)).sum(1)
-    return total / draws
-
-
-def _change(fit: Linearised, gradient: Tensor, most: int) -> Tensor:
-    problem, support = fit.problem, fit.x != 0
-    # The system is linear, and at this scale its squares stay in range.
-    peak, size = gradient.abs().amax(-1, keepdim=True), problem.full(0)
-    precondition, right = preconditioner(problem, support), ratio(gradient * support, peak)
-    for change, _ in conjugate_gradients(
-        lambda v: fit.gauss_newton(v) * support, precondition, right, problem.eps**0.5, most
-    ):
-        change = _without_global_phase(problem, fit.x, change)
-        size, before = inner(change * problem.is_well_lit, change), size
-        if bool((size <= (1 + _GROWTH) * before).all()):
-            break
-    return change * peak
-
-
-def _without_global_phase(problem: Problem, x: Tensor, change: Tensor) -> Tensor:
-    if not change.is_complex():
-        return change
-    lit = 1j * x * problem.is_well_lit
-    return change - 1j * x * ratio(inner(lit, change), inner(lit, lit))

@@ -8,8 +8,10 @@ from torch import Tensor
 from .._common import Rows
 from ..data import HOPELESS, MOST_UNKNOWNS_PER_MEASUREMENT, Problem, without_closed_shutters
 from . import ambiguity, mistakes
+from .sensitivity import is_ill_conditioned
 from .signs import DOUBTFUL, Estimate, Signs, is_featureless
 from .solution import Status
+from .trial import is_sparse
 
 # Behind masks, amplitudes pass for intensities on a background of over this share of their mean.
 _LIFTED = 0.1
@@ -52,6 +54,8 @@ def judge(given: Problem, estimate: Estimate) -> Tensor:
     find(Status.LOW_CONTRAST, signs.is_blurred)
     find(Status.POOR_FIT, signs.is_poor | ((signs.is_loose | has_rivals) & (signs.left > DOUBTFUL)))
     find(Status.UNDERDETERMINED, signs.is_loose)
+    due = is_sparse(problem, x) & ~signs.is_exact & (not problem.op._orthogonal_columns)
+    find(Status.UNDERDETERMINED, among(due, is_ill_conditioned, problem, x, estimate.outliers, estimate.misfit))
     find(Status.AMBIGUOUS, has_rivals if estimate.agreed is None else has_rivals | ~estimate.agreed)
     every = torch.ones_like(due)
     if problem.domain == "complex":
