@@ -37,7 +37,8 @@ class Setting(Rows):
         sigma: The noise that the prior is told to remove.
         deviation: That of the residual, for the robust weights.
         additive: The intensity under which the noise is mostly additive, and not that of the photons.
-        damping: That of the slow phase's boost. It is infinite where the readings leave that phase open.
+        is_open: Whether the readings leave the slow phase open, so that it would only drift under a boost.
+        damping: That of the boost of the slow phase.
         reach: The share of that boost that is taken.
         spared: The entries that a frame leaves alone.
     """
@@ -46,6 +47,7 @@ class Setting(Rows):
     sigma: Tensor
     deviation: Tensor
     additive: Tensor
+    is_open: Tensor
     damping: Tensor
     reach: Tensor
     contrast: Contrast
@@ -55,7 +57,7 @@ class Setting(Rows):
     def idle(cls, problem: Problem) -> Self:
         one, table = problem.full(1), problem.unit.new_zeros(len(problem), octaves(problem.op.signal_shape))
         spared = torch.zeros(len(problem), problem.size, dtype=torch.bool, device=problem.device)
-        return cls(one, one, one, one * 0, one * torch.inf, one * 0, Contrast(table, table, table), spared)
+        return cls(one, one, one, one * 0, one < 0, one, one * 0, Contrast(table, table, table), spared)
 
     def signal(self, u: Tensor, polar: bool) -> Tensor:
         return scaled(from_polar(u) if polar else u, self.beam)
@@ -116,7 +118,9 @@ class RegularisedStep:
         self.set_deviation_(setting.deviation)
         self._shape = shape = problem.op.signal_shape
         boosted = polar and bool(setting.reach.any())
-        self._boost = Boost.of(shape, setting.contrast, setting.damping, tie_of(chain)) if boosted else None
+        self._boost = (
+            Boost.of(shape, setting.contrast, setting.sigma, setting.damping, tie_of(chain)) if boosted else None
+        )
         self._spared = setting.spared.unflatten(1, shape) if bool(setting.spared.any()) else None
 
     def __call__(self, u: Tensor, with_glimpse: bool = False) -> tuple[Tensor, Misfit]:

@@ -12,12 +12,14 @@ import torch
 from torch import Tensor
 
 from .._common import Rows, ratio
-from ..data import Problem, amplitude_responses
+from ..data import ROUNDING, Problem, amplitude_responses
 
 # The curvature to which a weak wave is raised. The strongest have 1, and a probe only knows a mean over the frame.
 _RAISED = 0.15
 # In units of the precision: under this curvature, rounding would move the slowest waves.
 _ROUNDING = 0.01
+# c in Wiener's filter for white noise, on a phase that has a fraction of a radian in every octave.
+_WIENER = 30.0
 # The shortest period that is probed, in entries. Shorter waves are left to the plain step.
 _SHORTEST = 6
 # Where absorption can mimic all but this share of what a phase does, the readings do not tell the two apart.
@@ -52,7 +54,8 @@ class Contrast(Rows):
     def is_open(self) -> Tensor:
         """At a flat x: whether the readings show a slow phase only as they show absorption, as one hologram does."""
         weak = self.alone < _RAISED
-        return (self.curvature * weak).sum(1, keepdim=True) < _TOLD_APART * (self.alone * weak).sum(1, keepdim=True)
+        told, alone = ((part * weak).sum(1, keepdim=True) for part in (self.curvature, self.alone))
+        return weak[:, :1] & (told <= _TOLD_APART * alone + ROUNDING * torch.finfo(alone.dtype).eps ** 2)
 
 
 @dataclass(frozen=True)
@@ -63,8 +66,8 @@ class Boost:
     absorption: Tensor
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], contrast: Contrast, damping: Tensor, tie: float | None) -> Self:
-        """The step is divided by curvature + damping·f², as in Wiener's filter for equal power in every octave."""
+    def of(cls, shape: tuple[int, ...], contrast: Contrast, sigma: Tensor, damping: Tensor, tie: float | None) -> Self:
+        """The step is divided by curvature + c·sigma²·f² + damping."""
         cycles, tiny = _cycles(shape, damping), torch.finfo(damping.dtype).tiny
         # In octaves. Between the probes, the curvature follows a power law, and the absorption the square of f.
         place = cycles.clamp(min=1).log2().flatten()
@@ -75,7 +78,9 @@ class Boost:
             absorption = _between(contrast.absorption / probed, place) * 4**place
         else:
             absorption = torch.full_like(curvature, tie)
-        floor = (damping * (2**place / max(shape)).square()).clamp(min=_ROUNDING * torch.finfo(damping.dtype).eps)
+        floor = (damping + _WIENER * (sigma * 2**place / max(shape)).square()).clamp(
+            min=_ROUNDING * torch.finfo(damping.dtype).eps
+        )
         gain = (_RAISED / (curvature + floor) - 1).clamp(min=0) / (1 + absorption.square())
         gain = gain * ((cycles.flatten() > 0) & (place <= contrast.curvature.shape[1] - 1))
         return cls(gain.unflatten(1, cycles.shape), absorption.unflatten(1, cycles.shape))

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._common import Rows, update_where
 from ..core import Contrast, Monitor, RegularisedStep, Setting, tie_of
 from ..data import HeldOut, Neighbours, Problem
+from ..ops import robust_deviation
 from ..priors import Chain
 
 # The steps for which one deviation of the residual serves.
@@ -29,8 +30,12 @@ _NEAR_NOISE = 1.0
 _FAR_UNDER_NOISE = 0.1
 # Two rungs in a row that leave this much more than the best are past it.
 _WORSE = 1.02
-# The damping of the slow phase, over sigma². Strong thresholds thus find the edges before the slow phase is freed.
-_DAMPING = 30.0
+# A residual with structure would pass for a slow phase. So the boost is damped by this times its square,
+_DAMPING = 20.0
+# but by no more than this, or a model that stays flawed would never get a thick specimen's phase.
+_MOST_DAMPING = 1e-2
+# Patches of misfit count for this share, beyond the deviations that they have in white noise.
+_PATCHY, _WHITE_PATCHES = 0.3, 2.0
 
 
 class Pace(NamedTuple):
@@ -113,7 +118,7 @@ class Ladder:
         problem, u, previous = trial.problem, descent.last.u, descent.previous
         step = partial(RegularisedStep, problem, self.chain, self.polar, kept=trial.held.kept)
         setting = descent.last.setting.but(sigma=descent.sigma)
-        setting = setting.but(reach=setting.damping.isfinite().to(setting.reach)) if begins_boost else setting
+        setting = setting.but(reach=(~setting.is_open).to(setting.reach)) if begins_boost else setting
         advance = step(self._with_boost(problem, setting, setting.signal(u, self.polar)))
         for number in range(1, self.pace.steps + 1):
             if number % self.monitor.stride == 1 % self.monitor.stride and self.monitor.exhausted(problem.ids).any():
@@ -147,5 +152,10 @@ class Ladder:
         boosted = setting.reach > 0
         if not bool(boosted.any()):
             return setting
-        probed = setting.but(contrast=Contrast.at(problem, x, tie_of(self.chain)), damping=_DAMPING * setting.sigma**2)
+        near = Neighbours.of(problem, problem.predict(x))
+        deviation = robust_deviation(near.here)
+        patches = (near.patch_size() - _WHITE_PATCHES * deviation).relu()
+        structure = near.correlation().relu() * deviation.square() + _PATCHY * patches.square()
+        damping = (_DAMPING * structure).clamp(max=_MOST_DAMPING)
+        probed = setting.but(contrast=Contrast.at(problem, x, tie_of(self.chain)), damping=damping)
         return setting.unless(boosted, probed)

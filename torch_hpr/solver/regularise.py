@@ -16,13 +16,13 @@ from .ladder import Ladder, Pace, Rung, Trial
 from .rest import come_to_rest
 
 # From afar: strong thresholds first, which leave one basin, and long rungs.
-_ANNEALING = Pace(fall=0.7, steps=20, momentum=0.95, most_rungs=30, plain_rungs=3)
+_ANNEALING = Pace(fall=0.7, steps=20, momentum=0.95, most_rungs=30, plain_rungs=1)
 # Behind random masks no mode is slow, and half as many steps do.
 _SCRAMBLED = Pace(fall=0.65, steps=10, momentum=0.85, most_rungs=30)
 # The first sigma, in units of the beam. Only the strongest edges survive it.
 _FIRST_SIGMA = 0.18
 # From a fit without a prior, or under another one: the basin is known, and only the strength is not.
-_REFINING = Pace(fall=0.8, steps=10, momentum=0.5, most_rungs=10)
+_REFINING = Pace(fall=0.8, steps=10, momentum=0.5, most_rungs=16)
 # Its first sigma, in units of the noise of a step.
 _FIRST_NOISES = 1.25
 # A given prior contradicts the data if wavelets alone leave under this share of its error of prediction,
@@ -63,9 +63,8 @@ class Regulariser:
         start = _first_rung(trial, x, polar)
         setting = start.setting.but(sigma=problem.full(_FIRST_SIGMA))
         if polar:
-            # What the readings leave open would only drift under a boost.
             contrast = Contrast.at(problem, x, tie_of(chain))
-            setting = setting.but(contrast=contrast, damping=problem.full(1).masked_fill(contrast.is_open, torch.inf))
+            setting = setting.but(contrast=contrast, is_open=contrast.is_open)
         return self._choose(trial, start.but(setting=setting), polar, _far_pace(problem))
 
     def refine(self, trial: Trial, x: Tensor, deviation: Tensor) -> Choice:

@@ -126,14 +126,12 @@ class _Rest(Rows):
 
 
 def _with_transported_phase(advance: RegularisedStep, state: _Moving) -> _Moving:
-    """For planes so near that all phase is slow, where the boost did not help and the residual has structure.
+    """For planes so near that all phase is slow, if the residual has structure and so has damped the boost.
 
     Such readings are not those of a coherent field. The linear transport of intensity still gives the shape of a phase.
     """
     problem, setting = advance.problem, advance.setting
-    failed = (
-        setting.damping.isfinite() & (setting.reach == 0) & (setting.contrast.alone.amax(1, keepdim=True) < _ALL_SLOW)
-    )
+    failed = ~setting.is_open & (setting.contrast.alone.amax(1, keepdim=True) < _ALL_SLOW)
     if not bool(failed.any()) or not isinstance(problem.op._detection()[0], Propagation):
         return state
     failed = failed & Neighbours.of(problem, problem.predict(advance.signal(state.u))).are_correlated()

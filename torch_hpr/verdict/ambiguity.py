@@ -5,7 +5,6 @@ from torch import Tensor
 from .._common import inner, ratio, squared_modulus
 from ..core import noise
 from ..data import Problem, random_gram
-from ..ops import robust_deviation
 from .trial import disturbed, trial_fit
 
 # Signals that lie this far apart are two pictures.
@@ -33,7 +32,9 @@ def conjugate_fits(problem: Problem, x: Tensor, reading: Tensor, deviation: Tens
     if not bool(distinct.any()):
         return distinct
     change = problem.predict(x.conj_physical()).picked - reading
-    return distinct & (robust_deviation(change) < (_UNNOTICED * deviation).clamp(min=problem.resolution))
+    return distinct & (
+        change.square().mean(-1, keepdim=True).sqrt() < (_UNNOTICED * deviation).clamp(min=problem.resolution)
+    )
 
 
 def has_unlinked_parts(problem: Problem, x: Tensor) -> Tensor:

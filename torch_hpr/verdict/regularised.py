@@ -45,7 +45,7 @@ def open_phase(problem: Problem, fit: Regularised) -> Tensor:
     A frame then bridges a small specimen from the empty beam around it. A wide one may have any slow phase.
     """
     errors, shape = problem.full(0), problem.op.signal_shape
-    is_open = fit.is_chosen & fit.polar & fit.setting.damping.isinf()
+    is_open = fit.is_chosen & fit.setting.is_open
     lit = problem.is_well_lit.expand_as(fit.u)
     for row in is_open[:, 0].nonzero()[:, 0].tolist():
         if unseen := int((fit.setting.contrast.alone[row] < _UNSEEN).sum()):
