@@ -43,9 +43,8 @@ def photos(rng, split="test"):
     rows = {"`hio`": [], "`hio`, `reduction=200`": [], '`HuberL12PR(prior="pixels")`': [], "`HuberL12PR`": []}
     for file in sorted((DATA / "images" / "photos" / split).glob("*.png")):
         x = central_square(file)
-        b = 4 * hpr.simulate.measure(
-            torch.nn.functional.pad(x, (0, SIDE, 0, SIDE)) / 2, op, "shot", NOISE, generator=rng
-        ).clamp(min=0)
+        padded = torch.nn.functional.pad(x, (0, SIDE, 0, SIDE))
+        b = 4 * hpr.simulate.measure(padded / 2, op, "shot", NOISE, generator=rng).clamp(min=0)
         results = [(*timed(baselines.hio, b, op, domain="nonnegative", reduction=steps), False) for steps in (0, 200)]
         for prior in ("pixels", "auto"):
             solution, seconds = timed(hpr.HuberL12PR(domain="nonnegative", prior=prior).solve, b, op)
@@ -53,7 +52,7 @@ def photos(rng, split="test"):
         for row, (found, seconds, trusted) in zip(rows.values(), results, strict=True):
             # Only the twin is chosen against the truth.
             error = min((image - x).square().mean() for image in (found[:SIDE, :SIDE], found[:SIDE, :SIDE].flip(0, 1)))
-            row.append([-10 * error.log10(), seconds, float(trusted), (error / x.square().mean()).sqrt()])
+            row.append([-10 * error.log10(), seconds, float(trusted), distance(found, padded)])
     print_header("method", "mean PSNR", "worst", "seconds", "trusted", "worst error that is trusted")
     for label, row in rows.items():
         psnr, seconds, trusted, errors = torch.tensor(row).T

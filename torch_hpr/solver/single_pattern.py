@@ -6,7 +6,7 @@ and end once the searches agree as closely as the misfit lets them.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -118,7 +118,7 @@ def phase_pattern(problem: Problem, on_round: Callable[[Phased], bool], request:
         term.bound = term.bound & mask.to(term.bound.device)
     if not term.bound.any():
         raise ValueError("The Support prior and the operator's support have no pixel in common. Give only one of them.")
-    search = _Search(term, [] if request is None or request.is_empty else request.chains())
+    search = _Search(term, None if request is None or request.is_empty else request.chains()[0])
     for found in search.rounds():
         if on_round(found):
             break
@@ -164,21 +164,23 @@ class _Search:
 
     best: Phased
 
-    def __init__(self, term: PatternTerm, chains: Sequence[Chain]) -> None:
-        self._term, self._chains = term, chains
+    def __init__(self, term: PatternTerm, chain: Chain | None) -> None:
+        self._term, self._chain = term, chain
         self._bound, self._population = term.bound, Population(term)
         self._largest = min(_LARGEST_AREA * term.bound.numel(), float(term.bound.sum()))
         self._best_score, self._best_wrap, self._best_state = math.inf, Wrap(), self._population.state()
 
     def rounds(self) -> Iterator[Phased]:
-        if self._bound.sum() <= self._largest:
+        is_tight = self._bound.sum() <= self._largest
+        if is_tight:
             yield from self._linger(Wrap())
             yield from self._anneal(self.best)
             if self.best.spread < _LOST and self._fills_the_bound():
                 return
+        if not is_tight or self.best.is_ambiguous:
             self._population.restart()
-        for blur in _BLURS:
-            yield self._round(Wrap(_THRESHOLD, _WRAPPED_AREA * self._bound.numel(), blur))
+            for blur in _BLURS:
+                yield self._round(Wrap(_THRESHOLD, _WRAPPED_AREA * self._bound.numel(), blur))
         yield from self._trim()
         if self._is_settled() and _is_flawed(self.best):
             # A misfit may be a flaw of the pattern, or a wrong basin that all searches share, which more room mends.
@@ -209,17 +211,14 @@ class _Search:
 
     def _anneal(self, found: Phased) -> Iterator[Phased]:
         """Take each search on under the prior, which can bring them together where the readings alone do not."""
-        if found.spread < _CLOSE_ENOUGH:
+        if self._chain is None or found.spread < _CLOSE_ENOUGH:
             return
-        for chain in self._chains:
-            pairs = zip(found.estimates, found.supports, strict=True)
-            estimates = torch.stack([anneal(self._term, x, support, chain) for x, support in pairs])
-            found = Phased.of(estimates, found.supports, self._term.misfits(estimates))
-            if _score(found) < self._best_score:
-                self.best, self._best_score = found, _score(found)
-            yield found
-            if not found.is_ambiguous:
-                return
+        pairs = zip(found.estimates, found.supports, strict=True)
+        estimates = torch.stack([anneal(self._term, x, support, self._chain) for x, support in pairs])
+        found = Phased.of(estimates, found.supports, self._term.misfits(estimates))
+        if _score(found) < self._best_score:
+            self.best, self._best_score = found, _score(found)
+        yield found
 
     def _doubt_if_beaten_by(self, looser: Phased, least_spread: float = 0.0) -> None:
         """If a looser support fits far better, the searches agreed only because theirs cut off a part."""
