@@ -85,9 +85,9 @@ def test_the_transmission_matrix_example_focuses_only_with_complex_patterns():
     assert (doubt.name, trust.name) == ("CONJUGATE_FITS", "SUCCESS")
 
 
-@pytest.mark.parametrize("name", ["learn_settings", "learn_masks", "between_networks"])
+@pytest.mark.parametrize("name", ["learn_settings", "learn_masks", "between_networks", "learn_thresholds"])
 def test_the_learning_examples_lower_their_error(name):
-    before, after = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](steps=15)
+    before, after = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](steps=3 if "thresholds" in name else 15)
     assert after < 0.99 * before
 
 

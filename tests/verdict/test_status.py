@@ -111,7 +111,8 @@ def test_one_hologram_is_not_trusted_although_a_sparse_signal_fits_it(rng):
     image = hpr.simulate.phantom("cell", (96, 96), generator=rng)
     op = hpr.Propagation(image.shape, [3000], 0.532, 3.45)
     b = torch.poisson(op.intensity(30 * torch.polar(1 - image / 2, 2 * image)), rng)
-    assert status(b, op) == Status.UNDERDETERMINED
+    assert hpr.HuberL12PR(prior="pixels").solve(b, op).status == Status.UNDERDETERMINED
+    assert status(b, op) == Status.OPEN_PHASE
 
 
 @pytest.mark.filterwarnings("ignore:.*evanescent")

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .._common import LinearMap, conjugate_gradients, conjugate_residuals, full_precision, inner, ratio
-from ..core import RegularisedStep
+from ..core import Regularised, RegularisedStep
 from ..data import Objective, recorded_gradient
 from ..verdict import Priors, RecoveryWarning
 
@@ -24,6 +24,10 @@ _TOL = {torch.float32: 1e-5, torch.float64: 1e-10}
 _MAX_ITER = 1000
 # A fixed point under a prior is itself known to fewer digits.
 _PRIOR_TOL = {torch.float32: 1e-3, torch.float64: 1e-8}
+# Over this stationarity, coefficients are still crossing their thresholds, and the system may have no stable solution.
+_EXACT = 1e-6
+# It then gets so many iterations, which resolve the modes that have come to rest.
+_ROUGH_ITERATIONS = 30
 
 
 def with_gradient(objective: Objective, x: Tensor, converged: Tensor) -> Tensor:
@@ -63,12 +67,12 @@ def with_gradients_of_priors(objective: Objective, x: Tensor, converged: Tensor,
             # The strength is held in units of the readings' median, which itself moves with b.
             problem, factor = problem.on_record()
             advance = RegularisedStep(problem, chain, polar, fit.setting)
-            x = x.index_copy(0, rows, advance.signal(_fixed_point(advance, fit.u, fit.converged)) * factor.sqrt())
+            x = x.index_copy(0, rows, advance.signal(_fixed_point(advance, fit)) * factor.sqrt())
     return x
 
 
-def _fixed_point(advance: RegularisedStep, u: Tensor, converged: Tensor) -> Tensor:
-    point = u.clone().requires_grad_()
+def _fixed_point(advance: RegularisedStep, fit: Regularised) -> Tensor:
+    point, exact = fit.u.clone().requires_grad_(), fit.stationarity < _EXACT
     change = point - advance(point)[0]
 
     def solve(cotangent: Tensor) -> Tensor:
@@ -76,12 +80,12 @@ def _fixed_point(advance: RegularisedStep, u: Tensor, converged: Tensor) -> Tens
             lambda v: torch.autograd.grad(change, point, v, retain_graph=True)[0],
             cotangent,
             _PRIOR_TOL[advance.problem.precision],
-            _MAX_ITER,
+            _MAX_ITER if bool(exact.any()) else _ROUGH_ITERATIONS,
         )
-        _warn_if_approximate(converged, solved)
+        _warn_if_approximate(fit.converged, solved | ~exact)
         return result
 
-    return _Implicit.apply(change, u, solve)
+    return _Implicit.apply(change, fit.u, solve)
 
 
 class _Implicit(torch.autograd.Function):
