@@ -29,7 +29,7 @@ def counts(x, op, photons, rng, zingers=0.02):
 
 
 def error(solution, x):
-    return float(hpr.relative_error(solution.x, x, x.ndim))
+    return float(hpr.relative_error(solution.x.detach(), x, x.ndim))
 
 
 @pytest.fixture

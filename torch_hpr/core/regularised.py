@@ -41,6 +41,7 @@ class Setting(Rows):
         damping: That of the boost of the slow phase.
         reach: The share of that boost that is taken.
         spared: The entries that a frame leaves alone.
+        prefers_a_phase: Whether the prior holds the global phase, which the readings do not.
     """
 
     beam: Tensor
@@ -52,12 +53,13 @@ class Setting(Rows):
     reach: Tensor
     contrast: Contrast
     spared: Tensor
+    prefers_a_phase: Tensor
 
     @classmethod
     def idle(cls, problem: Problem) -> Self:
         one, table = problem.full(1), problem.unit.new_zeros(len(problem), octaves(problem.op.signal_shape))
         spared = torch.zeros(len(problem), problem.size, dtype=torch.bool, device=problem.device)
-        return cls(one, one, one, one * 0, one < 0, one, one * 0, Contrast(table, table, table), spared)
+        return cls(one, one, one, one * 0, one < 0, one, one * 0, Contrast(table, table, table), spared, one < 0)
 
     def signal(self, u: Tensor, polar: bool) -> Tensor:
         return scaled(from_polar(u) if polar else u, self.beam)
@@ -152,13 +154,14 @@ class RegularisedStep:
         return torch.complex(move.real, move.imag * u.real / u.real.square().clamp(min=_DIM**2)), misfit
 
     def _without_rotation(self, new: Tensor, old: Tensor) -> Tensor:
-        """Nothing holds the global phase, so thresholds would keep turning it, and no state would be a fixed point."""
-        if not new.is_complex() or not self.chain.ignores_global_phase:
+        """Where nothing holds the global phase, thresholds would keep turning it, and never come to rest."""
+        if not new.is_complex():
             return new
+        free = ~self.setting.prefers_a_phase
         if self.polar:
-            return torch.complex(new.real, new.imag - (new.imag - old.imag).mean(-1, keepdim=True))
+            return torch.complex(new.real, new.imag - free * (new.imag - old.imag).mean(-1, keepdim=True))
         overlap = torch.linalg.vecdot(new, old)[:, None]
-        return new * torch.where(overlap == 0, 1, overlap).sgn()
+        return new * torch.where(free & (overlap != 0), overlap, 1).sgn()
 
     def _safe_reach(self, u: Tensor, move: Tensor, slow: Tensor) -> Tensor:
         """The contrast is a mean over the frame. Along the move, sharp edges can make the curvature far larger."""

@@ -14,6 +14,10 @@ from .sparse import Sparse
 PriorLike = str | nn.Module | Sequence[str | nn.Module]
 
 _FRAMES = ("pixels", "wavelets", "dct")
+# A phase factor that no symmetry of a grid has.
+_TURN = 0.6 + 0.8j
+# Results within this share of one another differ by rounding alone.
+_ALIKE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -54,10 +58,12 @@ class Chain:
         cutoffs = (getattr(prior, "cutoff", None) for prior in self.priors)
         return not built_in or any(isinstance(cutoff, Tensor) and cutoff.requires_grad for cutoff in cutoffs)
 
-    @property
-    def ignores_global_phase(self) -> bool:
-        """Whether it is known to. A module of the caller's may prefer one."""
-        return all(map(_is_ours, self.priors))
+    def prefers_a_phase(self, x: Tensor, sigma: Tensor, unit: Tensor) -> Tensor:
+        """For each sample, whether it treats x otherwise once that is turned, as a module of the caller's may."""
+        if not x.is_complex() or all(map(_is_ours, self.priors)):
+            return torch.zeros(len(x), 1, dtype=torch.bool, device=x.device)
+        change = self(x * _TURN, sigma, unit) / _TURN - self(x, sigma, unit)
+        return change.flatten(1).norm(dim=1, keepdim=True) > _ALIKE * x.flatten(1).norm(dim=1, keepdim=True)
 
     @property
     def has_constraint(self) -> bool:

@@ -43,7 +43,7 @@ def shrink_dct(x: Tensor, cutoff: Tensor) -> Tensor:
         for place, tiling in enumerate(tilings):
             patches(removed, tiling).add_(part[:, :, place])
             patches(weights, tiling).add_(weight[:, :, place].unflatten(-1, [1] * axes))
-    inside = (..., *(slice(side - 1, side - 1 + size) for size in shape))
+    inside = (slice(None), slice(None), *(slice(side - 1, side - 1 + size) for size in shape))
     return x - removed[inside] / weights[inside]
 
 

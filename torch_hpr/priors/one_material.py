@@ -26,6 +26,8 @@ class OneMaterial(Constraint):
         True
     """
 
+    delta_over_beta: float
+
     _name, _rank = "one material", 1
 
     def __init__(self, delta_over_beta: float) -> None:

@@ -5,6 +5,7 @@ as well as the undecimated transform, in a third of the work. No patch wraps aro
 """
 
 from itertools import product
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,7 +33,9 @@ def shrink_wavelets(x: Tensor, cutoffs: Tensor) -> Tensor:
 
 def _add_removed_(total: Tensor, x: Tensor, basis: Tensor, cutoff: Tensor) -> Tensor:
     """Add what thresholding takes from the patches of x, as a mean over those that an entry lies in."""
-    corners = [(..., *corner) for corner in product((slice(-1), slice(1, None)), repeat=x.ndim - 2)]
+    corners: list[tuple[Any, ...]] = [
+        (..., *corner) for corner in product((slice(-1), slice(1, None)), repeat=x.ndim - 2)
+    ]
     patches = torch.stack([x[corner] for corner in corners], 2)
     details, shape = basis @ patches.flatten(3), patches.shape
     del patches
@@ -44,4 +47,4 @@ def _add_removed_(total: Tensor, x: Tensor, basis: Tensor, cutoff: Tensor) -> Te
 
 def _doubled(x: Tensor, shape: torch.Size) -> Tensor:
     doubled = functional.interpolate(x, scale_factor=2, mode=_INTERPOLATIONS[len(shape) - 1])
-    return doubled[(..., *map(slice, shape))]
+    return doubled[(slice(None), slice(None), *map(slice, shape))]

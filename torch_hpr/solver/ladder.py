@@ -28,8 +28,6 @@ _FLAWED = 0.03
 _NEAR_NOISE = 1.0
 # Under this, the prior does next to nothing.
 _FAR_UNDER_NOISE = 0.1
-# Two rungs in a row that leave this much more than the best are past it.
-_WORSE = 1.02
 # A residual with structure would pass for a slow phase. So the boost is damped by this times its square,
 _DAMPING = 20.0
 # but by no more than this, or a model that stays flawed would never get a thick specimen's phase.

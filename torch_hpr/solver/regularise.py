@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common import Rows, inner, ratio, scaled, update_where
-from ..core import Contrast, Monitor, Regularised, Setting, tie_of
+from ..core import Contrast, Monitor, Regularised, Setting, noise, tie_of
 from ..data import Problem, amplitudes
 from ..metrics import relative_error
 from ..ops import robust_deviation
@@ -83,7 +83,11 @@ class Regulariser:
         return fit
 
     def _choose(self, trial: Trial, start: Rung, polar: bool, pace: Pace) -> Choice:
-        first, *others = self.request.chains()
+        (first, *others), problem, setting = self.request.chains(), trial.problem, start.setting
+        shape = problem.op.signal_shape
+        sigma, unit = (part.view(-1, *[1] * len(shape)) for part in (setting.sigma, setting.beam * problem.unit.sqrt()))
+        prefers = first.prefers_a_phase(1 + sigma * noise(problem).unflatten(1, shape), sigma, unit)
+        start = start.but(setting=setting.but(prefers_a_phase=prefers))
         best, place = Ladder(first, polar, pace, self.monitor)(trial, start), trial.problem.full(0).long()
         for number, chain in enumerate(others, 1):
             rung = Ladder(chain, polar, _REFINING, self.monitor)(trial, best)

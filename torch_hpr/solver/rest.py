@@ -122,7 +122,9 @@ class _Rest(Rows):
         change = (squared_length(move) / self.problem.size).sqrt()
         limit = (_AT_REST * self.setting.sigma).clamp(min=self.problem.resolution)
         finished = ~(change > (limit if self.tol is None else self.tol)) | (elapsed + monitor.stride >= self.steps)
-        return _Moving(u, previous, change, change <= (self.tol if math.isinf(self.steps) else limit)), finished
+        return _Moving(
+            u, previous, change, change <= (self.tol if self.tol is not None and math.isinf(self.steps) else limit)
+        ), finished
 
 
 def _with_transported_phase(advance: RegularisedStep, state: _Moving) -> _Moving:
