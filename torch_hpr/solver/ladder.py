@@ -77,13 +77,12 @@ class Rung(Rows):
 
 @dataclass(frozen=True)
 class _Descent(Rows):
-    """`sigma` is that of the next rung, and `worse` says whether the last one was clearly worse than the best."""
+    """`sigma` is that of the next rung."""
 
     last: Rung
     previous: Tensor
     best: Rung
     sigma: Tensor
-    worse: Tensor
     finished: Tensor
 
 
@@ -96,20 +95,12 @@ class Ladder:
 
     def __call__(self, trial: Trial, start: Rung) -> Rung:
         """The best of `start` and the rungs from its sigma down."""
-        descent = _Descent(
-            start,
-            start.u,
-            start,
-            start.setting.sigma,
-            trial.problem.full(0) > 0,
-            self.monitor.exhausted(trial.problem.ids),
-        )
+        descent = _Descent(start, start.u, start, start.setting.sigma, self.monitor.exhausted(trial.problem.ids))
         for number in range(self.pace.most_rungs):
             if bool(descent.finished.all()):
                 break
-            descent = update_where(
-                ~descent.finished, partial(self._next, 0 < number == self.pace.plain_rungs), trial, descent
-            )
+            begins_boost = 0 < number == self.pace.plain_rungs
+            descent = update_where(~descent.finished, partial(self._next, begins_boost), trial, descent)
         return descent.best
 
     def _next(self, begins_boost: bool, trial: Trial, descent: _Descent) -> _Descent:
@@ -118,32 +109,28 @@ class Ladder:
         setting = descent.last.setting.but(sigma=descent.sigma)
         setting = setting.but(reach=(~setting.is_open).to(setting.reach)) if begins_boost else setting
         advance = step(self._with_boost(problem, setting, setting.signal(u, self.polar)))
-        for number in range(1, self.pace.steps + 1):
-            if number % self.monitor.stride == 1 % self.monitor.stride and self.monitor.exhausted(problem.ids).any():
+        for number in range(self.pace.steps):
+            if number % self.monitor.stride == 0 and self.monitor.exhausted(problem.ids).any():
                 break
-            (moved, misfit), previous = advance(u.lerp(previous, -self.pace.momentum), number % _STRIDE == 1), u
+            (moved, misfit), previous = advance(u.lerp(previous, -self.pace.momentum), number % _STRIDE == 0), u
             u, deviation = moved, advance.setting.deviation
             self.monitor.record(problem.ids, deviation.square() / 2)
             if misfit.glimpse is not None:
                 sizes = misfit.glimpse.residual.abs().minimum(_CLIP * deviation)
                 clipped = sizes.square().mean(-1, keepdim=True).sqrt()
                 # What the thresholds still erase is no outlier, however small a part of the frame it fills.
-                advance.set_deviation_(
-                    clipped.maximum(_FALL * deviation).maximum(descent.sigma).clamp(problem.resolution, 1)
-                )
+                least = descent.sigma.maximum(_FALL * deviation)
+                advance.set_deviation_(clipped.maximum(least).clamp(problem.resolution, 1))
 
         prediction = problem.predict(advance.signal(u))
         rung = Rung(u, advance.setting, prediction.at(trial.held.places))
         flaw = Neighbours.of(problem, prediction).correlation().clamp(min=0).square()
         left = trial.held.ratio(rung.predicted, descent.best.predicted)
         better = left < _BETTER - _FLAWED * flaw
-        strength = descent.sigma / trial.noise(rung)
-        finished = ~(strength > torch.where(better, _FAR_UNDER_NOISE, _NEAR_NOISE)) | self.monitor.exhausted(
-            problem.ids
-        )
-        finished = finished | (descent.worse & (left > _WORSE))
         best = descent.best.unless(better, rung)
-        return _Descent(rung, previous, best, descent.sigma * self.pace.fall, left > _WORSE, finished)
+        goes_on = descent.sigma > trial.noise(best) * torch.where(better, _FAR_UNDER_NOISE, _NEAR_NOISE)
+        finished = ~goes_on | self.monitor.exhausted(problem.ids)
+        return _Descent(rung, previous, best, descent.sigma * self.pace.fall, finished)
 
     def _with_boost(self, problem: Problem, setting: Setting, x: Tensor) -> Setting:
         """The contrast changes with x: a slope of the phase moves whatever fringes there are."""

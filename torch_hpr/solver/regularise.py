@@ -22,7 +22,7 @@ _SCRAMBLED = Pace(fall=0.65, steps=10, momentum=0.85, most_rungs=30)
 # The first sigma, in units of the beam. Only the strongest edges survive it.
 _FIRST_SIGMA = 0.18
 # From a fit without a prior, or under another one: the basin is known, and only the strength is not.
-_REFINING = Pace(fall=0.8, steps=10, momentum=0.5, most_rungs=16)
+_REFINING = Pace(fall=0.8, steps=10, momentum=0.5, most_rungs=20)
 # Its first sigma, in units of the noise of a step.
 _FIRST_NOISES = 1.25
 # A given prior contradicts the data if wavelets alone leave under this share of its error of prediction,
