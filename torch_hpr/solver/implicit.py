@@ -16,8 +16,8 @@ from torch.autograd.function import once_differentiable
 
 from .._common import LinearMap, conjugate_gradients, conjugate_residuals, full_precision, inner, ratio
 from ..core import Regularised, RegularisedStep
-from ..data import Objective, recorded_gradient
-from ..verdict import Priors, RecoveryWarning
+from ..data import Objective, Problem, recorded_gradient
+from ..verdict import Outcome, RecoveryWarning
 
 # A gradient needs fewer digits than the fit that it passes through.
 _TOL = {torch.float32: 1e-5, torch.float64: 1e-10}
@@ -56,17 +56,19 @@ def with_gradient(objective: Objective, x: Tensor, converged: Tensor) -> Tensor:
     return _Implicit.apply(gradient, x, solve)
 
 
-def with_gradients_of_priors(objective: Objective, x: Tensor, converged: Tensor, priors: Priors) -> Tensor:
+def with_gradients_of_priors(given: Problem, objective: Objective, outcome: Outcome) -> Tensor:
     """Likewise for a batch in which some samples are fixed points under a prior, whose parameters then count too."""
+    x, converged, priors = outcome.x, outcome.converged, outcome.priors
+    assert priors is not None
     rows = (~priors.fit.is_chosen)[:, 0].nonzero()[:, 0]
     if len(rows):
         x = x.index_copy(0, rows, with_gradient(objective.take(rows), x[rows], converged[rows]))
     for rows, chain, polar in priors.fit.groups(priors.chains):
-        problem, fit = objective.problem.take(rows), priors.fit.take(rows)
+        problem, fit = given.take(rows), priors.fit.take(rows)
         if problem.is_learned(fit.x) or chain.is_learned:
             # The strength is held in units of the readings' median, which itself moves with b.
             problem, factor = problem.on_record()
-            advance = RegularisedStep(problem, chain, polar, fit.setting)
+            advance = RegularisedStep(problem.less(outcome.background[rows]), chain, polar, fit.setting)
             x = x.index_copy(0, rows, advance.signal(_fixed_point(advance, fit)) * factor.sqrt())
     return x
 

@@ -198,7 +198,7 @@ class HuberL12PR(nn.Module):
             if is_single_pattern(problem) and inputs.x0 is None:
                 fit, agreed = tuner(problem, None)
                 regularised = regularise_patterns(problem.less(fit.background), fit.x, request)
-                fit = merged(problem, fit, regularised)
+                fit = merged(problem, fit, regularised, fit.background)
             else:
                 search = PriorSearch(Regulariser(request, self.tol, monitor), lambda *task: tuner(*task)[0])
                 fit, regularised = search(problem, inputs.x0)
@@ -232,7 +232,7 @@ class HuberL12PR(nn.Module):
         objective = self._with_settings(inputs, outcome.objective.but(problem=inputs.problem.less(outcome.background)))
         if outcome.priors is None:
             return with_gradient(objective, outcome.x, outcome.converged)
-        return with_gradients_of_priors(objective, outcome.x, outcome.converged, outcome.priors)
+        return with_gradients_of_priors(inputs.problem, objective, outcome)
 
     def _start(self, inputs: Inputs) -> Tensor:
         problem = inputs.problem

@@ -35,6 +35,8 @@ _LOOSEST = 1.5
 _BY_CHANCE = 1.15
 # Where the fit in pixels found the noise to be additive, it is taken to be so up to this intensity.
 _ADDITIVE = 0.5
+# A background is rounded to so many steps for each deviation of the noise.
+_STEPS_A_DEVIATION = 16
 # Behind lenses, the fit in pixels gives up on hopeless data this much sooner, which leaves a prior time to try.
 _RESERVED = 100
 
@@ -47,11 +49,17 @@ class _Task(Rows):
 
 @dataclass(frozen=True)
 class _Result(Rows):
-    """Both fits of each sample, as far as they were made, and whether one of them is beyond doubt."""
+    """Both fits of each sample, as far as they were made.
+
+    Attributes:
+        settled: Whether a prior has led, and left no doubt.
+        background: That which the fit under a prior took off the readings.
+    """
 
     pixels: Fit
     regularised: Regularised
     settled: Tensor
+    background: Tensor
 
 
 @dataclass(frozen=True)
@@ -96,7 +104,7 @@ class PriorSearch:
 
     def __call__(self, problem: Problem, x0: Tensor | None) -> tuple[Fit, Regularised]:
         """Too few readings for a dense fit go to the prior first. All others go to it last, so exact data stay so."""
-        task, no = _Task(problem, x0), problem.full(0) > 0
+        task, zero, no = _Task(problem, x0), problem.full(0), problem.full(0) > 0
         eligible = ~problem.is_dark & (self._is_given or suitability.may_gain_from_a_frame(problem))
         if not bool(eligible.any()):
             return self.in_pixels(problem, x0), Regularised.none(problem)
@@ -105,11 +113,11 @@ class PriorSearch:
         if bool(leads.any()) and not self._is_given:
             leads = leads & suitability.is_bright(problem)
         if bool(leads.any()):
-            blank = first_fit(problem, problem.full_signal(0), no, no, problem.full(0))
-            result = update_where(leads, self._lead, task, _Result(blank, Regularised.none(problem), no))
+            blank = first_fit(problem, problem.full_signal(0), no, no, zero)
+            result = update_where(leads, self._lead, task, _Result(blank, Regularised.none(problem), no, zero))
             result = update_where(~result.settled, self._fit_pixels, task, result)
         else:
-            result = _Result(self.in_pixels(problem, x0), Regularised.none(problem), no)
+            result = _Result(self.in_pixels(problem, x0), Regularised.none(problem), no, zero)
         due = eligible & ~leads & (self._is_given | (result.pixels.deviation > _CLEAN))
         if bool(due.any()):
             shape = problem.op.measurement_shape
@@ -117,7 +125,7 @@ class PriorSearch:
             for whole_frames in (False, True):
                 follow = partial(self._follow, whole_frames)
                 result = update_where(due & (by_frames == whole_frames), follow, task, result)
-        return merged(problem, result.pixels, result.regularised), result.regularised
+        return merged(problem, result.pixels, result.regularised, result.background), result.regularised
 
     @property
     def _is_given(self) -> bool:
@@ -143,7 +151,8 @@ class PriorSearch:
 
     def _follow(self, whole_frames: bool, task: _Task, result: _Result) -> _Result:
         """A prior starts afresh where the slow phase may be missing or the fit has failed, and else from the fit."""
-        fit, problem, monitor = result.pixels, task.problem.less(result.pixels.background), self.regulariser.monitor
+        fit, background = result.pixels, _rounded_background(result.pixels)
+        problem, monitor = task.problem.less(background), self.regulariser.monitor
         recovered, flat = looks_recovered(problem, fit.x), resembles_flat(problem)
         is_image = ~fit.sparse | suitability.is_image(problem, fit.x)
         lacks_phase = (is_image | ~recovered) & (fit.deviation > _CLEAN) & suitability.shows_slow_phase_weakly(problem)
@@ -158,9 +167,8 @@ class PriorSearch:
         monitor.renew(problem.ids[(due & (flat | recovered | self._is_given))[:, 0]])
         due = due & (~monitor.exhausted(problem.ids) | self._is_given)
         rival = _Rival(problem, fit.x, recovered, anneals, _ADDITIVE * ~fit.amplitude * problem.full(1))
-        return result.but(
-            regularised=update_where(due, partial(self._contest, whole_frames), rival, result.regularised)
-        )
+        regularised = update_where(due, partial(self._contest, whole_frames), rival, result.regularised)
+        return result.but(regularised=regularised, background=background)
 
     def _contest(self, whole_frames: bool, rival: _Rival, fit: Regularised) -> Regularised:
         problem = rival.problem
@@ -195,16 +203,22 @@ class PriorSearch:
         return self.regulariser.refine(contest.trial, contest.rival.x, _noise(contest.trial.problem, contest.rival.x))
 
 
-def merged(problem: Problem, pixels: Fit, regularised: Regularised) -> Fit:
+def merged(problem: Problem, pixels: Fit, regularised: Regularised, background: Tensor) -> Fit:
     """The fit in pixels, with that under a prior for the samples that have one."""
     chosen = regularised.is_chosen
     if not bool(chosen.any()):
         return pixels
-    fit = first_fit(problem, regularised.x, chosen & False, pixels.structured, pixels.background)
+    fit = first_fit(problem, regularised.x, chosen & False, pixels.structured, background)
     # At the mean intensity, its residual is twice that of the amplitude.
     deviation = regularised.setting.deviation * torch.where(pixels.amplitude, 1, 2)
     fit = fit.but(amplitude=pixels.amplitude, deviation=deviation, alpha=HALF_WEIGHT * deviation)
     return pixels.unless(chosen, fit.but(converged=regularised.converged))
+
+
+def _rounded_background(fit: Fit) -> Tensor:
+    """To steps far under the noise, so that a small change of the readings leaves it alone, as a gradient assumes."""
+    step = fit.deviation.clamp(_CLEAN, 1).log2().round().exp2() / _STEPS_A_DEVIATION
+    return (fit.background / step).round() * step
 
 
 def _start(problem: Problem) -> Tensor:
