@@ -69,3 +69,13 @@ def test_refuses_unknown_names(rng):
         simulate.phantom("moon")
     with pytest.raises(ValueError, match="noise must be one of"):
         simulate.measure(torch.ones(2), simulate.gaussian_operator(4, 2, generator=rng), "pink")
+
+
+def test_clipping_changes_only_the_negative_readings(device):
+    x, op = torch.rand(16, 16), hpr.CodedDiffraction.random((16, 16), 2).to(device)
+    plain, clipped = (
+        simulate.measure(x, op, "shot", 81, generator=torch.Generator().manual_seed(0), clip=clip)
+        for clip in (False, True)
+    )
+    assert plain.min() < 0
+    assert torch.equal(clipped, torch.where(plain < 0, 0, plain))

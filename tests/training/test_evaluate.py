@@ -2,10 +2,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
 from torch_hpr import simulate
-from torch_hpr.cli import check_device, main
+from torch_hpr.cli import check_device, main, methods
 
 
 @pytest.fixture(autouse=True)
@@ -58,10 +59,43 @@ def test_more_photons_give_a_better_specimen(cells, instrument, capsys):
     assert errors[1] < 0.7 * errors[0] < 0.4
 
 
-@pytest.mark.parametrize("flags", ["--photons 0", "--photons 9 --noise shot", "--zingers 2", "--phase nan", "--na 0.1"])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--photons 0",
+        "--photons 9 --noise shot",
+        "--zingers 2",
+        "--phase nan",
+        "--na 0.1",
+        "--size 32",
+        "--size 2 --protocol masks",
+        "--photons 9 --protocol masks",
+    ],
+)
 def test_bad_flags_are_named(cells, flags, capsys):
     assert main([*cells, *flags.split()]) == 2
     assert flags.split()[0] in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("protocol", "level", "gain"), [("masks", 81, 1), ("far-field", 3, 1 / 2)])
+def test_the_standard_protocols_have_the_literatures_noise(protocol, level, gain, monkeypatch, capsys):
+    pixels = np.random.default_rng(0).integers(256, size=(48, 48), dtype=np.uint8)
+    Path("one").mkdir()
+    Image.fromarray(np.pad(pixels, ((0, 0), (5, 5)))).save("one/wide.png")
+    x, seen = torch.from_numpy(pixels / 255).float(), []
+
+    def oracle(b, op, valid):
+        whole = x if protocol == "masks" else torch.nn.functional.pad(x.flip(0, 1), (0, 48, 0, 48))
+        seen.extend([gain**2 * b, gain * op(whole).abs()])
+        return whole
+
+    monkeypatch.setattr(methods, "method_named", lambda *_: oracle)
+    assert main(["evaluate", "one", f"--protocol={protocol}", f"--level={level}", "--size=48", "--method=oracle"]) == 0
+    assert scores("oracle", capsys.readouterr().out)[1] > 100
+    b, z = seen
+    assert b.min() == 0
+    unclipped = z > 2 * level / 255
+    assert float(((b - z**2) / z)[unclipped].std()) == pytest.approx(level / 255, rel=0.1)
 
 
 def test_the_device_check_tells_agreement_from_difference(monkeypatch, capsys):

@@ -6,7 +6,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .operator_flags import add_operator_flags, instrument_files
-from .options import EXAMPLE_PHASE, add_example_flag, add_figure_flags, add_method_flags, add_noise_flags, printable
+from .options import (
+    EXAMPLE_PHASE,
+    add_example_flag,
+    add_figure_flags,
+    add_method_flags,
+    add_noise_flags,
+    printable,
+    whole_number,
+)
 
 if TYPE_CHECKING:
     from .scores import Scores
@@ -28,6 +36,15 @@ def add_parser(commands: Any) -> None:
     )
     parser.add_argument("--photons", type=float, help="the mean count in a pixel, in the place of --noise")
     parser.add_argument("--zingers", type=float, default=0, metavar="SHARE", help="of the readings (default: none)")
+    parser.add_argument(
+        "--protocol",
+        choices=("masks", "far-field"),
+        help="the literature's: shot noise of --level (default: 27 for masks, 3 for one far-field pattern), "
+        "with the readings clipped at 0",
+    )
+    parser.add_argument(
+        "--size", type=whole_number(1), help="the side to which a protocol resizes the central square (default: 128)"
+    )
     add_figure_flags(parser, _FIGURE)
     add_method_flags(parser, several=True)
     add_example_flag(parser)
@@ -43,10 +60,12 @@ def run(arguments: argparse.Namespace) -> int:
     from .._common import Panel, check_figure_path, save_panels
     from ..io import find_pictures
     from .methods import device_named, method_named, placed, solve_with
+    from .protocols import StandardTrials
     from .scores import Scores, panels
     from .trials import Trials, Unsuitable
 
-    paths, trials = find_pictures(arguments.folder), Trials(arguments)
+    paths = find_pictures(arguments.folder)
+    trials = StandardTrials(arguments) if arguments.protocol else Trials(arguments)
     inputs = [*paths, *instrument_files(arguments)]
     check_figure_path(arguments.output, inputs, arguments.overwrite or arguments.output == _FIGURE)
     device, domain = device_named(arguments.device), "complex" if trials.phase else "nonnegative"
@@ -63,7 +82,7 @@ def run(arguments: argparse.Namespace) -> int:
             continue
         columns = [panels(f"{printable(path.name)}\ntruth", truth, truth)]
         for name, method in methods.items():
-            x = solve_with(method, b.to(device), placed(op, device)).x.cpu()
+            x = trials.picture(solve_with(method, b.to(device), placed(op, device)).x.cpu(), truth)
             scores[name].append(Scores.of(x, truth, lit))
             columns.append(panels(f"{name}\n{scores[name][-1].psnr:.1f} dB", x * lit, truth))
         rows = [*rows, *map(list, zip(*columns, strict=True))][:_DRAWN]

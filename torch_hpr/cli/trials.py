@@ -61,6 +61,10 @@ class Trials:
         check_memory(100 * (math.prod(op.measurement_shape) + 20 * x.numel()), f"Measuring {path}")
         return self._measured(x, op), op, x, well_lit(op)
 
+    def picture(self, estimate: Tensor, truth: Tensor) -> Tensor:
+        """What is scored."""
+        return estimate
+
     def _operator(self, shape: tuple[int, ...]) -> Operator:
         if min(shape) < (least := SMALLEST_CROP if self._optics else SMALLEST_SIDE):
             raise Unsuitable(f"it is under {least} pixels wide")
@@ -93,6 +97,8 @@ def _checked(arguments: argparse.Namespace) -> argparse.Namespace:
         raise ValueError(f"--photons must be over 0 and at most {_MOST_PHOTONS:g}, not {arguments.photons}.")
     if arguments.photons and (arguments.noise or arguments.level is not None):
         raise ValueError("--photons takes the place of --noise and --level. Drop either.")
+    if arguments.size is not None:
+        raise ValueError("--size goes with --protocol. Otherwise pictures keep their own size.")
     if not 0 <= arguments.zingers <= 1:
         raise ValueError(f"--zingers is a share from 0 to 1, but it is {arguments.zingers}.")
     if not math.isfinite(arguments.phase or 0):

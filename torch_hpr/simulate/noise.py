@@ -17,6 +17,7 @@ def measure(
     level: float = 0.1,
     *,
     generator: torch.Generator | None = None,
+    clip: bool = False,
 ) -> Tensor:
     """The intensities |Ax|² + ε.
 
@@ -31,7 +32,8 @@ def measure(
     ``"shot"``      normal, of standard deviation (level / 255)·|Ax|
     ==============  ===========================================================
 
-    The shot model is meant for images in [0, 1], at levels such as 9, 27 and 81.
+    The shot model is meant for images in [0, 1], at levels such as 9, 27 and 81. With `clip`, negative readings
+    become zero, as in the literature's standard protocol.
 
     Example:
         >>> from torch_hpr import CodedDiffraction
@@ -77,4 +79,4 @@ def measure(
             # The root of the light would have no finite gradient where that is zero.
             amplitude = field.abs() if op._modes is None else torch.linalg.vector_norm(field, dim=-len(op.field_shape))
             clean = clean + level / 255 * amplitude.reshape(clean.shape) * draw_normal()
-    return clean.reshape(light.shape)
+    return (clean.clamp(min=0) if clip else clean).reshape(light.shape)
