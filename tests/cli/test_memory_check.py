@@ -1,6 +1,7 @@
 """What `reconstruct` admits, on files that declare a large scan and are never read."""
 
 import argparse
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from torch_hpr.cli import memory, reconstruct
 from torch_hpr.cli.data_flags import recording_from
 from torch_hpr.cli.methods import method_named
 from torch_hpr.cli.operator_flags import instrument_from
-from torch_hpr.io import Stored
+from torch_hpr.io import Holograms, Stored
 
 
 @pytest.fixture(autouse=True)
@@ -56,3 +57,17 @@ def test_the_solver_is_admitted_with_a_few_times_the_data(batch_size):
 def test_a_refusal_names_a_cure(batch_size, arguments, cure):
     with pytest.raises(MemoryError, match=f"GB is free.*{cure}"):
         batch_size(*arguments)
+
+
+@pytest.mark.parametrize(("margin", "fits"), [(140, True), (400, False)])
+def test_one_large_hologram_is_admitted_in_2_gb_unless_its_margin_is_wide(margin, fits, monkeypatch):
+    for module in (machine, memory):
+        monkeypatch.setattr(module, "available_bytes", lambda: 2 * 10**9)
+    stored = Stored((2048, 2048), np.dtype(np.uint16), pytest.fail, pytest.fail)
+    parser = argparse.ArgumentParser()
+    reconstruct.add_parser(parser.add_subparsers())
+    arguments = parser.parse_args(["reconstruct", "b", "-o", "x.h5"])
+    recording = recording_from(arguments, stored, Holograms(np.array([1e-3]), 5e-7, 2e-6, margin))
+    op = recording.instrument.operator(recording.pattern_shape).float()
+    with nullcontext() if fits else pytest.raises(MemoryError, match="--margin under 400"):
+        assert memory.choose_batch_size(op, recording, method_named("solver", None, op.device), None) == 1

@@ -20,6 +20,12 @@ _FIELD_COPIES = 12
 _SIGNAL_COPIES = 30
 # Real values a reading that the solver, calibration and the verdict may keep while they work in blocks.
 _KEPT_A_READING = 4
+# As measured with a frame: the allocator keeps up to so many times the memory that is in use,
+_RETAINED_COPIES = 3
+# up to so many bytes,
+_MOST_RETAINED = 300_000_000
+# and next to nothing once so many are in use.
+_NONE_RETAINED = 1_500_000_000
 # Reading and converting a block holds its stored values and a few arrays of floats and flags.
 _BYTES_A_CONVERTED_READING = 32
 
@@ -29,7 +35,7 @@ def choose_batch_size(op: Operator, recording: Recording, method: Method | Refin
     modes = max(op._modes or 1, method.modes if isinstance(method, Refinement) else 1)
     by_solver = _bytes_a_frame(op, recording, modes, in_blocks=True)
     each = by_solver if isinstance(method, HuberL12PR | Refinement) else _bytes_a_frame(op, recording, modes, False)
-    shared = _bytes_to_read(recording)
+    shared = _bytes_to_read(recording) + _retained(each)
     try:
         check_memory(shared + each, f"A frame of {op.measurement_shape} readings, for a signal of {op.signal_shape},")
     except MemoryError as refusal:
@@ -51,12 +57,18 @@ def _bytes_a_frame(op: Operator, recording: Recording, modes: int, in_blocks: bo
     dtype = recording.detector.result_type(recording.stored.dtype)
     real = 8 if op.dtype.to_real() == torch.float64 or dtype == np.float64 else 4
     readings = math.prod(op.measurement_shape)
-    field = modes * readings
+    # With a margin, each hologram is cut from a field as large as the signal.
+    field = modes * (op.measurement_shape[0] * math.prod(op.signal_shape) if getattr(op, "margin", 0) else readings)
     needed = readings * (dtype.itemsize + 1)
     if in_blocks and len(blocks := frame_blocks(op)) > 1:
         needed += readings * _KEPT_A_READING * real
         field = field // op.measurement_shape[0] * blocks[0].stop
     return needed + (_FIELD_COPIES * field + _SIGNAL_COPIES * math.prod(op.signal_shape)) * 2 * real
+
+
+def _retained(in_use: int) -> int:
+    """The allocator keeps what is freed, and less of it as the arrays grow: large ones go back to the system."""
+    return min(_RETAINED_COPIES * in_use, int(_MOST_RETAINED * max(0, 1 - in_use / _NONE_RETAINED)))
 
 
 def _cure(op: Operator, recording: Recording, to_read: int, by_solver: int) -> str:
@@ -65,6 +77,8 @@ def _cure(op: Operator, recording: Recording, to_read: int, by_solver: int) -> s
     if by_solver <= available and recording.stored.load_part is None:
         return "This format is read whole. Save the measurements as .h5 or .npy, which are read in parts."
     less = "keep less with --crop, --bin or --planes" if len(recording.pattern_shape) == 2 else "use fewer readings"
+    if margin := getattr(op, "margin", 0):
+        return f"Free some, pass a --margin under {margin}, or {less}."
     if math.prod(op.signal_shape) > math.prod(op.measurement_shape):
         return f"The signal is larger than the data. Check the set-up's sizes and units, or {less}."
     return f"Free some, or {less}."
