@@ -113,3 +113,11 @@ def test_a_denoiser_sees_pictures_in_the_unit_range(rng):
 def test_bad_input_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("frame", ["wavelets", "dct"])
+def test_strips_leave_no_seam(frame, rng, monkeypatch):
+    x = torch.randn(1, 701, 20, generator=rng)
+    whole = Sparse(frame)(x, 0.7)
+    monkeypatch.setattr("torch_hpr.priors.sparse._STRIP", 1)
+    assert_close(Sparse(frame)(x, 0.7), whole)

@@ -18,6 +18,12 @@ _Transform = Callable[[Tensor], Tensor]
 _CUTOFFS = {"pixels": (3.0,), "dct": (2.6,), "wavelets": (3.4, 2.7, 2.1, 1.7)}
 # The frames are made for lines, images and volumes.
 _MOST_AXES = 3
+# A frame holds a dozen copies of what it works on, so it takes a large signal in strips of about so many entries,
+_STRIP = 2**19
+# and of at least so many times the rim that it needs on each side.
+_RIMS = 8
+# That rim, for the DCT: a whole patch along any axis.
+_DCT_REACH = 16
 
 
 class Sparse(Prior):
@@ -104,11 +110,25 @@ class Sparse(Prior):
         if not shape or not len(parts):
             return parts
         squeezed = parts.reshape(*parts.shape[:2], *shape)
-        result = shrink_dct(squeezed, cutoffs[:, 0]) if self.frame == "dct" else shrink_wavelets(squeezed, cutoffs)
-        return result.reshape(parts.shape)
+        if self.frame == "dct":
+            return _in_strips(lambda strip: shrink_dct(strip, cutoffs[:, 0]), squeezed, _DCT_REACH).reshape(parts.shape)
+        reach = 2 ** (cutoffs.shape[1] + 1)
+        return _in_strips(lambda strip: shrink_wavelets(strip, cutoffs), squeezed, reach).reshape(parts.shape)
 
     def _cutoffs(self, sigma: Tensor) -> Tensor:
         """(N or 1, levels)."""
         default = sigma.new_tensor(_CUTOFFS.get(self.frame, _CUTOFFS["pixels"]))
         cutoff = default if self.cutoff is None else setting_like(self.cutoff, sigma).flatten()
         return sigma.reshape(-1, 1) * (cutoff.expand_as(default) if len(cutoff) == 1 else cutoff)
+
+
+def _in_strips(shrink: _Transform, x: Tensor, reach: int) -> Tensor:
+    """Along the first axis of (N, parts, *shape). `reach` is how far an entry acts, and a period of the frame."""
+    rows = reach * max(_RIMS, _STRIP // (reach * x[0, 0, 0].numel()))
+    if x.shape[2] <= rows + 2 * reach:
+        return shrink(x)
+    strips = []
+    for first in range(0, x.shape[2], rows):
+        above = min(first, reach)
+        strips.append(shrink(x[:, :, first - above : first + rows + reach])[:, :, above : above + rows])
+    return torch.cat(strips, 2)

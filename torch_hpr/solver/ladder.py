@@ -19,6 +19,8 @@ _STRIDE = 5
 _CLIP = 3.0
 # It falls by no more than this in a stride, or what is slow to fit would pass for outliers.
 _FALL = 0.6
+# Nor under sigma, up to this. Wider weights lead one hologram towards its twin.
+_ERASED = 0.02
 # A rung is better if it leaves this share of the error of prediction. Less of a gain is chance.
 _BETTER = 0.9995
 # A flaw that neighbouring readings share is predicted by fitting it. So a further gain is asked: this, times the square
@@ -93,9 +95,9 @@ class Ladder:
     pace: Pace
     monitor: Monitor
 
-    def __call__(self, trial: Trial, start: Rung) -> Rung:
-        """The best of `start` and the rungs from its sigma down."""
-        descent = _Descent(start, start.u, start, start.setting.sigma, self.monitor.exhausted(trial.problem.ids))
+    def __call__(self, trial: Trial, start: Rung, sigma: Tensor) -> Rung:
+        """The best of `start` and the rungs from `sigma` down."""
+        descent = _Descent(start, start.u, start, sigma, self.monitor.exhausted(trial.problem.ids))
         for number in range(self.pace.most_rungs):
             if bool(descent.finished.all()):
                 break
@@ -119,7 +121,7 @@ class Ladder:
                 sizes = misfit.glimpse.residual.abs().minimum(_CLIP * deviation)
                 clipped = sizes.square().mean(-1, keepdim=True).sqrt()
                 # What the thresholds still erase is no outlier, however small a part of the frame it fills.
-                least = descent.sigma.maximum(_FALL * deviation)
+                least = descent.sigma.clamp(max=_ERASED).maximum(_FALL * deviation)
                 advance.set_deviation_(clipped.maximum(least).clamp(problem.resolution, 1))
 
         prediction = problem.predict(advance.signal(u))

@@ -10,7 +10,7 @@ from ..core import RegularisedStep
 from ..ops import gaussian_blur
 
 # Of the entries that are taken for points, this share may be noise.
-_FALSE_POINTS = 0.1
+_FALSE_POINTS = 0.05
 # More points than this share of the entries are a texture, which the frame judges.
 _MOST_POINTS = 0.03
 # The noise is measured over about so many entries around each, since a flaw of the model makes it uneven.

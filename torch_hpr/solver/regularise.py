@@ -16,11 +16,13 @@ from .ladder import Ladder, Pace, Rung, Trial
 from .rest import come_to_rest
 
 # From afar: strong thresholds first, which leave one basin, and long rungs.
-_ANNEALING = Pace(fall=0.7, steps=20, momentum=0.95, most_rungs=30, plain_rungs=1)
+_ANNEALING = Pace(fall=0.7, steps=15, momentum=0.95, most_rungs=30, plain_rungs=1)
+# Where the readings leave the slow phase open, the prior alone carries it in from the empty beam, which takes longer.
+_BRIDGING = _ANNEALING._replace(steps=20)
 # Behind random masks no mode is slow, and half as many steps do.
 _SCRAMBLED = Pace(fall=0.65, steps=10, momentum=0.85, most_rungs=30)
 # The first sigma, in units of the beam. Only the strongest edges survive it.
-_FIRST_SIGMA = 0.18
+_FIRST_SIGMA = 0.15
 # From a fit without a prior, or under another one: the basin is known, and only the strength is not.
 _REFINING = Pace(fall=0.8, steps=10, momentum=0.5, most_rungs=20)
 # Its first sigma, in units of the noise of a step.
@@ -65,7 +67,9 @@ class Regulariser:
         if polar:
             contrast = Contrast.at(problem, x, tie_of(chain))
             setting = setting.but(contrast=contrast, is_open=contrast.is_open)
-        return self._choose(trial, start.but(setting=setting), polar, _far_pace(problem))
+        return self._choose(
+            trial, start.but(setting=setting), polar, _BRIDGING if bool(setting.is_open.any()) else _far_pace(problem)
+        )
 
     def refine(self, trial: Trial, x: Tensor, deviation: Tensor) -> Choice:
         """From a fit to all readings, whose noise has this deviation."""
@@ -88,9 +92,14 @@ class Regulariser:
         sigma, unit = (part.view(-1, *[1] * len(shape)) for part in (setting.sigma, setting.beam * problem.unit.sqrt()))
         prefers = first.prefers_a_phase(1 + sigma * noise(problem).unflatten(1, shape), sigma, unit)
         start = start.but(setting=setting.but(prefers_a_phase=prefers))
-        best, place = Ladder(first, polar, pace, self.monitor)(trial, start), trial.problem.full(0).long()
+        best, place = (
+            Ladder(first, polar, pace, self.monitor)(trial, start, setting.sigma),
+            trial.problem.full(0).long(),
+        )
         for number, chain in enumerate(others, 1):
-            rung = Ladder(chain, polar, _REFINING, self.monitor)(trial, best)
+            # A better frame bears a higher sigma. From a fit, it tries the rungs near the noise again.
+            sigma = best.setting.sigma.maximum(setting.sigma * pace.fall) if pace is _REFINING else best.setting.sigma
+            rung = Ladder(chain, polar, _REFINING, self.monitor)(trial, best, sigma)
             best, place = rung, place.masked_fill((rung.predicted != best.predicted).any(-1, keepdim=True), number)
         return Choice(best, place, trial.problem.full(polar) > 0)
 
