@@ -12,7 +12,7 @@ from torch import Tensor
 from .._common import Rows, inner, ratio, scaled
 from ..data import HALF_WEIGHT, Misfit, Problem, Weights, amplitude_responses
 from ..priors import Chain, from_polar
-from .slow_phase import Boost, Contrast, octaves
+from .slow_phase import Boost, Contrast, octaves, taper_of
 from .step import Schedule, step
 
 # Weights that fall off with this power leave the noise alone, and still drop the outliers.
@@ -123,13 +123,15 @@ class RegularisedStep:
         self._boost = (
             Boost.of(shape, setting.contrast, setting.sigma, setting.damping, tie_of(chain)) if boosted else None
         )
+        self._taper = taper_of(problem) if boosted else None
         self._spared = setting.spared.unflatten(1, shape) if bool(setting.spared.any()) else None
 
     def __call__(self, u: Tensor, with_glimpse: bool = False) -> tuple[Tensor, Misfit]:
         """A step `with_glimpse` also tries the boost, and shortens it for the steps to come if it would overshoot."""
         move, misfit = self.move(u, with_glimpse)
         if self._boost is not None:
-            slow = self._boost(move.unflatten(1, self._shape)).flatten(1)
+            slow = self._boost(*(self._tapered(part).unflatten(1, self._shape) for part in (move, u.imag)))
+            slow = self._tapered(slow.flatten(1))
             if with_glimpse:
                 self.setting = self.setting.but(reach=self._safe_reach(u, move, slow))
             move = move + scaled(slow, self.setting.reach)
@@ -153,6 +155,9 @@ class RegularisedStep:
         move = move * direction.conj()
         return torch.complex(move.real, move.imag * u.real / u.real.square().clamp(min=_DIM**2)), misfit
 
+    def _tapered(self, values: Tensor) -> Tensor:
+        return values if self._taper is None else values * self._taper
+
     def _without_rotation(self, new: Tensor, old: Tensor) -> Tensor:
         """Where nothing holds the global phase, thresholds would keep turning it, and never come to rest."""
         if not new.is_complex():
@@ -167,7 +172,7 @@ class RegularisedStep:
         """The contrast is a mean over the frame. Along the move, sharp edges can make the curvature far larger."""
         x = self.signal(u)
         curvature = amplitude_responses(self.problem, x, x * slow)[0] * inner(slow, slow)
-        safe = torch.where(curvature > 0, _MOST_CURVATURE * ratio(inner(move, slow), curvature), 1)
+        safe = torch.where(curvature > 0, _MOST_CURVATURE * ratio(inner(move, slow).abs(), curvature), 1)
         return safe.clamp(self.problem.eps, 1).minimum(_RECOVERY * self.setting.reach)
 
     def denoised(self, u: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._common import Rows, ratio
 from ..data import ROUNDING, Problem, amplitude_responses
+from ..ops import gaussian_blur
 
 # The curvature to which a weak wave is raised. The strongest have 1, and a probe only knows a mean over the frame.
 _RAISED = 0.15
@@ -20,6 +21,8 @@ _RAISED = 0.15
 _ROUNDING = 0.01
 # c in Wiener's filter for white noise, on a phase that has a fraction of a radian in every octave.
 _WIENER = 30.0
+# The width of the taper, as a share of x.
+_TAPER = 0.08
 # The shortest period that is probed, in entries. Shorter waves are left to the plain step.
 _SHORTEST = 6
 # Where absorption can mimic all but this share of what a phase does, the readings do not tell the two apart.
@@ -64,6 +67,7 @@ class Boost:
 
     gain: Tensor
     absorption: Tensor
+    penalty: Tensor
 
     @classmethod
     def of(cls, shape: tuple[int, ...], contrast: Contrast, sigma: Tensor, damping: Tensor, tie: float | None) -> Self:
@@ -78,20 +82,31 @@ class Boost:
             absorption = _between(contrast.absorption / probed, place) * 4**place
         else:
             absorption = torch.full_like(curvature, tie)
-        floor = (damping + _WIENER * (sigma * 2**place / max(shape)).square()).clamp(
-            min=_ROUNDING * torch.finfo(damping.dtype).eps
-        )
+        penalty = _WIENER * (sigma * 2**place / max(shape)).square()
+        floor = (damping + penalty).clamp(min=_ROUNDING * torch.finfo(damping.dtype).eps)
         gain = (_RAISED / (curvature + floor) - 1).clamp(min=0) / (1 + absorption.square())
         gain = gain * ((cycles.flatten() > 0) & (place <= contrast.curvature.shape[1] - 1))
-        return cls(gain.unflatten(1, cycles.shape), absorption.unflatten(1, cycles.shape))
+        return cls(*(part.unflatten(1, cycles.shape) for part in (gain, absorption, penalty)))
 
-    def __call__(self, move: Tensor) -> Tensor:
-        """For a move (B, *shape) in polar form."""
+    def __call__(self, move: Tensor, phase: Tensor) -> Tensor:
+        """For a move (B, *shape) in polar form. The penalty on the `phase` keeps what no reading sees from drifting."""
         axes = tuple(range(1 - move.ndim, 0))
-        modulus, phase = torch.fft.rfftn(torch.stack([move.real, move.imag]), dim=axes)
-        along = (modulus * self.absorption + phase) * self.gain
+        real, imaginary, held = torch.fft.rfftn(torch.stack([move.real, move.imag, phase]), dim=axes)
+        along = (real * self.absorption + imaginary - held * self.penalty) * self.gain
         added = torch.fft.irfftn(torch.stack([along * self.absorption, along]), move.shape[1:], axes)
         return torch.complex(added[0], added[1])
+
+
+def taper_of(problem: Problem) -> Tensor | None:
+    """A window that falls to zero at the rim of what is well lit, or None if all is.
+
+    Within a frame that is cut from a wider field, a phase without curvature leaves no trace, and would drift.
+    """
+    lit, shape = problem.is_well_lit, problem.op.signal_shape
+    if bool(lit.all()):
+        return None
+    blurred = gaussian_blur(lit.to(problem.precision).unflatten(1, shape), _TAPER * min(shape), len(shape))
+    return (2 * blurred.flatten(1) - 1).relu() * lit
 
 
 def octaves(shape: tuple[int, ...]) -> int:

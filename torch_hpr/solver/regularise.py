@@ -27,6 +27,8 @@ _FIRST_SIGMA = 0.15
 _REFINING = Pace(fall=0.8, steps=10, momentum=0.5, most_rungs=20)
 # Its first sigma, in units of the noise of a step.
 _FIRST_NOISES = 1.25
+# A boost has earned its place if it leaves under this share of the error of prediction.
+_EARNED = 0.995
 # A given prior contradicts the data if wavelets alone leave under this share of its error of prediction,
 _FAR_BETTER = 0.8
 # or under this share,
@@ -67,9 +69,13 @@ class Regulariser:
         if polar:
             contrast = Contrast.at(problem, x, tie_of(chain))
             setting = setting.but(contrast=contrast, is_open=contrast.is_open)
-        return self._choose(
-            trial, start.but(setting=setting), polar, _BRIDGING if bool(setting.is_open.any()) else _far_pace(problem)
-        )
+        pace = _BRIDGING if bool(setting.is_open.any()) else _far_pace(problem)
+        choice = self._choose(trial, start.but(setting=setting), polar, pace)
+        if not bool(choice.rung.setting.reach.any()) or bool(problem.is_well_lit.all()):
+            return choice
+        # Where the frame is cut from a wider field, a boost lets some slow phases drift. It must earn its place.
+        plain = self._choose(trial, start.but(setting=setting), polar, pace._replace(plain_rungs=0))
+        return plain.unless(trial.held.ratio(choice.rung.predicted, plain.rung.predicted) < _EARNED, choice)
 
     def refine(self, trial: Trial, x: Tensor, deviation: Tensor) -> Choice:
         """From a fit to all readings, whose noise has this deviation."""
