@@ -227,6 +227,12 @@ def test_a_bad_map_names_the_flag_that_replaces_it(key, flag, bad):
     assert_array_equal(readings(path, flag), COUNTS)
 
 
+def test_a_limit_that_is_stored_as_text(capsys):
+    path = write({f"{NEXUS}/data": COUNTS, f"{NEXUS}/saturation_value": "950", f"{NEXUS}/underload_value": "n/a"})
+    assert_array_equal(readings(path), without(COUNTS > 950))
+    assert "underload_value, which is not one usable number" in capsys.readouterr().out
+
+
 def test_flags_for_the_saturation_and_a_colour_camera():
     path = write({f"{NEXUS}/data": COUNTS, f"{NEXUS}/saturation_value": 7})
     assert_array_equal(readings(path, "--saturation 950"), without(COUNTS >= 950))
@@ -287,6 +293,7 @@ def energy(value, unit, group=SOURCE, key="energy"):
             "photons",
         ),
         ({}, "--wavelength 200kV", 2.5079e-12, "200kV for electrons"),
+        ({}, "--wavelength 0.2MV", 2.5079e-12, "0.2MV for electrons"),
         ({}, "--wavelength 200keV", photon(200), "200keV for photons"),
         ({f"{SOURCE}/probe": "electron"}, "--wavelength 200keV", 2.5079e-12, "200keV for electrons"),
     ],

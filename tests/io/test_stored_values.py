@@ -182,11 +182,18 @@ def nexus(fields=(), attributes=()):
             (NUMBERS + NUMBERS[0]) * np.c_[1:5][..., None],
         ),
         (({}, {"scaling_factor": 0.5, "offset": -4}), (NUMBERS - 4) / 2),
+        (({}, {"scaling_factor": "0.5", "offset": np.bytes_("-4")}), (NUMBERS - 4) / 2),
         (({}, {"offset": [1, 2, 3]}), NUMBERS),
     ],
 )
 def test_nexus_s_scaling(statements, expected, name):
     assert_reads(nexus(*statements) + name, expected)
+
+
+@pytest.mark.parametrize("factor", ["half", [1, 2]])
+def test_a_scaling_factor_that_is_no_number_is_refused(factor):
+    with pytest.raises(ValueError, match="scaling_factor is not one number"):
+        read_array(nexus({}, {"scaling_factor": factor}))
 
 
 def test_the_parts_of_a_master_file_are_each_unpacked():

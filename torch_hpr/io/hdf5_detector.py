@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -96,17 +97,26 @@ class _Fields:
 
     def limit(self, key: str, above: float = 0) -> Limit | None:
         """Programs write zero or −1 for a highest value that they do not know."""
-        if (stored := self.array(key)) is None:
+        if stored := self.array(key):
+            name, values = stored.name, self._values(stored)
+        elif texts := self._texts(key):
+            name, values = next(iter(texts)), np.zeros(0)
+            with suppress(ValueError):
+                values = np.array([float(texts[name])])
+        else:
             return None
-        values = self._values(stored)
         if values.size and np.isfinite(values).all() and np.ptp(values) == 0 and values.flat[0] > above:
-            return Limit(stored.name, float(values.flat[0]))
-        self.left.append(f"{stored.name}, which is not one usable number")
+            return Limit(name, float(values.flat[0]))
+        self.left.append(f"{name}, which is not one usable number")
         return None
 
+    def _texts(self, key: str) -> dict[str, str]:
+        """By their names, the settings that are stored as text."""
+        names = (inside(parent(name), key) for name in self._names.values())
+        return {name: text for name in dict.fromkeys(names) if (text := self._tree.text(name))}
+
     def is_true(self, key: str) -> bool:
-        groups = dict.fromkeys(map(parent, self._names.values()))
-        if any(self._tree.text(inside(group, key)).lower() in ("true", "yes", "1") for group in groups):
+        if any(text.lower() in ("true", "yes", "1") for text in self._texts(key).values()):
             return True
         return (stored := self.array(key)) is not None and bool(self._values(stored).any())
 

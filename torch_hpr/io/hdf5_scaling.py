@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -63,8 +64,15 @@ def _term(stored: Stored, names: list[str], tree: Tree, arrays: Mapping[str, Sto
     is_scaling = "scaling_factor" in attributes or any(tree.kind(parent(name)) for name in names)
     if is_scaling and keys[0] in attributes and "vector" not in attributes:
         values = np.ravel(attributes[keys[0]])
+        # Some writers store every attribute as text.
+        with suppress(TypeError, ValueError):
+            values = values.astype(float) if values.dtype.kind in "SUO" else values
         if values.size == 1 and values.dtype.kind in "iuf":
             return _fitted(values.astype(float), stored.shape, f"the attribute {keys[0]}")
+        if keys[0] == "scaling_factor":
+            raise FileProblem(
+                "the attribute scaling_factor is not one number, so the values are unknown. Mend or delete it."
+            )
     return None
 
 

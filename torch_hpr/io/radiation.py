@@ -27,7 +27,7 @@ def radiation_named(word: str) -> str | None:
 
 
 def is_voltage(unit: str) -> bool:
-    return bool(re.fullmatch(r"(k|kilo)?(v|volts?)", unit, re.I))
+    return bool(re.fullmatch(r"(kilo|[kmg])?(v|volts?)", unit, re.I))
 
 
 def electronvolts(unit: str) -> float | None:
