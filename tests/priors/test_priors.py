@@ -80,6 +80,22 @@ def test_a_constraint_is_a_projection(constraint, holds, rng):
     assert_close(constraint(constraint(x)), constraint(x))
 
 
+@pytest.mark.parametrize("dark", [0, 10, 900])
+def test_the_beam_is_found_among_the_lit_entries(dark, rng):
+    x = torch.cat([torch.linspace(1, 2, 101), torch.zeros(dark)])[torch.randperm(101 + dark, generator=rng)][None]
+    assert_close(Absorbing()(x), x.clamp(max=1.75), atol=0.011, rtol=0)
+
+
+def test_cutoffs_may_be_a_tuple(rng):
+    x = torch.randn(1, 20, 20, generator=rng)
+    assert_close(Sparse("wavelets", (3.4, 2.7, 2.1, 1.7))(x, 0.5), Sparse("wavelets")(x, 0.5))
+
+
+@pytest.mark.parametrize("prior", [Sparse(), OneMaterial(3), Absorbing(), Denoiser(lambda x, sigma: x)])
+def test_an_empty_batch(prior):
+    assert prior(torch.ones(0, 4, 4) + 0j, 0.1).shape == (0, 4, 4)
+
+
 def test_a_denoiser_sees_pictures_in_the_unit_range(rng):
     def halve_the_contrast(pictures, sigma):
         assert (pictures.shape, sigma.shape) == ((4, 1, 8, 9), (4,))
@@ -96,6 +112,11 @@ def test_a_denoiser_sees_pictures_in_the_unit_range(rng):
     [
         (lambda: Sparse("curvelets"), "frame must be"),
         (lambda: Sparse("dct", -1.0), "cutoff"),
+        (lambda: Sparse("wavelets", ()), "one for each level"),
+        (lambda: Absorbing(torch.ones(3)), "one number"),
+        (lambda: Denoiser(lambda x, sigma: x * math.nan)(torch.ones(1, 4, 4), 0.1), "returned NaN"),
+        (lambda: hpr.HuberL12PR(prior=PhaseOnly), r"Pass PhaseOnly\(\)"),
+        (lambda: hpr.HuberL12PR(prior=torch.nn.Sequential(Sparse())), "as a list"),
         (lambda: Sparse()(torch.ones(5), 0.1), r"Try x\[None\]"),
         (lambda: Sparse()(torch.ones(2, 5), torch.ones(3)), "one for each sample"),
         (lambda: Sparse()(torch.ones(1, 2, 2, 2, 2), 0.1), "up to three axes"),

@@ -215,3 +215,24 @@ def test_calibrate_takes_a_prior(picture):
     (_, framed), (_, plain) = (hpr.calibrate(b, op, "gains", prior=prior) for prior in ("wavelets", "pixels"))
     assert (framed.prior, plain.prior) == ("wavelets", "none")
     assert error(framed, x) < 0.6 * error(plain, x)
+
+
+def test_an_absorbing_specimen_in_a_small_aperture(picture, rng):
+    _, op, x = picture
+    aperture = domes(24, [(0.5, 0.5, 0.25)]) > 0
+    x = (1.5 - x).clamp(max=0.6) * aperture
+    solution = HuberL12PR(prior=[Support(aperture), Absorbing()]).solve(counts(x, op, 1000, rng), op)
+    assert error(solution, x) < 0.1
+
+
+def test_a_beam_is_learned(picture):
+    b, op, _ = picture
+    beam = nn.Parameter(torch.tensor(0.8))
+    HuberL12PR(prior=["wavelets", Absorbing(beam)]).solve(b, op).x.abs().amax().backward()
+    # The brightest entry is at the limit.
+    assert_close(beam.grad, torch.tensor(1.0), atol=0.05, rtol=0)
+
+
+def test_a_signal_of_one_entry(rng):
+    x, op = torch.full((1, 1), 2.0), hpr.CodedDiffraction.random((1, 1), 8, rng)
+    assert error(HuberL12PR(prior="wavelets").solve(op.intensity(x), op), x) < 1e-3

@@ -23,7 +23,7 @@ class Prior(nn.Module):
         if sigma.numel() not in (1, len(x)):
             raise ValueError(f"sigma has shape {tuple(sigma.shape)}, but it must be ({len(x)},): one for each sample.")
         self._check(tuple(x.shape[1:]), x.is_complex())
-        return self._on_signal(x, sigma.reshape(-1, *[1] * (x.ndim - 1)))
+        return self._on_signal(x, sigma.reshape(-1, *[1] * (x.ndim - 1))) if x.numel() else x
 
     def _check(self, shape: tuple[int, ...], is_complex: bool) -> None:
         """Raise if it cannot act on such signals."""

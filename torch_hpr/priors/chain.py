@@ -51,12 +51,11 @@ class Chain:
     def is_learned(self) -> bool:
         """Whether it may hold a tensor that requires a gradient. A module of the caller's may close over one."""
         built_in = all(
-            type(prior) is Sparse and prior.frame in _FRAMES
+            _is_ours(prior) and (isinstance(prior, Constraint) or (type(prior) is Sparse and prior.frame in _FRAMES))
             for prior in self.priors
-            if not isinstance(prior, Constraint)
         )
-        cutoffs = (getattr(prior, "cutoff", None) for prior in self.priors)
-        return not built_in or any(isinstance(cutoff, Tensor) and cutoff.requires_grad for cutoff in cutoffs)
+        tensors = (tensor for prior in self.priors for tensor in (*prior.parameters(), *prior.buffers()))
+        return not built_in or any(tensor.requires_grad for tensor in tensors)
 
     def prefers_a_phase(self, x: Tensor, sigma: Tensor, unit: Tensor) -> Tensor:
         """For each sample, whether it treats x otherwise once that is turned, as a module of the caller's may."""
@@ -144,6 +143,10 @@ def as_submodules(prior: PriorLike) -> PriorLike:
 
 
 def _as_module(item: object) -> nn.Module:
+    if isinstance(item, type) and issubclass(item, nn.Module):
+        raise TypeError(f"A prior must be an instance, and {item.__name__} is a class. Pass {item.__name__}().")
+    if type(item) is nn.Sequential:
+        raise TypeError("nn.Sequential passes no sigma on. Give priors as a list, and a network in priors.Denoiser.")
     if isinstance(item, str):
         if item not in _FRAMES:
             raise ValueError(f"prior must be 'auto', 'none', 'pixels', 'wavelets', 'dct' or a module, not {item!r}.")

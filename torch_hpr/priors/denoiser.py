@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._common import holds_values
 from .base import Prior, mean_direction
 
 # A picture's range counts as at least this many times its noise. Denoisers have seen no more noise than that.
@@ -56,4 +57,6 @@ class Denoiser(Prior):
         if not isinstance(result, Tensor) or result.shape != pictures.shape:
             found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
             raise ValueError(f"{self._name} was given pictures of shape {tuple(pictures.shape)}, and returned {found}.")
+        if holds_values(result) and not bool(result.isfinite().all()) and bool(pictures.isfinite().all()):
+            raise ValueError(f"{self._name} returned NaN or infinity for finite pictures.")
         return result.to(x.dtype).reshape(x.shape) * span + low

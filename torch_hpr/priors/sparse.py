@@ -1,6 +1,6 @@
 """Half thresholding in a frame: the ℓ½ penalty where specimens are sparse."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -49,7 +49,9 @@ class Sparse(Prior):
     cutoff: float | Tensor | None
 
     def __init__(
-        self, frame: str | tuple[_Transform, _Transform] = "wavelets", cutoff: float | Tensor | None = None
+        self,
+        frame: str | tuple[_Transform, _Transform] = "wavelets",
+        cutoff: float | Sequence[float] | Tensor | None = None,
     ) -> None:
         super().__init__()
         if isinstance(frame, str) and frame in _CUTOFFS:
@@ -61,8 +63,16 @@ class Sparse(Prior):
         if cutoff is None:
             self.cutoff = None
             return
+        if isinstance(cutoff, Sequence):
+            for level in cutoff:
+                check_nonnegative("cutoff", level)
+            cutoff = torch.tensor(cutoff, dtype=torch.get_default_dtype())
         check_nonnegative("cutoff", cutoff)
-        if isinstance(cutoff, Tensor) and cutoff.numel() != 1 and (self.frame != "wavelets" or cutoff.ndim != 1):
+        if (
+            isinstance(cutoff, Tensor)
+            and cutoff.numel() != 1
+            and not (self.frame == "wavelets" and cutoff.ndim == 1 and len(cutoff))
+        ):
             raise ValueError(
                 f"cutoff has shape {tuple(cutoff.shape)}. It must be one number, or for wavelets one for each level."
             )
@@ -107,7 +117,7 @@ class Sparse(Prior):
 
     def _in_frame(self, parts: Tensor, sigma: Tensor) -> Tensor:
         shape, cutoffs = [size for size in parts.shape[2:] if size > 1], self._cutoffs(sigma)
-        if not shape or not len(parts):
+        if not shape:
             return parts
         squeezed = parts.reshape(*parts.shape[:2], *shape)
         if self.frame == "dct":

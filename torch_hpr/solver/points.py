@@ -45,5 +45,6 @@ def _prominence(u: Tensor) -> Tensor:
     """How far each entry lies beyond all its neighbours."""
     if u.is_complex():
         return torch.complex(_prominence(u.real), _prominence(u.imag))
-    around = torch.stack([u.roll(shift, axis) for axis in range(1, u.ndim) if u.shape[axis] > 1 for shift in (-1, 1)])
+    axes = [axis for axis in range(1, u.ndim) if u.shape[axis] > 1] or [1]
+    around = torch.stack([u.roll(shift, axis) for axis in axes for shift in (-1, 1)])
     return u - u.clamp(around.amin(0), around.amax(0))
