@@ -10,7 +10,7 @@ import torch_hpr as hpr
 
 
 def print_solved(name, b, op, scored):
-    solution, seconds = timed(hpr.HuberL12PR().solve, b, op)
+    solution, seconds = timed(hpr.HuberL12PR(prior="pixels").solve, b, op)
     print_row(name, f"{misfit(solution.x, *scored):.3f}", f"{seconds:.1f}", hpr.Status(int(solution.status)).name)
 
 

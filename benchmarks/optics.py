@@ -4,7 +4,7 @@ from statistics import median
 
 import instruments
 import torch
-from common import fastest, print_header, print_row, seeded
+from common import fastest, print_header, print_row, sections
 from instruments import counts, zingers
 
 import torch_hpr as hpr
@@ -69,7 +69,5 @@ def giving_up(rng):
 
 
 if __name__ == "__main__":
-    rng = seeded(__doc__)
     torch.set_grad_enabled(False)
-    for table in (without_noise, with_noise, giving_up):
-        table(rng)
+    sections(__doc__, without_noise, with_noise, giving_up)

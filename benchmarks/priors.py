@@ -101,14 +101,14 @@ def points(rng):
 
 def thick_cell(rng):
     cells = measured_sets.read("phase_cell/data.npz", "x")[[0, 2, 6]]
-    print_header("median error (trusted, of 3)", "default", "`PhaseOnly`", '`"pixels"`')
+    print_header("holograms: median error (trusted, of 3)", "default", "`PhaseOnly`", '`"pixels"`')
     for distances in ([3, 7, 12, 20], [4, 11], [8]):
         op = hpr.Propagation(cells.shape[1:], distances, 0.485, 0.278)
         b = torch.stack([zingers(counts(op.intensity(x), 1000, rng), 0.02, rng) for x in cells])
         solvers = hpr.HuberL12PR(), hpr.HuberL12PR(prior=[PhaseOnly()]), hpr.HuberL12PR(prior="pixels", max_iter=500)
         solutions = [solver.solve(b, op) for solver in solvers]
         figures = (f"{hpr.relative_error(s.x, cells, 2).median():.3f} ({int(s.trusted.sum())})" for s in solutions)
-        print_row(f"{len(distances)} holograms", *figures)
+        print_row(f"{len(distances)} of them", *figures)
 
 
 def by_hotopy(b, distance):
@@ -116,7 +116,11 @@ def by_hotopy(b, distance):
     from hotopy import holo
 
     shape, fresnel = tuple(b.shape[1:]), PIXEL**2 / (WAVELENGTH * distance)
-    limits = None, holo.WaveConstraints(amp_max=0.0), holo.WaveConstraints(amp_max=0.0, phase_min=0.0)
+    limits = (
+        holo.WaveConstraints(amp_min=0.0, amp_max=0.0),
+        holo.WaveConstraints(amp_max=0.0),
+        holo.WaveConstraints(amp_max=0.0, phase_min=0.0),
+    )
     for constraints, steps in product(limits, (20, 200)):
         yield holo.AP(shape, fresnel, npad=1)(b[0], constraints=constraints, max_iter=steps)
     for tie, weight, positive in product((0.0, -0.2, -0.5), (1e-3, 1e-1), (None, holo.Constraints(phase_min=0.0))):
@@ -208,7 +212,7 @@ def large(rng):
     b = counts(op.intensity(x), 1000, rng)
     solution, seconds = timed(hpr.HuberL12PR().solve, b, op)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"\nOne hologram of 2048 × 2048: {peak:.2f} GB, {seconds:.0f} s, error {error(solution.x, x):.3f}.")
+    print(f"\nOne hologram of 2048 × 2048: {peak:.2f} GiB, {seconds:.0f} s, error {error(solution.x, x):.3f}.")
 
 
 if __name__ == "__main__":

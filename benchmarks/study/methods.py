@@ -31,7 +31,7 @@ def papers_algorithm(b, op, lam, alpha, max_iter=500):
 
 
 def default_solver(b, op, max_iter=None):
-    return hpr.HuberL12PR(max_iter=max_iter).solve(b, op).x
+    return hpr.HuberL12PR(max_iter=max_iter, prior="pixels").solve(b, op).x
 
 
 @cache

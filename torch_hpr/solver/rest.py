@@ -88,7 +88,7 @@ def _ending(problem: Problem, tol: float | None) -> dict[str, float | None]:
 
 @dataclass(frozen=True)
 class _Moving(Rows):
-    """`change` is the rms move of the last step."""
+    """`change` is the rms move of the last step, where x is well lit."""
 
     u: Tensor
     previous: Tensor
@@ -119,7 +119,8 @@ class _Rest(Rows):
             move = moved - ahead
             u, previous = moved, torch.where(inner(move, moved - u) < 0, moved, u)
             monitor.record(self.problem.ids, self.setting.deviation.square() / 2)
-        change = (squared_length(move) / self.problem.size).sqrt()
+        lit = self.problem.is_well_lit.expand_as(move)
+        change = (squared_length(move * lit) / lit.sum(-1, keepdim=True)).sqrt()
         limit = (_AT_REST * self.setting.sigma).clamp(min=self.problem.resolution)
         finished = ~(change > (limit if self.tol is None else self.tol)) | (elapsed + monitor.stride >= self.steps)
         return _Moving(
