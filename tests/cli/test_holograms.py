@@ -180,6 +180,7 @@ def test_direct_methods_get_a_verdict(method, far, capsys):
         ("--distances auto --focus-distance -5mm", "in that order"),
         ("--distances 1,2mm --focus-distance 1mm", "magnifies these planes from 2 to 3 times"),
         ("--distances 1mm --focus-distance -1mm", "in the focus"),
+        ("--distances 100um --focus-distance -0.1mm", "in the focus"),
         ("--distances 1mm --refine distances", "no clear focus within a factor"),
         ("--distances 1mm --focus-distance 1mm --refine distances", "keeps the pixel size"),
         ("--distances 1mm --detector-pixel 1um", "for a scan in a CXI file"),

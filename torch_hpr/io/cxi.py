@@ -58,7 +58,7 @@ class CxiGeometry:
         if not math.isclose(*self.pixels, rel_tol=ROUGHLY):
             raise ValueError(f"The near field needs square pixels, not {' x '.join(map(format_length, self.pixels))}.")
         magnification = 1 + self.distance / focus_distance
-        if magnification == 0:
+        if math.isclose(self.distance, -focus_distance):
             raise ValueError("--focus-distance puts the detector in the focus, which is the far field. Leave it out.")
         # Beyond a focus that follows the specimen, the image is upside down: both are then negative.
         return float(self.pixels.mean()) / magnification, self.distance / magnification

@@ -64,7 +64,7 @@ class Holograms(Instrument):
         The camera's pixel and its distance z both shrink by the magnification M = 1 + z / source.
         """
         magnifications = 1 + self.distances / source
-        if not magnifications.all():
+        if np.isclose(self.distances, -source, atol=0).any():
             raise ValueError("--focus-distance puts the camera in the focus, which is the far field. Leave it out.")
         if np.ptp(magnifications) / np.abs(magnifications).min() * max(shape) / 2 > _ALIGNED:
             raise ValueError(
