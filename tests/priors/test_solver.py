@@ -236,3 +236,20 @@ def test_a_beam_is_learned(picture):
 def test_a_signal_of_one_entry(rng):
     x, op = torch.full((1, 1), 2.0), hpr.CodedDiffraction.random((1, 1), 8, rng)
     assert error(HuberL12PR(prior="wavelets").solve(op.intensity(x), op), x) < 1e-3
+
+
+@pytest.mark.parametrize("start", [None, torch.zeros(40, 40)])
+def test_a_phase_too_smooth_to_show_in_one_hologram_is_not_trusted(start, rng):
+    x, op = torch.exp(1j * domes(40, [(0.5, 0.5, 0.3)], 1)), hpr.Propagation((40, 40), [20.0], 0.5, 2)
+    solution = HuberL12PR().solve(counts(x, op, 500, rng, 0), op, x0=start)
+    assert solution.status == Status.OPEN_PHASE
+    assert error(solution, x) < 1.1 * hpr.relative_error(torch.ones_like(x), x, 2)
+
+
+@pytest.mark.parametrize(("prior", "most"), [("dct", 60), ("auto", 150)])
+def test_too_few_iterations_for_a_prior_keep_the_fit_in_pixels(prior, most, rng):
+    height = domes(32, [(0.5, 0.5, 0.3)])
+    x, op = torch.polar(1 - height / 5, height), hpr.Propagation((32, 32), [50, 110, 200, 380], 0.5, 2)
+    b = counts(x, op, 300, rng, 0)
+    ours, plain = (HuberL12PR(prior=name, max_iter=most).solve(b, op) for name in (prior, "pixels"))
+    assert error(ours, x) < 1.1 * error(plain, x)

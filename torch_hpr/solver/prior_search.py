@@ -133,7 +133,8 @@ class PriorSearch:
 
     def _lead(self, task: _Task, result: _Result) -> _Result:
         problem = task.problem
-        x = _start(problem) if task.x0 is None else task.x0.detach()
+        x = _start(problem)
+        x = x if task.x0 is None else torch.where(task.x0.any(-1, keepdim=True), task.x0.detach(), x)
         trial = Trial(problem, HeldOut.of(problem, x), x, problem.full(0))
         choice = self.regulariser.anneal(trial)
         fit = self.regulariser.finish(trial, choice, result.regularised)
@@ -165,7 +166,8 @@ class PriorSearch:
             refines = refines & suitability.is_compressible(problem, fit.x, _noise(problem, fit.x))
         due = anneals | refines | self._is_given
         monitor.renew(problem.ids[(due & (flat | recovered | self._is_given))[:, 0]])
-        due = due & (~monitor.exhausted(problem.ids) | self._is_given)
+        has_time = ~monitor.exhausted(problem.ids)
+        due, anneals = due & (has_time | self._is_given), anneals & has_time
         rival = _Rival(problem, fit.x, recovered, anneals, _ADDITIVE * ~fit.amplitude * problem.full(1))
         regularised = update_where(due, partial(self._contest, whole_frames), rival, result.regularised)
         return result.but(regularised=regularised, background=background)
@@ -191,10 +193,13 @@ class PriorSearch:
         )
         wins = torch.where(rival.recovered, beats(choice), hopeful) | self._is_given
         fit = self.regulariser.finish(contest.trial, choice.but(chain=choice.chain.masked_fill(~wins, -1)), fit)
-        if self._is_given or not whole_frames:
+        if self._is_given:
             return fit
-        loosest = _LOOSEST * deviation_of(problem, rival.x) / spare_share(problem, rival.x)
-        return fit.but(chain=fit.chain.masked_fill(rival.recovered & (deviation_of(problem, fit.x) > loosest), -1))
+        worse = self.regulariser.monitor.exhausted(problem.ids) & ~fit.converged
+        if whole_frames:
+            loosest = _LOOSEST * deviation_of(problem, rival.x) / spare_share(problem, rival.x)
+            worse = worse | (deviation_of(problem, fit.x) > loosest)
+        return fit.but(chain=fit.chain.masked_fill(rival.recovered & worse, -1))
 
     def _anneal(self, contest: _Contest, choice: Choice) -> Choice:
         return self.regulariser.anneal(contest.trial)

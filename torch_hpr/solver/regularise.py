@@ -119,8 +119,9 @@ class Regulariser:
 
     def _is_contradicted(self, trial: Trial, x: Tensor, predicted: Tensor) -> Tensor:
         """Whether wavelets alone, from the same start, predict far better, or better and with another picture."""
-        problem, rival = trial.problem, Regulariser(Request((Sparse("wavelets"),), ()), None, self.monitor)
-        choice = rival.anneal(trial)
+        # Constraints that were given without a frame are not blamed for the lack of one.
+        problem, rival = trial.problem, Request(() if self.request.given == () else (Sparse("wavelets"),), ())
+        choice = Regulariser(rival, None, self.monitor).anneal(trial)
         left = trial.held.ratio(choice.rung.predicted, predicted)
         other = choice.rung.setting.signal(choice.rung.u, bool(choice.polar.any()))
         apart = relative_error(other * problem.is_well_lit, x * problem.is_well_lit)[:, None] > _APART

@@ -45,7 +45,11 @@ def come_to_rest(
     setting = (rung.setting.but(sigma=trial.noise(rung)) if chain.sets_strength else rung.setting).rounded()
     brighter, no = rung.setting.beam / setting.beam, problem.full(0) > 0
     u = torch.complex(rung.u.real * brighter, rung.u.imag) if polar else scaled(rung.u, brighter)
-    start, rest = _Moving(u, u, problem.full(1), no), _Rest(problem, setting, chain, polar, momentum, None, _JOINING)
+    rest = _Rest(problem, setting, chain, polar, momentum, None, _JOINING)
+    if bool((spent := monitor.exhausted(problem.ids)).any()):
+        # No step may be left, and the result must still be under the prior.
+        u = torch.where(spent, rest.step().denoised(u), u)
+    start = _Moving(u, u, problem.full(1), no)
     state = iterate(rest, start, monitor)
     if chain.has_frame:
         rest = rest.but(setting=setting.but(spared=find_points(rest.step(), state.u)))

@@ -120,7 +120,8 @@ def _few_frames(problem: Problem) -> tuple[Tensor, Operator, Tensor]:
 
 
 def _cures(b: Tensor, op: Operator, valid: Tensor) -> Iterator[tuple[Status, tuple[Tensor, Operator, Tensor]]]:
-    if b.ndim > 3 and op._neighbouring_frames(1) is None:
+    is_one_volume = op.measurement_shape == op.signal_shape
+    if b.ndim > 3 and not is_one_volume and op._neighbouring_frames(1) is None:
         yield Status.WRONG_ORDER, (b.flip(1), op, valid.flip(1))
     for mistake, matrices in _REARRANGEMENTS.items():
         for matrix in matrices:

@@ -23,6 +23,10 @@ _TIED_DOWN, _ADRIFT = 0.07, 0.27
 _LOST_PHASE = 0.5
 # The radians of a cell that is thick enough to act as a lens.
 _THICK = 2.5
+# A smooth phase shows only as a faint picture. So where nothing stands out from the beam by this much,
+_FAINT = 0.35
+# a phase of this rms may be hidden.
+_HIDDEN = 0.2
 # With more of an error from the open phase, x is not the specimen.
 _TOLERABLE = 0.12
 # This share of what the prior removes at each step is taken for signal that it has lost.
@@ -48,9 +52,9 @@ def open_phase(problem: Problem, fit: Regularised) -> Tensor:
     is_open = fit.is_chosen & fit.setting.is_open
     lit = problem.is_well_lit.expand_as(fit.u)
     for row in is_open[:, 0].nonzero()[:, 0].tolist():
-        if unseen := int((fit.setting.contrast.alone[row] < _UNSEEN).sum()):
-            width = _BLUR * max(shape) / 2 ** (unseen - 0.5)
-            errors[row] = _lost_phase(fit.u[row].view(shape), lit[row].view(shape), fit.setting.sigma[row], width)
+        unseen = max(1, int((fit.setting.contrast.alone[row] < _UNSEEN).sum()))
+        width = _BLUR * max(shape) / 2 ** (unseen - 0.5)
+        errors[row] = _lost_phase(fit.u[row].view(shape), lit[row].view(shape), fit.setting.sigma[row], width)
     return errors
 
 
@@ -63,7 +67,8 @@ def _lost_phase(polar: Tensor, lit: Tensor, sigma: Tensor, width: float) -> Tens
     # No specimen adds light. A wide patch that is brighter than the empty beam is a lens, whose phase was missed.
     excess = gaussian_blur(polar.real, width / 3, lit.ndim)[lit]
     lens = _THICK * filled.minimum(1 - filled) * ratio(excess.relu().square().sum(), excess.square().sum())
-    return (adrift * (_LOST_PHASE * polar.imag[lit].square().mean().sqrt()).hypot(lens)).clamp(max=1)
+    lost = adrift * (_LOST_PHASE * polar.imag[lit].square().mean().sqrt()).hypot(lens)
+    return lost.clamp(max=1).maximum(_HIDDEN * (polar.abs().amax() < _FAINT))
 
 
 def squared_errors(problem: Problem, fit: Regularised, chain: Chain, polar: bool, draws: int) -> Tensor:
