@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from .._common import holds_values
 from .base import Constraint, Prior
 from .polar import from_polar, to_polar
 from .sparse import Sparse
@@ -187,6 +188,6 @@ def _applied(prior: nn.Module, x: Tensor, sigma: Tensor, unit: Tensor) -> Tensor
         )
     if result.is_complex() and not x.is_complex():
         raise TypeError(f"The prior {name} returned a complex x in a real domain. Choose the complex domain.")
-    if not bool(torch.isfinite(result).all()) and bool(torch.isfinite(x).all()):
+    if holds_values(result) and not bool(torch.isfinite(result).all()) and bool(torch.isfinite(x).all()):
         raise ValueError(f"The prior {name} returned NaN or infinity for a finite x.")
     return result.to(x.dtype) / unit

@@ -7,12 +7,13 @@ import math
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..data import Inputs
 from ..ops import shrink_with_smooth_jump
 from .corrector import Corrector
 from .loss import FoldedReadings, Loss
+from .own_prior import regularised
 from .scene import QUIETEST, Scene, survey
 from .settings import Stride, unpack
 from .start import first_guess
@@ -23,16 +24,16 @@ _LOUDEST = 4.0
 
 
 def unroll(
-    inputs: Inputs, log_settings: Tensor, log_range: Tensor, prior: Corrector | None
+    inputs: Inputs, log_settings: Tensor, log_range: Tensor, prior: Corrector | None, own: nn.Module | None = None
 ) -> tuple[Inputs, Iterator[Tensor]]:
-    """The inputs in the network's units, and the estimate after each layer."""
-    inputs, scene = survey(inputs, fill_holes=prior is not None)
+    """The inputs in the network's units, and the estimate after each layer. `own` is a prior of the caller's."""
+    inputs, scene = survey(inputs, fill_holes=prior is not None or own is not None)
     x = first_guess(scene) if inputs.x0 is None else inputs.x0
-    return inputs, _estimates(scene, x, log_settings, log_range.to(log_settings.dtype), prior)
+    return inputs, _estimates(scene, x, log_settings, log_range.to(log_settings.dtype), prior, own)
 
 
 def _estimates(
-    scene: Scene, x: Tensor, log_settings: Tensor, log_range: Tensor, prior: Corrector | None
+    scene: Scene, x: Tensor, log_settings: Tensor, log_range: Tensor, prior: Corrector | None, own: nn.Module | None
 ) -> Iterator[Tensor]:
     problem, (untrained, ceilings) = scene.problem, log_range
     readings, turner = FoldedReadings(scene), Turner(problem) if x.is_complex() else None
@@ -66,7 +67,8 @@ def _estimates(
                 slope = loss.slope_at(z)
             misfit = z * slope
             if not index:
-                noise = (settings.noise * _length(misfit)).clamp(*noise_range) * noise_unit
+                loudness = (settings.noise * _length(misfit)).clamp(*noise_range)
+                noise = loudness * noise_unit
             gradient = problem.adjoint(misfit)
             moved = torch.addcmul(x.lerp(previous, stride.momentum), scene.inverse_gram(gradient), stride.step)
             x, previous = moved, x
@@ -78,6 +80,10 @@ def _estimates(
             x, factor, memory = prior.correct(scene, x, x - before, noise, shading, context, memory)
             cutoff = cutoff * factor
         x = shrink_with_smooth_jump(problem.project(x), cutoff)
+        if own is not None:
+            # A real signal takes up only the real part of a complex field's noise.
+            share = math.sqrt(problem.unknowns_per_entry / problem.field_values)
+            x = regularised(own, problem, x, loudness * scene.flat * (gain * share))
         # The mean move of the whole layer, so that what the prior took back of the steps is not kept up.
         previous = x.lerp(before, 1 / len(strides))
         background = torch.addcmul(background, settings.background, loss.offset, value=-1)

@@ -1,6 +1,6 @@
 """The network as a module."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from os import PathLike
 from typing import Any, Self
@@ -12,7 +12,7 @@ from .._common import TensorLike, as_tensor, check_choice, check_count, full_pre
 from ..data import DOMAINS, Inputs, read_inputs
 from ..operators import OperatorLike, as_operator
 from ..verdict import Solution, assess
-from . import layer, settings, storage, version1
+from . import layer, own_prior, settings, storage, version1
 from .corrector import Corrector
 from .prior import ConvPrior
 
@@ -26,7 +26,8 @@ class UnrolledHPR(nn.Module):
     Args:
         layers: How often the readings are weighed anew. Each layer takes five steps, or two if x is nonnegative.
         prior: ``"scalar"`` learns a few dozen numbers a layer. ``"conv"`` adds a small convolutional net that
-            corrects each step and sets a threshold for each pixel.
+            corrects each step and sets a threshold for each pixel. Or your own, which ends each layer and is trained
+            with it: a module with ``forward(x, sigma)`` as in :mod:`torch_hpr.priors`, or a list of them.
         domain: ``"real"``, ``"complex"``, ``"nonnegative"``, or ``"auto"`` for that of the operator.
 
     Example:
@@ -41,17 +42,23 @@ class UnrolledHPR(nn.Module):
     layer_version: Tensor
     log_range: Tensor
     conv: ConvPrior | None
+    prior: str | nn.Module
     # The buffer `layer_version` as a number, which a branch can read without waiting on a device.
     # Whole modules that were saved before the layer had versions have no attribute of their own.
     _layer_version = 1
 
-    def __init__(self, layers: int = 12, prior: str = "scalar", domain: str = "auto") -> None:
+    def __init__(
+        self, layers: int = 12, prior: str | nn.Module | Sequence[nn.Module] = "scalar", domain: str = "auto"
+    ) -> None:
         super().__init__()
         check_count("layers", layers)
-        check_choice("prior", prior, ("scalar", "conv"))
+        if isinstance(prior, str) and prior not in ("scalar", "conv"):
+            raise ValueError(f"prior must be 'scalar', 'conv' or a module such as priors.Sparse(), not {prior!r}.")
         check_choice("domain", domain, DOMAINS)
-        self.layers, self.prior, self.domain = int(layers), prior, domain
-        self._build(storage.FORMAT_VERSION, settings.count_for(domain))
+        self.layers, self.domain = int(layers), domain
+        self.prior = prior if isinstance(prior, str) else own_prior.as_module(prior)
+        version = storage.BUILT_IN_VERSION if self._own_prior is None else storage.OWN_PRIOR_VERSION
+        self._build(version, settings.count_for(domain))
 
     def forward(
         self, b: TensorLike, op: OperatorLike, valid: TensorLike | None = None, x0: TensorLike | None = None
@@ -85,9 +92,12 @@ class UnrolledHPR(nn.Module):
             return torch.stack([inputs.signals(x) for x in estimates])
 
     @classmethod
-    def from_pretrained(cls, name: str | PathLike[str]) -> Self:
-        """The shipped ``"image"``, ``"field"`` or ``"scalar"``, or a saved folder, on the CPU and in eval mode."""
-        return storage.load(cls, name).eval()
+    def from_pretrained(cls, name: str | PathLike[str], prior: nn.Module | Sequence[nn.Module] | None = None) -> Self:
+        """The shipped ``"image"``, ``"field"`` or ``"scalar"``, or a saved folder, on the CPU and in eval mode.
+
+        No file holds code. So a network around a `prior` of your own needs such a module, and fills in its weights.
+        """
+        return storage.load(cls, name, prior).eval()
 
     def save_pretrained(self, folder: str | PathLike[str]) -> None:
         """Write ``config.json`` and ``model.safetensors``."""
@@ -102,7 +112,14 @@ class UnrolledHPR(nn.Module):
             self._set_version(self._layer_version, self.log_settings.device)
 
     def _architecture(self) -> dict[str, int | str]:
-        return {"layers": self.layers, "prior": self.prior, "domain": self.domain}
+        if isinstance(self.prior, str):
+            return {"layers": self.layers, "prior": self.prior, "domain": self.domain}
+        name = own_prior.chain_of(self.prior).name
+        return {"layers": self.layers, "prior": storage.OWN_PRIOR, "prior_name": name, "domain": self.domain}
+
+    @property
+    def _own_prior(self) -> nn.Module | None:
+        return None if isinstance(self.prior, str) else self.prior
 
     def _read(self, b: TensorLike, op: OperatorLike, valid: TensorLike | None, x0: TensorLike | None) -> Inputs:
         op = as_operator(op)
@@ -124,7 +141,7 @@ class UnrolledHPR(nn.Module):
         if self._layer_version == 1:
             return version1.unroll(inputs, log_settings, self.conv)
         assert self.conv is None or isinstance(self.conv, Corrector)
-        return layer.unroll(inputs, log_settings, self.log_range, self.conv)
+        return layer.unroll(inputs, log_settings, self.log_range, self.conv, self._own_prior)
 
     def _set_version(self, version: int, device: torch.device | None = None) -> None:
         self._layer_version = version
@@ -153,10 +170,19 @@ class UnrolledHPR(nn.Module):
             fits = count == len(version1.SETTINGS) if wanted == 1 else settings.is_count(count)
             if not fits:
                 raise ValueError(f"The state dict is damaged: no layer of version {wanted} has {count} settings.")
+            wanted = self._version_for(wanted)
             if (wanted, count) != (self._layer_version, self.log_settings.shape[1]):
                 self._rebuild(wanted, layers, count)
         state[prefix + storage.VERSION_KEY] = torch.tensor(self._layer_version, device=device)
         super()._load_from_state_dict(state, prefix, *arguments)
+
+    def _version_for(self, stored: int) -> int:
+        """A prior of the caller's can start from the settings that were learned around a built-in one."""
+        if self._own_prior is None and stored == storage.OWN_PRIOR_VERSION:
+            raise ValueError("The state dict is of a network around a prior of your own. Pass that as prior=module.")
+        if self._own_prior is not None and stored == 1:
+            raise ValueError("The state dict has version 1 of the layer, which takes no prior of your own.")
+        return stored if self._own_prior is None else storage.OWN_PRIOR_VERSION
 
     def _rebuild(self, version: int, layers: int, count: int) -> None:
         """The parameters stay the same objects, because an optimiser may hold them already."""
@@ -164,7 +190,9 @@ class UnrolledHPR(nn.Module):
         self.layers = layers
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             self._build(version, count)
-        self.to(like.device, like.dtype).train(self.training)
+        storage.cast_like(self, like)
+        if self.conv is not None:
+            self.conv.train(self.training)
         for name, fresh in list(self.named_parameters()):
             held[name].data, held[name].grad = fresh.data, None
             owner, _, attribute = name.rpartition(".")

@@ -14,7 +14,11 @@ from torch import Tensor, nn
 from .._common import replacing
 
 # Saved networks and training checkpoints have the version of the layer that they hold. This is the newest.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+# The layer around the built-in priors, and that around a module of the caller's.
+BUILT_IN_VERSION, OWN_PRIOR_VERSION = 2, 3
+# What stands for such a module in an architecture. No file holds its class.
+OWN_PRIOR = "module"
 # Its name in a state dict.
 VERSION_KEY = "layer_version"
 SHIPPED = ("image", "field", "scalar")
@@ -23,13 +27,24 @@ _CONFIG, _WEIGHTS = "config.json", "model.safetensors"
 Network = TypeVar("Network", bound=nn.Module)
 
 
-def save(network: nn.Module, version: int, architecture: dict[str, Any], folder: str | PathLike[str]) -> None:
+def serialised(module: nn.Module) -> bytes:
+    """Its state dict in the safetensors format."""
     import safetensors.torch
 
-    weights = {name: tensor.cpu().contiguous() for name, tensor in network.state_dict().items()}
-    if not all(bool(tensor.isfinite().all()) for tensor in weights.values()):
-        raise ValueError("The network holds NaN or infinite weights, so it was not saved.")
-    content = safetensors.torch.save(weights)
+    state = module.state_dict()
+    for name, value in state.items():
+        if not isinstance(value, Tensor) or value.dtype == torch.complex128:
+            raise ValueError(f"{name} cannot be saved: safetensors holds only tensors, and none of complex128.")
+        if not bool(value.isfinite().all()):
+            raise ValueError(f"{name} holds NaN or infinite weights, so nothing was saved.")
+    # Copies, because safetensors refuses weights that are tied.
+    return safetensors.torch.save(
+        {name: value.resolve_conj().cpu().clone(memory_format=torch.contiguous_format) for name, value in state.items()}
+    )
+
+
+def save(network: nn.Module, version: int, architecture: dict[str, Any], folder: str | PathLike[str]) -> None:
+    content = serialised(network)
     config = {"format_version": version, **architecture, "sha256": hashlib.sha256(content).hexdigest()}
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
@@ -38,7 +53,7 @@ def save(network: nn.Module, version: int, architecture: dict[str, Any], folder:
         new_config.write_text(json.dumps(config, indent=2) + "\n", encoding="utf-8")
 
 
-def load(build: Callable[..., Network], name: str | PathLike[str]) -> Network:
+def load(build: Callable[..., Network], name: str | PathLike[str], prior: object = None) -> Network:
     folder = _shipped_folder() / name if isinstance(name, str) and name in SHIPPED else Path(name)
     if Path(name, _CONFIG).is_file() and not folder.samefile(name):
         warnings.warn(
@@ -52,20 +67,38 @@ def load(build: Callable[..., Network], name: str | PathLike[str]) -> Network:
             )
     config = _read_config(folder / _CONFIG)
     weights = _read_weights(folder / _WEIGHTS, config.get("sha256"))
+    if prior is None and config.get("prior") == OWN_PRIOR:
+        raise ValueError(
+            f"{folder} holds a network around a prior of your own, {config.get('prior_name')!r}. "
+            "No file holds code, so build that module: UnrolledHPR.from_pretrained(folder, prior=module)."
+        )
+    if prior is not None and config.get("prior") != OWN_PRIOR:
+        raise ValueError(f"{folder} has a built-in prior. Drop prior=, or build UnrolledHPR(prior=module) anew.")
     try:
         if config["layers"] != len(weights["log_settings"]):
             raise ValueError(f"it has {len(weights['log_settings'])} layers, not {config['layers']}")
         # Building draws initial weights, which should not move the caller's random state.
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-            network = build(config["layers"], config["prior"], config["domain"]).to(weights["log_settings"].dtype)
+            network = build(config["layers"], config["prior"] if prior is None else prior, config["domain"])
+        cast_like(network, weights["log_settings"])
         version = weights.setdefault(VERSION_KEY, torch.tensor(config["format_version"], device="cpu"))
         if version != config["format_version"]:
             raise ValueError(f"it has version {int(version)}, not {config['format_version']}")
         network.load_state_dict(weights)
     except (KeyError, ValueError, RuntimeError) as error:
         reason = " ".join(str(error).split())[:200]
+        if prior is not None:
+            saved = config.get("prior_name")
+            raise ValueError(
+                f"The prior does not match the {saved!r} that {folder} was saved with ({reason})."
+            ) from error
         raise ValueError(f"{folder} is damaged: {_WEIGHTS} does not match {_CONFIG} ({reason}).") from error
     return network
+
+
+def cast_like(network: nn.Module, like: Tensor) -> None:
+    """To its device and precision. ``to(dtype)`` would make a prior's complex weights real."""
+    network._apply(lambda tensor: tensor.to(like.device, like.dtype if tensor.is_floating_point() else None))
 
 
 def check_version(version: object, source: object) -> None:
