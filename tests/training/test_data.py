@@ -89,3 +89,20 @@ def test_tests_read_the_test_split(tmp_path):
 def test_bad_arguments_are_named(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         ImageDataModule(**arguments)
+
+
+def test_complex_objects_keep_their_phase_when_shrunk_and_padded():
+    objects = torch.utils.data.TensorDataset(torch.full((3, 1, 12, 40), 1j))
+    b, op, x = next(
+        iter(ImageDataModule([objects], noise={"none": 1}, faults=0, shrink_to=8, **SMALL).val_dataloader())
+    )
+    assert_close(x[x != 0], torch.full_like(x[x != 0], 1j))
+    assert_close(b, op.intensity(x))
+
+
+@pytest.mark.parametrize(
+    "item", [(torch.ones(4, 16, 16), torch.ones(16, 16)), torch.ones(6, 16, 16), {"b": torch.ones(9)}]
+)
+def test_readings_are_not_taken_for_pictures(item):
+    with pytest.raises(ValueError, match="MeasuredDataModule"):
+        next(iter(ImageDataModule([[item]], **SMALL).train_dataloader()))

@@ -58,8 +58,9 @@ def noise_level(arguments: argparse.Namespace) -> float:
 
 
 def whole_number(least: int) -> Callable[[str], int]:
-    def parse(text: str) -> int:
-        if not text.isdecimal() or not least <= int(text) < 2**63:
+    def parse(text: str | int) -> int:
+        # Lightning's parser checks its results again.
+        if not str(text).isdecimal() or not least <= int(text) < 2**63:
             raise argparse.ArgumentTypeError(f"must be a whole number of at least {least}, not {text!r}")
         return int(text)
 

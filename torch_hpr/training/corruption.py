@@ -25,11 +25,20 @@ LEVELS = {
 def counted(clean: Tensor, photons: float) -> Tensor:
     """Under the noise of a mean of this many photons a pixel, and in the units of `clean`."""
     one = clean.mean().clamp(min=torch.finfo(clean.dtype).tiny) / photons
-    return torch.poisson(clean / one) * one
+    b = torch.poisson((clean / one).detach().cpu()).to(clean.device) * one.detach()
+    if not clean.requires_grad:
+        return b
+    # A count has no gradient. That of normal noise with the same variance stands in for it.
+    spread = (clean * one).clamp(min=torch.finfo(clean.dtype).tiny).sqrt()
+    return clean + (b - clean).detach() * (spread / spread.detach())
+
+
+def _uniform_like(b: Tensor) -> Tensor:
+    return torch.rand(b.shape).to(b.device)
 
 
 def with_zingers(b: Tensor, share: float) -> Tensor:
-    return torch.where(torch.rand(b.shape) < share, torch.rand(b.shape) * b.max(), b)
+    return torch.where(_uniform_like(b) < share, _uniform_like(b) * b.max(), b)
 
 
 def corrupt(x: Tensor, op: Operator, noise: Mapping[str, float], faults: float, zingers: float) -> Tensor:
@@ -40,17 +49,20 @@ def corrupt(x: Tensor, op: Operator, noise: Mapping[str, float], faults: float, 
     mean = clean.mean()
     if model == "shot":
         # Its levels are meant for unit masks and images in [0, 1]. Beyond the cap, nothing is left of a dim crop.
-        gain = float(op._column_power().sum().sqrt())
-        level = min(level * gain, 255 * 12 * float(mean.sqrt()))
+        gain = op._column_power().sum().sqrt()
+        level = min(level * float(gain.detach()), 255 * 12 * float(mean.detach().sqrt()))
     b = counted(clean, level) if model == "photons" else measure(x, op, model, level)
+    if model == "shot" and clean.requires_grad:
+        # The level follows the gain, so brighter optics must not seem to escape the noise.
+        b = clean + (b - clean) * (gain / gain.detach())
     if happens(zingers):
         b = with_zingers(b, log_uniform(0.005, 0.05))
     if torch.rand(()) >= faults:
         return b
-    hit = torch.rand(b.shape) < log_uniform(0.02, 0.08)
+    hit = _uniform_like(b) < log_uniform(0.02, 0.08)
     match choice(range(3), [0.65, 0.25, 0.1]):
         case 0:
-            return b + hit * torch.rand(b.shape) * mean * log_uniform(4, 25)
+            return b + hit * _uniform_like(b) * mean * log_uniform(4, 25)
         case 1:
             return b.masked_fill(hit, 0)
         case _:

@@ -1,20 +1,19 @@
 """The data module: crops of images, and fresh measurements of them at every step."""
 
-import copy
-import hashlib
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
+from torch.utils.data import DataLoader, Dataset
 
 from .._common import check_choice, check_count, check_memory, check_nonnegative
 from ..operators import Operator
 from ..simulate import smooth_phase
+from .batch import endless_loader, fingerprint, for_a_batch, is_learned
 from .chance import by_share, choice, happens, log_uniform, seeded, uniform
 from .corruption import DEFAULT_NOISE, LEVELS, corrupt
 from .instruments import INSTRUMENTS, SMALLEST_CROP
@@ -28,7 +27,8 @@ class ImageDataModule(LightningDataModule):
 
     Args:
         sources: Folders of pictures, "phantoms" (our generators), "photographs" (scikit-image's) or torchvision
-            data sets. A folder's train/ and val/ are used if it has both; else a tenth is held out.
+            data sets, or data sets of complex objects (H, W), which keep their phase.
+            A folder's train/ and val/ are used if it has both; else a tenth is held out.
             Trainer.test reads its test/, or else what is held out. Default: phantoms.
         weights: How often each source is drawn. Default: equally.
         crop: The side of the crops. A network trained on crops works at any size.
@@ -36,7 +36,7 @@ class ImageDataModule(LightningDataModule):
         steps_per_epoch: Steps between validations and checkpoints.
         validation_steps: Batches in a validation. They are the same every time.
         num_masks: The numbers of random masks to draw from. Repeat one to favour it.
-        operator: Your own fixed operator, in place of random masks. Crops take its signal shape.
+        operator: Your own, in place of random masks. Crops take its signal shape. Its parameters are trained too.
         noise: How often each noise model of simulate.measure is drawn, and "photons": 4 to 1,000 counts a pixel.
             Default: all but the last, with most weight on shot noise.
         faults: The share of crops that also get spikes, dead pixels or hot pixels.
@@ -107,6 +107,8 @@ class ImageDataModule(LightningDataModule):
             check_memory(100 * batch_size * max(num_masks) * crop**2, f"A batch of {batch_size} crops of {crop} pixels")
         if operator is not None and len(operator.signal_shape) != 2:
             raise ValueError(f"The operator must take images (H, W), but it takes {operator.signal_shape}.")
+        if operator is not None and operator._batch_size:
+            raise ValueError("The operator has a set-up for each sample. Pass one for all, or use MeasuredDataModule.")
 
         self._recipe = _Recipe(
             weights,
@@ -132,24 +134,23 @@ class ImageDataModule(LightningDataModule):
             pairs = [split_source(source) for source in self.sources]
             self._splits = dict(zip(self._steps, zip(*pairs, strict=True), strict=True))
 
+    @property
+    def operator(self) -> Operator | None:
+        return self._recipe.operator
+
     def train_dataloader(self) -> DataLoader[Batch]:
-        ranks, rank = (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
-        batches = self._batches("training", self._steps["training"] * ranks)
-        sampler = _NeverRepeating(batches, ranks, rank, shuffle=False)
-        if self.trainer:
-            sampler.steps_taken = self._steps_taken
-        return _ResumingLoader(batches, batch_size=None, sampler=sampler, num_workers=self._num_workers)
+        return endless_loader(partial(self._batches, "training"), self._steps["training"], self.trainer, self._workers)
 
     def val_dataloader(self) -> DataLoader[Batch]:
         batches = self._batches("validation", self._steps["validation"])
-        return DataLoader(batches, batch_size=None, num_workers=self._num_workers)
+        return DataLoader(batches, batch_size=None, num_workers=self._workers)
 
     def test_dataloader(self) -> DataLoader[Batch]:
         self.setup("test")
         held_out = zip(self.sources, self._splits["validation"], strict=True)
         sources = tuple(source_for_tests(source) or validation for source, validation in held_out)
         batches = _Batches(self._recipe, sources, len(self._steps), self._steps["validation"])
-        return DataLoader(batches, batch_size=None, num_workers=self._num_workers)
+        return DataLoader(batches, batch_size=None, num_workers=self._workers)
 
     def state_dict(self) -> dict[str, Any]:
         """What makes two runs the same one."""
@@ -157,12 +158,13 @@ class ImageDataModule(LightningDataModule):
             str(Path(source)) if isinstance(source, str | Path) else type(source).__name__ for source in self.sources
         ]
         recipe = {name: getattr(self._recipe, name) for name in _Recipe.__dataclass_fields__}
-        operator = None if self._recipe.operator is None else _fingerprint(self._recipe.operator)
+        operator = None if self._recipe.operator is None else fingerprint(self._recipe.operator)
         return recipe | {"sources": names, "num_masks": list(self._recipe.num_masks), "operator": operator}
 
-    def _steps_taken(self) -> int:
-        assert self.trainer is not None
-        return self.trainer.fit_loop.epoch_loop.batch_progress.total.processed  # type: ignore[attr-defined]
+    @property
+    def _workers(self) -> int:
+        """A worker's copy of the operator would not learn."""
+        return 0 if is_learned(self.operator) else self._num_workers
 
     def _batches(self, split: str, length: int) -> "_Batches":
         self.setup("fit")
@@ -198,29 +200,29 @@ class _Batches(Dataset[Batch]):
         return self.length
 
     def __getitem__(self, index: int) -> Batch:
-        recipe = self.recipe
+        recipe, records = self.recipe, torch.is_grad_enabled()
         with seeded(recipe.seed, self.stream, index):
             op = self._operator()
-            x = torch.stack([self._image(op.signal_shape) for _ in range(recipe.batch_size)])
-            return (
-                torch.stack([corrupt(image, op, recipe.noise, recipe.faults, recipe.zingers or 0) for image in x]),
-                op,
-                x,
-            )
+            x = torch.stack([self._image(op.signal_shape) for _ in range(recipe.batch_size)]).to(op.device)
+            # The readings of learned optics have a gradient.
+            with torch.set_grad_enabled(records and is_learned(op)):
+                b = torch.stack([corrupt(image, op, recipe.noise, recipe.faults, recipe.zingers or 0) for image in x])
+            return b, op, x
 
     def _operator(self) -> Operator:
         recipe = self.recipe
         if recipe.operator is not None:
-            # Lightning moves a batch's operator to the device in place.
-            return copy.deepcopy(recipe.operator).cpu()
+            return for_a_batch(recipe.operator)
         return INSTRUMENTS[by_share(recipe.instruments) if recipe.instruments else "masks"](
             recipe.crop, recipe.num_masks
         )
 
     def _image(self, shape: tuple[int, ...]) -> Tensor:
         image = self._crop(shape)
+        if image.is_complex():
+            return image
         if happens(self.recipe.specimens or 0):
-            return _specimen(image, self._crop(shape))
+            return _specimen(image, self._crop(shape).abs())
         if not self.recipe.phase:
             return image
         return torch.polar(image, smooth_phase(shape) * (torch.rand(()) < self.recipe.phase))
@@ -233,34 +235,3 @@ def _specimen(absorbing: Tensor, delaying: Tensor) -> Tensor:
     """From clear to opaque in places, and from a weak phase of either sign to one of more than a turn."""
     contrast = choice([uniform(0, 0.3), uniform(0.3, 0.8), uniform(0.3, 0.8), 1.0])
     return specimen(absorbing, delaying, contrast, choice([-1, 1, 1]) * log_uniform(0.4, 7))
-
-
-def _fingerprint(op: Operator) -> str:
-    digest = hashlib.sha256(op.extra_repr().encode())
-    for tensor in op._tensors():
-        digest.update(tensor.numpy(force=True).tobytes())
-    return f"{type(op).__name__} {digest.hexdigest()[:12]}"
-
-
-class _NeverRepeating(DistributedSampler[int]):
-    """Numbers the batches on through the run and across the ranks, so a resumed run sees what it would have."""
-
-    steps_taken: Callable[[], int] | None = None
-
-    def __iter__(self) -> Iterator[int]:
-        taken = self.epoch * self.num_samples if self.steps_taken is None else self.steps_taken()
-        return (taken * self.num_replicas + index for index in super().__iter__())
-
-
-class _ResumingLoader(DataLoader[Batch]):
-    """Its whole state is the trainer's count of steps, which Lightning restores. The two methods tell Lightning so."""
-
-    def __iter__(self) -> Iterator[Batch]:  # type: ignore[override]
-        # Lightning may ask for the iterator before it restores that count. A generator waits for the first batch.
-        yield from super().__iter__()
-
-    def state_dict(self) -> dict[str, Any]:
-        return {}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        pass

@@ -82,6 +82,8 @@ INSTRUMENTS: dict[str, Callable[[int, Sequence[int]], Operator]] = {
 
 def well_lit(op: Operator) -> Tensor:
     """Where an error counts: the rim of a scan is too dim to be known, but a lone dark pixel can be guessed."""
-    power = op._column_power()[0].expand(math.prod(op.signal_shape))
+    power = op._column_power().detach().expand(-1, math.prod(op.signal_shape))
     around = avg_pool2d(power.reshape(-1, *(1, *op.signal_shape)[-2:]), 3, 1, 1, count_include_pad=False)
-    return (around > _LIT_SHARE * around.max()).reshape(op.signal_shape)
+    around = around.reshape(power.shape)
+    lit = (around > _LIT_SHARE * around.amax(1, keepdim=True)).unflatten(1, op.signal_shape)
+    return lit if op._batch_size else lit[0]

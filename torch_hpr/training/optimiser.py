@@ -8,27 +8,35 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LRScheduler
 
+from ..unrolled import UnrolledHPR
+
 _WARM_UP_STEPS = 100
 _DECAY_SHARE = 0.6
+# Factors on the rate. The settings are logarithms, with further to go than the weights. "own" is the caller's module.
+_PACES = {"settings": 4.0, "kernels": 1.0, "others": 0.5, "own": 2.0, "optics": 4.0}
 
 
 class OrthogonalAdam(torch.optim.Adam):
-    """Adam, except that the inner convolutions take Muon's orthogonalised momentum steps (Jordan et al., 2024).
+    """Adam, except that our U-Net's inner convolutions take Muon's orthogonalised momentum steps (Jordan et al., 2024).
 
     ``torch.optim.Muon`` takes matrices only, and works in bfloat16, which most CPUs emulate slowly.
     """
 
-    def __init__(self, network: nn.Module) -> None:
-        groups: dict[str, list[Tensor]] = {"settings": [], "kernels": [], "others": []}
-        for name, parameter in network.named_parameters():
-            inner = parameter.ndim == 4 and "tail" not in name
-            groups["settings" if name == "log_settings" else "kernels" if inner else "others"].append(parameter)
-        # The settings are logarithms, with further to go than the weights.
-        pace = {"settings": 4.0, "kernels": 1.0, "others": 0.5}
-        super().__init__(
-            [{"params": group, "kind": kind, "pace": pace[kind]} for kind, group in groups.items() if group],
-            betas=(0.9, 0.99),
+    def __init__(self, network: nn.Module, operator: nn.Module | None = None) -> None:
+        groups: dict[str, list[Tensor]] = {kind: [] for kind in _PACES}
+        optics = (
+            [] if operator is None else [parameter for parameter in operator.parameters() if parameter.requires_grad]
         )
+        kinds = _kinds(network) | dict.fromkeys(optics, "optics")
+        for parameter in network.parameters():
+            if kinds.get(parameter) != "optics":
+                groups[kinds.get(parameter, "own")].append(parameter)
+        paced = [{"params": group, "kind": kind, "pace": _PACES[kind]} for kind, group in groups.items() if group]
+        # An operator's tensors are in any unit, so each moves in proportion to its size.
+        paced += [{"params": [one], "kind": "optics", "pace": _PACES["optics"] * (_rms(one) or 1.0)} for one in optics]
+        if not paced:
+            raise ValueError("Neither the network nor the operator has a parameter to train.")
+        super().__init__(paced, betas=(0.9, 0.99))
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
@@ -86,6 +94,21 @@ class Schedule(LRScheduler):
 
     def state_dict(self) -> dict[str, Any]:
         return {name: value for name, value in super().state_dict().items() if name != "_progress"}
+
+
+def _kinds(network: nn.Module) -> dict[Tensor, str]:
+    """Of the parameters that are ours."""
+    kinds: dict[Tensor, str] = {}
+    for part in network.modules():
+        if isinstance(part, UnrolledHPR):
+            kinds[part.log_settings] = "settings"
+            for name, parameter in () if part.conv is None else part.conv.named_parameters():
+                kinds[parameter] = "kernels" if parameter.ndim == 4 and "tail" not in name else "others"
+    return kinds
+
+
+def _rms(tensor: Tensor) -> float:
+    return float(tensor.detach().abs().double().square().mean().sqrt())
 
 
 def _orthogonalised(matrix: Tensor) -> Tensor:

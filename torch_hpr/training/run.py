@@ -1,5 +1,6 @@
 """A training run from command-line flags: it resumes itself, and ends by saving the network."""
 
+import inspect
 import json
 import os
 import pickle
@@ -13,14 +14,18 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import Trainer
+from lightning import LightningDataModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
+from .._common import replacing
 from ..operators import Operator
+from ..unrolled import UnrolledHPR, serialised
+from .best import KeepBest
 from .data import ImageDataModule
+from .measured import MeasuredDataModule
 from .module import TrainingModule
 from .pictures import ValidationPictures
 from .progress import EpochLines, SaveWhenTerminated
@@ -32,6 +37,8 @@ _FIELD_DATA = {
     "noise": {"none": 0.1, "type1": 0.03, "type3": 0.04, "gaussian": 0.06, "photons": 0.77},
 }
 _FIELD_INSTRUMENTS = {"masks": 0.2, "holograms": 0.4, "scans": 0.3, "fourier_ptychography": 0.1}
+# The --data.* flags that also apply to measurements. The others describe a simulation.
+_FOR_MEASUREMENTS = ("batch_size", "steps_per_epoch", "validation_steps", "seed")
 _NEEDLESS_WARNINGS = (
     # Simulating a batch costs far less than a step.
     "does not have many workers",
@@ -53,11 +60,12 @@ class InstrumentFlags:
     Attributes:
         add: Adds them to a parser.
         read: Takes the parsed flags, and the shape of a crop in case the instrument leaves that open. Gives the
-            operator if there is one, and whether it is built for objects with phase.
+            operator if there is one, whether it is built for objects with phase, and a data set of what it has
+            measured if there is one.
     """
 
     add: Callable[[Any], None]
-    read: Callable[[Any, tuple[int, int]], tuple[Operator | None, bool]]
+    read: Callable[[Any, tuple[int, int]], tuple[Operator | None, bool, Any]]
 
 
 class _Command(LightningCLI):
@@ -76,30 +84,49 @@ class _Command(LightningCLI):
         parser.add_argument(
             "--ckpt_path", type=str | None, help="Resume from this, not from the output's last checkpoint."
         )
+        parser.add_argument(
+            "--targets", metavar="FILE", help="The truth of each of the --measurements, if it is known."
+        )
         if self._instrument:
             self._instrument.add(parser)
 
     def before_instantiate_classes(self) -> None:
         model, data, flags = self.config.model, self.config.data, self._instrument
-        self._operator, sees_phase = flags.read(self.config, (data.crop, data.crop)) if flags else (None, False)
-        is_open = (model.start_from, model.layers, model.prior, model.domain) == (None,) * 4
+        self._operator, sees_phase, b = flags.read(self.config, (data.crop,) * 2) if flags else (None, False, None)
+        self._measured = None if b is None else self._measurements(b)
+        if self._measured is None and self.config.targets is not None:
+            raise ValueError("--targets needs the --measurements that belong to them.")
+        sees_phase = sees_phase or (self._measured is not None and self._measured.is_complex)
+        is_open = (model.start_from, model.layers, model.prior, model.domain, model.network) == (None,) * 5
         if is_open and (data.specimens or sees_phase):
             model.start_from = "field"
-        if model.start_from == "field":
+        if model.start_from == "field" and self._measured is None:
             has_operator = self._operator is not None or data.operator is not None
             for name, value in (_FIELD_DATA | ({} if has_operator else {"instruments": _FIELD_INSTRUMENTS})).items():
                 data[name] = value if data[name] is None else data[name]
 
     def instantiate_classes(self) -> None:
         super().instantiate_classes()
-        if self._operator is not None:
+        if self._measured is not None:
+            self.datamodule = self._measured
+        elif self._operator is not None:
             # An operator cannot go through the parser, which saves the configuration as text.
             self.datamodule = ImageDataModule(**self.config.data.as_dict() | {"operator": self._operator})
+
+    def _measurements(self, b: Any) -> MeasuredDataModule:
+        assert self._operator is not None
+        settings = self.config.data.as_dict()
+        for name, parameter in inspect.signature(ImageDataModule).parameters.items():
+            value = settings.get(name, parameter.default)
+            if name not in _FOR_MEASUREMENTS and (tuple(value) if name == "num_masks" else value) != parameter.default:
+                raise ValueError(f"--data.{name} is for simulated readings, and does not go with --measurements.")
+        chosen = {name: settings[name] for name in _FOR_MEASUREMENTS}
+        return MeasuredDataModule(b, self._operator, self.config.targets, **chosen)
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         output, settings = Path(self.config.output), self.config_init.trainer
         folder = output / "checkpoints"
-        extra: list[Any] = [ValidationPictures(output / "pictures")]
+        extra: list[Any] = [ValidationPictures(output / "pictures"), KeepBest()]
         if settings.enable_checkpointing is not False and not settings.barebones:
             extra += [
                 ModelCheckpoint(folder, "best", monitor="val_loss", enable_version_counter=False),
@@ -154,7 +181,7 @@ def _train(flags: Sequence[str], instrument: InstrumentFlags | None) -> None:
         )
     trainer, module, data = command.trainer, command.model, command.datamodule
     output = Path(command.config.output)
-    if command.config.data.specimens and module.network.domain in ("real", "nonnegative"):
+    if command.config.data.specimens and getattr(module.network, "domain", None) in ("real", "nonnegative"):
         raise ValueError(f"Specimens have a phase, but the network is {module.network.domain}. Start from 'field'.")
     data.setup("fit")
     last = output / "checkpoints" / "last.ckpt"
@@ -165,14 +192,23 @@ def _train(flags: Sequence[str], instrument: InstrumentFlags | None) -> None:
     trainer.fit(module, data, ckpt_path=resume, weights_only=True)
     if trainer.fast_dev_run:  # type: ignore[attr-defined]
         return
-    best, score = last.with_name("best.ckpt"), getattr(trainer.checkpoint_callback, "best_model_score", None)
-    # A run that stopped within an epoch has weights that no validation has seen.
-    use_best = score is not None and trainer.validate(module, data, verbose=False)[0]["val_loss"] >= score
     if trainer.is_global_zero:
-        if use_best and best.exists():
-            module.load_state_dict(_read_checkpoint(best)["state_dict"])
+        _save(module, output)
+
+
+def _save(module: TrainingModule, output: Path) -> None:
+    files = {} if module.operator is None else {"operator": module.operator}
+    if isinstance(module.network, UnrolledHPR):
         module.network.save_pretrained(output / "network")
-        print(f"Saved the network. Open it with UnrolledHPR.from_pretrained({str(output / 'network')!r}).")
+        arguments = repr(str(output / "network")) + ("" if isinstance(module.network.prior, str) else ", prior=...")
+        print(f"Saved the network. Open it with UnrolledHPR.from_pretrained({arguments}).")
+    else:
+        files["network"] = module.network
+    for name, part in files.items():
+        output.mkdir(parents=True, exist_ok=True)
+        with replacing(path := output / f"{name}.safetensors") as partial:
+            partial.write_bytes(serialised(part))
+        print(f"Saved the {name}'s state dict. Read it with safetensors.torch.load_file({str(path)!r}).")
 
 
 @contextmanager
@@ -215,14 +251,14 @@ def _read_checkpoint(path: Path) -> dict[str, Any]:
         ) from error
 
 
-def _check_same_run(path: Path, module: TrainingModule, data: ImageDataModule | None, pretrained: bool) -> None:
+def _check_same_run(path: Path, module: TrainingModule, data: LightningDataModule | None, pretrained: bool) -> None:
     """Resuming another run's checkpoint would overwrite that run."""
     checkpoint = _read_checkpoint(path)
     module.on_load_checkpoint(checkpoint)
-    wanted: dict[str, Any] = module.network._architecture() | (
-        data.state_dict() | {"start_from": module._origin} if data else {}
-    )
-    found = checkpoint | checkpoint["hyper_parameters"] | checkpoint.get(ImageDataModule.__qualname__, {})
+    wanted = module._arguments()
+    if data is not None:
+        wanted |= data.state_dict() | module._identity() | {"start_from": module._origin}
+    found = checkpoint | checkpoint["hyper_parameters"] | checkpoint.get(type(data).__qualname__, {})
     if checkpoint["torch_hpr_format_version"] == 1:
         # The networks that were shipped then had other depths, and its operator was not recorded.
         found = {"operator": wanted.get("operator")} | found | ({"layers": wanted["layers"]} if pretrained else {})

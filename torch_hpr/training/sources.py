@@ -5,6 +5,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
@@ -20,11 +21,12 @@ from .chance import choice, uniform
 _PHOTOGRAPHS = "astronaut brick cat cell clock coffee coins grass gravel immunohistochemistry moon page rocket text"
 # Folders are kept in memory up to this many pixels, and read again beyond.
 _CACHED_PIXELS = 2**26
+_FOR_READINGS = "For readings b, with or without their truth x, use MeasuredDataModule."
 
 
 class Source(Protocol):
     def draw(self) -> Tensor:
-        """A random grey image, (H, W)."""
+        """A random grey image or complex object, (H, W)."""
 
 
 class Phantoms:
@@ -73,19 +75,44 @@ class Items:
 
     def draw(self) -> Tensor:
         item = self._dataset[choice(self._indices)]
-        picture = item[0] if isinstance(item, tuple | list) else item
+        picture, *labels = item if isinstance(item, tuple | list) else [item]
         if isinstance(picture, Image.Image):
             return grey_values(picture)
-        image = functional.to_dtype(functional.to_image(picture), torch.float32, scale=True)
+        if not isinstance(picture, Tensor | np.ndarray) or picture.ndim not in (2, 3) or any(map(_is_signal, labels)):
+            raise ValueError(
+                f"ImageDataModule simulates the readings of pictures, which may have labels. {_FOR_READINGS}"
+            )
+        if isinstance(picture, np.ndarray) and picture.ndim == 3 and len(picture) == 1:
+            picture = picture[0]
+        image = functional.to_image(picture).as_subclass(Tensor)
+        if len(image) not in ((1,) if image.is_complex() else (1, 3, 4)):
+            raise ValueError(
+                f"The data set gives {len(image)} channels, but an object has 1, or 3 or 4 in colour. Join real "
+                f"and imaginary parts with torch.complex. {_FOR_READINGS}"
+            )
+        if not image.isfinite().all():
+            raise ValueError("The data set gives NaN or infinite pixels. Replace them with finite values.")
+        if image.is_complex():
+            return image[0].to(torch.complex64)
+        image = functional.to_dtype(image, torch.float32, scale=True)
         if image.min() < 0:
             raise ValueError("The data set gives negative pixels. Remove Normalize from its transform.")
-        return (functional.rgb_to_grayscale(image[:3]) if len(image) >= 3 else image)[0].as_subclass(Tensor)
+        return (functional.rgb_to_grayscale(image[:3]) if len(image) >= 3 else image)[0]
+
+
+def _is_signal(label: object) -> bool:
+    """Classes and the masks of a segmentation are whole numbers."""
+    if not isinstance(label, Tensor | np.ndarray) or label.ndim < 2:
+        return False
+    return (
+        label.dtype.kind in "fc" if isinstance(label, np.ndarray) else label.is_floating_point() or label.is_complex()
+    )
 
 
 def split_source(source: Any) -> tuple[Source, Source]:
     """What to train on, and what to validate on."""
     if not isinstance(source, str | Path):
-        training, validation = _hold_out(range(len(source)))
+        training, validation = hold_out(range(len(source)))
         return Items(source, training), Items(source, validation)
     if source in ("phantoms", "photographs"):
         generator = Phantoms() if source == "phantoms" else Photographs()
@@ -93,7 +120,7 @@ def split_source(source: Any) -> tuple[Source, Source]:
     folder = Path(source)
     if (folder / "train").is_dir() and (folder / "val").is_dir():
         return Files(find_pictures(folder / "train")), Files(find_pictures(folder / "val"))
-    training_files, validation_files = _hold_out(find_pictures(folder))
+    training_files, validation_files = hold_out(find_pictures(folder))
     return Files(training_files), Files(validation_files)
 
 
@@ -119,7 +146,7 @@ def random_crop(source: Source, shape: Sequence[int], shrink_to: int | None = No
         image = _shrunk(source.draw()[None], shrink_to)
         image = image.mT if choice([False, True]) else image
         # The brighter of two: in a whole image, noise is set by the bright parts.
-        brighter = max(crop(image), crop(image), key=lambda part: float(part.square().sum()))
+        brighter = max(crop(image), crop(image), key=lambda part: float(part.abs().square().sum()))
         if brighter.any():
             return brighter[0]
     raise ValueError("The images are black: 200 crops in a row held no light.")
@@ -131,10 +158,13 @@ def _shrunk(image: Tensor, least: int | None) -> Tensor:
     if least is None or side <= least:
         return image
     size = round(least * (side / least) ** (uniform(0, 1) ** 2))
+    if image.is_complex():
+        parts = functional.resize(torch.stack([image.real, image.imag]), [size], v2.InterpolationMode.BICUBIC)
+        return torch.complex(*parts)
     return functional.resize(image, [size], v2.InterpolationMode.BICUBIC).clamp(min=0)
 
 
-def _hold_out(items: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+def hold_out(items: Sequence[Any]) -> tuple[list[Any], list[Any]]:
     """Every tenth item validates. A lone one must serve for both."""
     if not items:
         raise ValueError("The data set is empty.")
