@@ -113,12 +113,11 @@ def _on_planes(name: str, solve: Callable[[Planes], Tensor]) -> Callable[[Proble
             raise ValueError(f"{name} is for holograms, and needs a Propagation, not a {kind}. Try gerchberg_saxton.")
         if problem.domain != "complex":
             raise ValueError(f"{name} finds a phase, so its domain is complex, and cannot be {problem.domain}.")
-        if not op.distances.any():
+        if not torch.atleast_1d(op.distances).any(-1).all():
             raise ValueError(f"{name} needs a plane that is out of focus, but every distance is 0.")
         if not len(problem):
             return problem.full_signal(0)
-        planes = Planes.of(problem)
-        return solve(planes).flatten(1) * planes.level.clamp(min=0).sqrt()
+        return torch.cat([solve(one).flatten(1) * one.level.clamp(min=0).sqrt() for one in Planes.groups(problem)])
 
     return solve_problem
 

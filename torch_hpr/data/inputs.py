@@ -142,8 +142,8 @@ def _match_batch(op: Operator, batch_shape: tuple[int, ...]) -> Operator:
         return op
     if own > 1 and batch_shape[-1:] != (own,):
         raise ValueError(
-            f"The operator holds {own} matrices, one for each sample, but the batch axes of b are {batch_shape}. "
-            f"The last of them must have {own} samples."
+            f"The operator holds {own} matrices or set-ups, one for each sample, but the batch axes of b are "
+            f"{batch_shape}. The last of them must have {own} samples."
         )
     return op._select(torch.arange(math.prod(batch_shape), device=op.device) % own)
 

@@ -56,6 +56,12 @@ class Planes:
         wavelengths = (op.distances.to(b) / op.wavelength.to(b)).reshape(-1, 1, 1)
         return cls(b, wavelengths, (rows * in_pixels, columns * in_pixels), in_pixels, [op.margin] * 4, level)
 
+    @classmethod
+    def groups(cls, problem: Problem) -> list[Self]:
+        """The samples in their order: all at once if they share their distances, and else one by one."""
+        rows = torch.arange(len(problem), device=problem.device).split(1)
+        return [cls.of(problem.take(row)) for row in rows] if problem.op._batch_size else [cls.of(problem)]
+
     @property
     def sine_squared(self) -> Tensor:
         return self.sines[0].square() + self.sines[1].square()

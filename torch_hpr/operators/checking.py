@@ -7,7 +7,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .._common import fixed_noise, full_precision, holds_values, squared_modulus
+from .._common import check_memory, fixed_noise, full_precision, holds_values, squared_modulus
 from .ancestry import (
     added_names,
     as_class,
@@ -214,6 +214,8 @@ def _ignores_own_tensors(op: Operator, x: Tensor, field: Tensor) -> bool:
 def _as_matrices(op: Operator) -> DenseOperator:
     """One matrix a sample, from which samples can be chosen whatever `forward` does to each."""
     size = math.prod(op.signal_shape)
+    needed = 3 * op.dtype.itemsize * size * (op._batch_size or 1) * math.prod(op.field_shape)
+    check_memory(needed, f"{type(op).__name__} has a forward of its own and a set-up for each sample. As matrices, it")
     units = torch.eye(size, dtype=op.dtype, device=op.device).reshape(size, 1, *op.signal_shape)
     return DenseOperator(op(units.expand(-1, op._batch_size or 1, *op.signal_shape)).permute(1, 2, 0), op.signal_shape)
 

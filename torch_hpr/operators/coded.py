@@ -1,5 +1,6 @@
 """Coded diffraction patterns."""
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 from typing import Self
@@ -26,7 +27,8 @@ class CodedDiffraction(FourierOperator):
     """z = fft2(masks * x, norm="ortho"), with the zero frequency in the corner.
 
     Args:
-        masks: (L, H, W), real or complex. Pass an ``nn.Parameter`` to learn them.
+        masks: (L, H, W), or (B, L, H, W) for a set of their own for each sample. Real or complex.
+            Pass an ``nn.Parameter`` to learn them.
 
     Example:
         >>> op = CodedDiffraction.random((72, 60), num_masks=4)
@@ -40,11 +42,12 @@ class CodedDiffraction(FourierOperator):
 
     def __init__(self, masks: TensorLike) -> None:
         masks = at_least_single(as_tensor(masks, "masks"))
-        if masks.ndim != 3:
+        if masks.ndim not in (3, 4) or (masks.ndim == 4 and not len(masks)):
             raise ValueError(
-                f"masks has shape {tuple(masks.shape)}, but it must be (L, H, W). For one mask, pass mask[None]."
+                f"masks has shape {tuple(masks.shape)}, but it must be (L, H, W), or (B, L, H, W) for B samples. "
+                "For one mask, pass mask[None]."
             )
-        super().__init__(masks.shape[1:], masks.shape)
+        super().__init__(masks.shape[-2:], masks.shape[-3:])
         check_finite("masks", masks)
         register_setting(self, "masks", masks)
 
@@ -60,23 +63,30 @@ class CodedDiffraction(FourierOperator):
         return cls(torch.tensor([1, 1j, -1, -1j], dtype=torch.complex64, device=device)[turns])
 
     def forward(self, x: TensorLike) -> Tensor:
-        return unitary_fft(self.masks * self._signal(x).unsqueeze(-3))
+        return unitary_fft(self.masks * self._one_a_set_up(self._signal(x), 2).unsqueeze(-3))
 
     def adjoint(self, z: TensorLike) -> Tensor:
-        return times_(unitary_fft(self._field(z), inverse=True), self.masks.conj()).sum(-3)
+        z = self._one_a_set_up(self._field(z), 3)
+        return times_(unitary_fft(z, inverse=True), self.masks.conj()).sum(-3)
+
+    @property
+    def _batch_size(self) -> int | None:
+        return self.masks.shape[0] if self.masks.ndim == 4 else None
+
+    def _select(self, samples: Tensor) -> Self:
+        return self if self._batch_size is None else self._with_samples("masks", samples)
 
     def _frames(self) -> Frames:
         return _MaskFrames(self.masks)
 
     def _gram_diagonal(self) -> Tensor:
         """The diagonal of AᴴA."""
-        return reduce(
-            torch.add, (squared_modulus(at_least_single(self.masks[block])).sum(0) for block in frame_blocks(self))
-        )
+        blocks = (self.masks[..., block, :, :] for block in frame_blocks(self))
+        return reduce(torch.add, (squared_modulus(at_least_single(masks)).sum(-3) for masks in blocks))
 
     def _column_power(self) -> Tensor:
-        power = self._gram_diagonal().reshape(1, -1) / len(self.masks)
-        return power / power.numel()
+        power = self._gram_diagonal().reshape(-1, math.prod(self.signal_shape)) / self.masks.shape[-3]
+        return power / power.shape[1]
 
     def _inverse_gram(self, real: bool, readable: bool) -> InverseGram:
         light = self._gram_diagonal()
@@ -88,7 +98,7 @@ class _MaskFrames(Frames):
         self._masks = masks
 
     def fields(self, shared: Tensor, frames: FrameIndex) -> Tensor:
-        return unitary_fft(self._masks[frames] * shared.unsqueeze(-3))
+        return unitary_fft(self._masks[..., frames, :, :] * shared.unsqueeze(-3))
 
     def add_adjoint_(self, total: Tensor, z: Tensor, frames: FrameIndex) -> None:
-        total.add_(times_(unitary_fft(z, inverse=True), self._masks[frames].conj()).sum(-3))
+        total.add_(times_(unitary_fft(z, inverse=True), self._masks[..., frames, :, :].conj()).sum(-3))

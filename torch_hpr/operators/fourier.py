@@ -35,6 +35,22 @@ class FourierOperator(Operator):
     def _precision_for(self, data: torch.dtype) -> torch.dtype:
         return torch.promote_types(precision_of(self.dtype), data)
 
+    def _with_samples(self, name: str, samples: Tensor) -> Self:
+        """A shallow copy with these rows of the tensor that differs from sample to sample."""
+        part = copy.copy(self)
+        part._parameters = {key: value for key, value in self._parameters.items() if key != name}
+        part._buffers = {**self._buffers, name: getattr(self, name)[samples]}
+        return part
+
+    def _one_a_set_up(self, values: Tensor, ndim: int) -> Tensor:
+        """Signals or fields of `ndim` axes, repeated if there is one for all set-ups."""
+        if (count := self._batch_size) is None:
+            return values
+        batch = values.shape[:-ndim]
+        if batch and batch[-1] != count and 1 not in (batch[-1], count):
+            raise ValueError(f"The operator holds {count} set-ups, but the last batch axis has {batch[-1]} samples.")
+        return values if batch and batch[-1] != 1 else values.expand(*batch[:-1], count, *values.shape[-ndim:])
+
     def _lit_rows(self) -> None:
         return None
 

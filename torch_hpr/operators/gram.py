@@ -45,7 +45,7 @@ class InverseGram(Rows):
 
     @classmethod
     def in_space(cls, shape: tuple[int, ...], diagonal: Tensor) -> Self:
-        return cls(shape, _reciprocal(diagonal.reshape(1, -1)))
+        return cls(shape, _reciprocal(diagonal.reshape(-1, min(diagonal.numel(), math.prod(shape)))))
 
     @classmethod
     def in_frequency(cls, shape: tuple[int, ...], spectrum: Tensor, real: bool) -> Self:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -33,7 +34,7 @@ class Propagation(FourierOperator):
 
     Args:
         shape: (H, W) of each hologram.
-        distances: (D,) from the object to each plane, positive along the light.
+        distances: (D,) from the object to each plane, positive along the light. Or (B, D), for each sample.
         wavelength: In the medium.
         pixel_size: At the object: the camera's, over the magnification.
         margin: x is larger than a hologram by so many pixels on each side, for light that leaves or enters the frame.
@@ -65,10 +66,13 @@ class Propagation(FourierOperator):
         margin: int = 0,
     ) -> None:
         shape, distances = image_shape("shape", shape), geometry_tensor("distances", distances)
-        if distances.ndim > 1 or not distances.numel():
-            raise ValueError(f"distances has shape {tuple(distances.shape)}, but it must be (D,): one for each plane.")
+        if distances.ndim > 2 or not distances.numel():
+            raise ValueError(
+                f"distances has shape {tuple(distances.shape)}, but it must be (D,), one for each plane, "
+                "or (B, D) for B samples."
+            )
         check_count("margin", margin, 0)
-        super().__init__([side + 2 * margin for side in shape], (distances.numel(), *shape))
+        super().__init__([side + 2 * margin for side in shape], ((1, *distances.shape)[-1], *shape))
         self.margin = int(margin)
         register_setting(self, "distances", distances)
         register_setting(self, "wavelength", positive_scalar("wavelength", wavelength, distances.device))
@@ -77,11 +81,24 @@ class Propagation(FourierOperator):
             warnings.warn(f"{doubt} {ONE_UNIT}", stacklevel=2)
 
     def forward(self, x: TensorLike) -> Tensor:
-        x = self._signal(x)
+        x = self._one_a_set_up(self._signal(x), 2)
         return self._in_planes(unitary_fft(x))
 
     def adjoint(self, z: TensorLike) -> Tensor:
-        return unitary_fft(self._from_planes(self._field(z)), inverse=True)
+        return unitary_fft(self._from_planes(self._one_a_set_up(self._field(z), 3)), inverse=True)
+
+    @property
+    def _batch_size(self) -> int | None:
+        return self.distances.shape[0] if self.distances.ndim == 2 else None
+
+    def _select(self, samples: Tensor) -> Self:
+        if self._batch_size is None:
+            return self
+        part = self._with_samples("distances", samples)
+        if self._derived is not None:
+            lag, travels, *kept = self._derived
+            part._derived = (lag, travels, *(transfer[samples] for transfer in kept))
+        return part
 
     def _in_planes(self, spectrum: Tensor, planes: FrameIndex | None = None) -> Tensor:
         """The fields in the frames of these planes, or of all, from the angular spectrum of x."""
@@ -111,9 +128,9 @@ class Propagation(FourierOperator):
         """The transfer functions of these planes, or of all."""
         lag, travels, *kept = tables
         if kept:
-            return kept[0] if planes is None else kept[0][planes]
-        wavelengths = self.distances.to(lag.dtype).reshape(-1, 1, 1) / self.wavelength.to(lag.dtype)
-        return transfer_over(wavelengths if planes is None else wavelengths[planes], lag, travels)
+            return kept[0] if planes is None else kept[0][..., planes, :, :]
+        wavelengths = torch.atleast_1d(self.distances).to(lag.dtype)[..., None, None] / self.wavelength.to(lag.dtype)
+        return transfer_over(wavelengths if planes is None else wavelengths[..., planes, :, :], lag, travels)
 
     def _spectrum(self) -> Tensor:
         """AᴴA in frequency: every plane gets all of a wave, unless that is evanescent.
@@ -131,10 +148,11 @@ class Propagation(FourierOperator):
         # The light of a point, summed over the planes, and then over the frame as the point moves.
         tables = self._tables(self.distances)
         responses = (torch.fft.ifft2(self._transfer_to_planes(tables, block)) for block in frame_blocks(self))
-        spread = sum(squared_modulus(response).sum(0) for response in responses)
+        spread = sum(squared_modulus(response).sum(-3) for response in responses)
         frame = in_view.reshape(self.signal_shape).to(tables[0].dtype)
         power = torch.fft.irfft2(torch.fft.rfft2(frame) * torch.fft.rfft2(spread).conj(), self.signal_shape)
-        return power.maximum(_DIMMEST_MARGIN * power.amax()).reshape(1, -1) / readings
+        power = power.reshape(-1, frame.numel())
+        return power.maximum(_DIMMEST_MARGIN * power.amax(1, keepdim=True)) / readings
 
     def _in_view(self) -> Tensor | None:
         if not self.margin:

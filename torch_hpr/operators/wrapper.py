@@ -70,6 +70,13 @@ class Wrapper(Operator):
     def _pattern_axes(self) -> tuple[int, ...]:
         return self.optics._pattern_axes
 
+    @property
+    def _batch_size(self) -> int | None:
+        return self.optics._batch_size
+
+    def _select(self, samples: Tensor) -> Self:
+        return self._around(self.optics._select(samples))
+
     def _in_view(self) -> Tensor | None:
         return self.optics._in_view()
 

@@ -142,7 +142,7 @@ def _with_transported_phase(advance: RegularisedStep, state: _Moving) -> _Moving
     if not bool(failed.any()) or not isinstance(problem.op._detection()[0], Propagation):
         return state
     failed = failed & Neighbours.of(problem, problem.predict(advance.signal(state.u))).are_correlated()
-    phase = Planes.of(problem).transport_of_intensity()[1].flatten(1)
+    phase = torch.cat([planes.transport_of_intensity()[1] for planes in Planes.groups(problem)]).flatten(1)
     u = torch.complex(state.u.real, phase)
     return state.unless(failed, state.but(u=u, at_rest=~failed))
 
