@@ -122,7 +122,12 @@ def test_compiles_as_one_graph_and_exports(rng, problem, prior, domain):
     other = op.intensity(x.flip(0))
     model = Bound(perturbed(rng, 2 if domain == "nonnegative" else 1, prior, domain), op)
     assert_close(torch.compile(model.net, fullgraph=True, backend="eager")(b, op), model(b), atol=1e-3, rtol=0)
-    assert_close(torch.export.export(model, (b,)).module()(other), model(other), atol=1e-3, rtol=0)
+    shapes = None
+    if domain == "nonnegative":
+        # A batch of any size is slow to trace, so one case stands for all.
+        b, other, shapes = torch.stack([b, b]), torch.stack([other, b, 2 * b]), ({0: torch.export.Dim("batch")},)
+    program = torch.export.export(model, (b,), dynamic_shapes=shapes)
+    assert_close(program.module()(other), model(other), atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("prior", ["scalar", "conv"])

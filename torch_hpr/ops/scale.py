@@ -23,7 +23,7 @@ class Subsample(Rows):
     index: Tensor | None
 
     def pick(self, values: Tensor) -> Tensor:
-        return values if self.index is None else values.gather(-1, self.index.expand(len(values), -1))
+        return values if self.index is None else values.gather(-1, self.index.expand(values.shape[0], -1))
 
 
 def robust_deviation(residual: Tensor) -> Tensor:

@@ -73,7 +73,7 @@ class Corrector(ConvPrior):
         contrast, evenness = torch.stack([light.square() + 1e-3, light.clamp(max=1)]).mean(-1, True)
         oversampling = problem.count / (problem.size * problem.unknowns_per_entry)
         logs = torch.cat([dead, mean, oversampling.clamp(0.5, 16), contrast.expand_as(mean)], 1).log()
-        shading = scene.dimness.log().expand(len(b), problem.size)
+        shading = scene.dimness.log().expand(b.shape[0], problem.size)
         return torch.cat([negative, logs, evenness.expand_as(mean)], 1), shading
 
     def steer(
@@ -102,7 +102,7 @@ class Corrector(ConvPrior):
         memory: Tensor | None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """x corrected after the step `move`, a factor for each pixel's threshold, and the new memory."""
-        if not len(x):
+        if x.shape[0] == 0:
             # pixel_unshuffle leaves an empty batch in its old shape.
             return x, noise, context
         shape = (-1, *image_shape(scene.problem))

@@ -62,8 +62,8 @@ class ConvPrior(nn.Module):
         height, width = features.shape[-2:]
         if height % _TILE or width % _TILE:
             features = pad(features, (0, -width % _TILE, 0, -height % _TILE), mode="replicate")
-        if len(features) != len(context):
-            context = context[:, None].expand(-1, len(features) // len(context), -1).flatten(0, 1)
+        if features.shape[0] != context.shape[0]:
+            context = context[:, None].expand(-1, features.shape[0] // context.shape[0], -1).flatten(0, 1)
         widths = [cast(nn.Conv2d, encode).out_channels for encode in self.encode]
         gains, offsets = context[..., None, None].chunk(2, dim=1)
         steering = zip((1 + gains).split(widths, dim=1), offsets.split(widths, dim=1), strict=True)

@@ -15,7 +15,7 @@ _CENTRE, _RADIUS = 0.625, 0.525
 def first_guess(scene: Scene) -> Tensor:
     """The flat signal, which suits lenses, free space and probes, or the spectral start where that fits better."""
     problem = scene.problem
-    flat = scene.flat.expand(len(problem.b), problem.size).to(problem.dtype)
+    flat = scene.flat.expand(problem.b.shape[0], problem.size).to(problem.dtype)
     if problem.domain == "nonnegative":
         return flat
     spectral = _darkest_where_the_detector_is(scene, flat)

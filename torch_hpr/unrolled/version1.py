@@ -184,7 +184,7 @@ def _correct(
     memory: Tensor | None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The correction to x after the step `move`, a factor for each pixel's threshold, and the new memory."""
-    if not len(x):
+    if x.shape[0] == 0:
         return x, noise, context
 
     def as_images(v: Tensor) -> Tensor:
