@@ -101,7 +101,8 @@ class Unfolded(nn.Module):
         return {"est": (x, x)}
 
     def forward(self, b, op, valid=None):
-        return self.model(b, self.physics)[:, 0].real
+        # Its gradient is NaN where a reading is zero.
+        return self.model(b.clamp(min=1e-6), self.physics)[:, 0].real
 
 
 def crops(split, each):
@@ -135,7 +136,7 @@ if __name__ == "__main__":
     parser.add_argument("table", choices=("readings", "prior"))
     parser.add_argument("--steps", type=int, default=600, help="for readings")
     parser.add_argument("--losses", nargs="+", default=["split", "supervised"], help="for readings")
-    parser.add_argument("--seconds", type=int, default=30, help="for prior")
+    parser.add_argument("--seconds", type=int, default=20, help="for prior")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
