@@ -15,6 +15,7 @@ from ..verdict import Solution, assess
 from . import layer, own_prior, settings, storage, version1
 from .corrector import Corrector
 from .prior import ConvPrior
+from .splitting import unmasked
 
 
 class UnrolledHPR(nn.Module):
@@ -122,6 +123,7 @@ class UnrolledHPR(nn.Module):
         return None if isinstance(self.prior, str) else self.prior
 
     def _read(self, b: TensorLike, op: OperatorLike, valid: TensorLike | None, x0: TensorLike | None) -> Inputs:
+        op, valid = unmasked(op, valid)
         op = as_operator(op)
         if op._modes is not None:
             raise ValueError(
