@@ -157,6 +157,9 @@ class PriorSearch:
         recovered, flat = looks_recovered(problem, fit.x), resembles_flat(problem)
         is_image = ~fit.sparse | suitability.is_image(problem, fit.x)
         lacks_phase = (is_image | ~recovered) & (fit.deviation > _CLEAN) & suitability.shows_slow_phase_weakly(problem)
+        # Overlapping beams tie the slow phase down, so a scan that was recovered has it.
+        is_scan = problem.flat.casts_shadows & ~problem.is_well_lit.all(-1, keepdim=True)
+        lacks_phase = lacks_phase & ~(is_scan & recovered)
         if task.x0 is not None:
             # A flat start could end with another share of the phase in a probe or a pupil that was refined with x0.
             lacks_phase = lacks_phase & ~problem.flat.casts_shadows
