@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torch_hpr as hpr
-from torch_hpr.core import Monitor, fit_in_batches
+from torch_hpr.core import Monitor, fit_in_batches, passes
 from torch_hpr.data import fitted, patterns, read_inputs
 from torch_hpr.operators import Detected, frames
 
@@ -45,3 +45,16 @@ def test_a_memory_map_in_blocks_gives_what_a_tensor_gives(scan, rng, specimen, t
     torch.testing.assert_close(streamed.gains, op.gains, atol=0.01, rtol=0)
     assert again.misfit == pytest.approx(float(solution.misfit), rel=0.02)
     assert again.status == solution.status
+
+
+def test_a_scan_that_is_judged_on_single_passes_still_gets_its_slow_phase(rng, monkeypatch):
+    monkeypatch.setattr(passes, "_PATIENCE_IN_READINGS", 1)
+    axis = (torch.arange(48) - 24) / 12
+    squares = axis[:, None] ** 2 + axis**2
+    positions = 4 * torch.cartesian_prod(*[torch.arange(14)] * 2) + torch.randint(4, (196, 2), generator=rng)
+    op = hpr.Ptychography(30 * torch.exp(-(squares**4) + 9j * squares), positions, (104, 104))
+    wave = torch.sin(torch.arange(104) / 9)
+    x = torch.polar(0.9 + 0.1 * torch.rand(104, 104, generator=rng), wave[:, None] * wave)
+    found = hpr.calibrate(torch.poisson(op.intensity(x), rng), op, "gains", prior="none")[1].x
+    # Where the loss alone ends the fit, the error is 0.33.
+    assert hpr.relative_error(found[24:80, 24:80], x[24:80, 24:80], ndim=2) < 0.12

@@ -55,10 +55,11 @@ class Schedule:
         self._stage(Stage(BOLD.damping, CALM.progress), _EARLY_REGULARISATION)
         self._fix_ambiguities()
         self._stage(CALM)
+        has_its_phase = self.passes.slow_phase(self._regularise)
         self._align_with_the_pixels()
         self._try_background()
         self._fix_ambiguities()
-        return self._stage(STILL)
+        return self._stage(STILL) and has_its_phase
 
     def result(self) -> tuple[Tensor, dict[str, Tensor]]:
         """x, and the refined tensors by name."""
@@ -89,14 +90,13 @@ class Schedule:
         detector.drop_idle_background(passes.losses[-1])
 
     def _stage(self, stage: Stage, share: float = 0.0) -> bool:
+        return self.passes.stage(stage, lambda: self._regularise(share))
+
+    def _regularise(self, share: float = 0.0) -> None:
         """Between passes, loose unknowns go back by `share` to their given values, or else as the noise asks."""
-
-        def regularise() -> None:
-            self.detector.level_gains(share)
-            if self._conventions is not None:
-                self._conventions.regularise(share, 0.0 if share else self.detector.variance)
-
-        return self.passes.stage(stage, regularise)
+        self.detector.level_gains(share)
+        if self._conventions is not None:
+            self._conventions.regularise(share, 0.0 if share else self.detector.variance)
 
     def _fix_ambiguities(self) -> None:
         if self._conventions is not None:

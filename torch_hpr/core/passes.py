@@ -8,6 +8,7 @@ from torch import Tensor
 from .._common import keep_heap_warm, with_precision
 from ..data import DetectorFit, Model, Patterns, Problem, WindowModel
 from .loop import Monitor
+from .phase_gains import PhaseGains
 
 
 class Stage(NamedTuple):
@@ -38,6 +39,12 @@ _PATIENCE_IN_READINGS = 2**23
 _MOST_PATIENCE = 15
 # A stage that is still making progress after so many passes has not come to rest.
 _MOST_PASSES_A_STAGE = 300
+# Under gains on the slow phase, more momentum would make it ring.
+_MOMENTUM_UNDER_GAINS = 0.5
+# The slow phase is at rest once a pass moves it by fewer radians than this share of the relative residual,
+_PHASE_AT_REST = 0.1
+# or, on exact data, by fewer than these.
+_LEAST_PHASE = 1e-4
 
 
 class Passes:
@@ -95,6 +102,26 @@ class Passes:
             losses.append(self.plain(1, stage.damping))
         return True
 
+    def slow_phase(self, regularise: Callable[[], object] = lambda: None) -> bool:
+        """Passes until the slow phase of a scan's object is at rest, which the loss cannot tell. As `stage`."""
+        model = self.model
+        if not isinstance(model, WindowModel) or model.given.spectral or model.domain != "complex":
+            return True
+        gains, previous = PhaseGains(model.image), model.image.clone()
+        for _ in range(_MOST_PASSES_A_STAGE):
+            if self._exhausted():
+                break
+            before = model.image.clone()
+            self.plain(1, CALM.damping)
+            drift = gains.observe(before, model.image, model.light)
+            if not drift > max(_PHASE_AT_REST * self.detector.relative_deviation, _LEAST_PHASE):
+                return True
+            regularise()
+            gains.lengthen_(model.image)
+            change, previous = model.image - previous, model.image.clone()
+            model.image.add_(change, alpha=_MOMENTUM_UNDER_GAINS)
+        return False
+
     def state(self) -> list[Tensor]:
         return [unknown.clone() for unknown in self._unknowns()]
 
@@ -129,6 +156,8 @@ def fit_in_batches(problem: Problem, x: Tensor, monitor: Monitor) -> Tensor:
         on_pass=lambda loss: monitor.record(problem.ids, problem.full(loss / 2)),
         exhausted=lambda: bool(monitor.exhausted(problem.ids)),
     )
-    for stage in (BOLD, CALM, STILL):
-        passes.stage(stage)
+    passes.stage(BOLD)
+    passes.stage(CALM)
+    passes.slow_phase()
+    passes.stage(STILL)
     return model.signal().reshape(1, -1).contiguous()
