@@ -93,7 +93,7 @@ def _score(trainer: Trainer, module: LightningModule, weights: Weights) -> float
         limit = None if limit == 1 else max(1, int(limit * len(loader)))  # type: ignore[arg-type,assignment]
     module.eval()
     total, count = 0.0, 0
-    for items in islice(loader, limit):  # type: ignore[arg-type]
+    for items in islice(loader, limit):
         batch = trainer.strategy.batch_to_device(items, module.device)
         total, count = total + float(module._figures(batch)["loss"]) * len(batch[0]), count + len(batch[0])
     for part, mode in modes.items():

@@ -66,7 +66,7 @@ class TrainingModule(LightningModule):
         self.save_hyperparameters(self._arguments() | settings)
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **settings: Any) -> Self:  # type: ignore[override]
+    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **settings: Any) -> Self:
         """No checkpoint holds code, so pass a `network` or a `loss` of your own again."""
         if settings.get("network") is not None:
             settings = dict.fromkeys(("layers", "prior", "domain")) | settings
@@ -75,7 +75,7 @@ class TrainingModule(LightningModule):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # For modules that were saved whole before there were these.
-        defaults = {"loss": "auto", "operator": None, "operator_state": {}}
+        defaults: dict[str, Any] = {"loss": "auto", "operator": None, "operator_state": {}}
         super().__setstate__({name: value for name, value in defaults.items() if name not in state["_modules"]} | state)
 
     def forward(self, *arguments: Any) -> Tensor:

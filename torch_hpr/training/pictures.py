@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.loggers import Logger
 from torch import Tensor
 from torchvision.utils import make_grid
 
@@ -37,7 +36,7 @@ def is_drawn(trainer: Trainer, index: int) -> bool:
     return not index and not trainer.sanity_checking and trainer.state.fn == "fit" and trainer.is_global_zero
 
 
-def tensorboards(loggers: Sequence[Logger]) -> list[Any]:
+def _tensorboards(loggers: Sequence[Any]) -> list[Any]:
     """The writers of those loggers that take pictures as TensorBoard's does."""
     writers = (getattr(logger, "experiment", None) for logger in loggers)
     return [writer for writer in writers if hasattr(writer, "add_image")]
@@ -45,7 +44,7 @@ def tensorboards(loggers: Sequence[Logger]) -> list[Any]:
 
 def log_pictures(module: LightningModule, batch: Batch) -> None:
     """To each logger that takes pictures: as TensorBoard's does, or as that of Weights & Biases."""
-    writers, others = tensorboards(module.loggers), [one for one in module.loggers if hasattr(one, "log_image")]
+    writers, others = _tensorboards(module.loggers), [one for one in module.loggers if hasattr(one, "log_image")]
     if not writers and not others:
         return
     rows = _panels(module.predict_step(batch), batch)

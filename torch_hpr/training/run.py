@@ -69,6 +69,8 @@ class InstrumentFlags:
 
 
 class _Command(LightningCLI):
+    _operator: Operator | None
+
     def __init__(self, instrument: InstrumentFlags | None, **settings: Any) -> None:
         self._instrument = instrument
         super().__init__(TrainingModule, ImageDataModule, **settings)

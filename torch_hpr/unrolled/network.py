@@ -159,6 +159,8 @@ class UnrolledHPR(nn.Module):
         else:
             self.register_buffer("log_range", settings.log_range(count), persistent=False)
             untrained, build = self.log_range[0], partial(Corrector, settings=count)
+        if self._own_prior is not None and self.domain == "nonnegative":
+            untrained = settings.gentle(untrained)
         self.log_settings = nn.Parameter(untrained.repeat(self.layers, 1))
         self.conv = build(parts, self.layers) if self.prior == "conv" else None
 

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -12,7 +13,7 @@ from ..priors import Chain, Request
 
 def as_module(prior: nn.Module | Sequence[nn.Module]) -> nn.Module:
     """A list becomes a `ModuleList` with its constraints last."""
-    items = list(prior) if isinstance(prior, list | tuple | nn.ModuleList) else [prior]
+    items: list[Any] = list(prior) if isinstance(prior, list | tuple | nn.ModuleList) else [prior]
     if not items or not all(isinstance(item, nn.Module) for item in items):
         raise TypeError(
             f"prior must be 'scalar', 'conv', an nn.Module with forward(x, sigma) or a list of them, not {prior!r}."

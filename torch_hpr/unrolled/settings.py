@@ -1,5 +1,6 @@
 """What a layer learns. Each value is learned as a logarithm."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -66,6 +67,10 @@ _LAYER = {
 }
 _STRIDE = {"step": (1.4, 8.0), "momentum": (0.55, 1.3), "lookahead": (0.5, 1.3), "recoil": (0.4, 0.8)}
 
+# Where a nonnegative network around the caller's prior starts. It has no wrong basin to leave, and long steps would
+# reach the plain fit in every layer, and so undo what the prior did in the layer before.
+_GENTLE = {"noise": 1.0, "share_of_b": 0.2, "step": 0.7, "momentum": 0.3, "recoil": 0.1}
+
 
 def count_for(domain: str) -> int:
     """The number of settings of a new layer. A signal with a sign or a phase takes more steps."""
@@ -81,6 +86,16 @@ def log_range(count: int) -> Tensor:
     steps = (count - len(Settings._fields)) // len(Stride._fields)
     layer, stride = [_LAYER[name] for name in Settings._fields], [_STRIDE[name] for name in Stride._fields]
     return torch.tensor(layer + steps * stride).log().T.contiguous()
+
+
+def gentle(untrained: Tensor) -> Tensor:
+    """The untrained logs of a layer, with shorter steps."""
+    steps = (len(untrained) - len(Settings._fields)) // len(Stride._fields)
+    logs = untrained.clone()
+    for place, name in enumerate(Settings._fields + steps * Stride._fields):
+        if name in _GENTLE:
+            logs[place] = math.log(_GENTLE[name])
+    return logs
 
 
 def unpack(logs: Tensor, dtype: torch.dtype) -> tuple[Settings, list[Stride]]:
