@@ -87,13 +87,13 @@ def _score(trainer: Trainer, module: LightningModule, weights: Weights) -> float
     """Every rank scores all the validation data, so that they agree. A trainer cannot validate while it fits."""
     assert isinstance(module, TrainingModule)
     module.load_state_dict(weights)
-    loader = trainer.fit_loop.epoch_loop.val_loop._data_source.dataloader()
+    loader: Any = trainer.fit_loop.epoch_loop.val_loop._data_source.dataloader()
     limit, modes = trainer.limit_val_batches, {part: part.training for part in module.modules()}
-    if isinstance(limit, float):
-        limit = None if limit == 1 else max(1, int(limit * len(loader)))  # type: ignore[arg-type,assignment]
+    # A float is a share of the batches.
+    most = limit if isinstance(limit, int) else None if limit == 1 else max(1, int(limit * len(loader)))
     module.eval()
     total, count = 0.0, 0
-    for items in islice(loader, limit):
+    for items in islice(loader, most):
         batch = trainer.strategy.batch_to_device(items, module.device)
         total, count = total + float(module._figures(batch)["loss"]) * len(batch[0]), count + len(batch[0])
     for part, mode in modes.items():

@@ -29,8 +29,8 @@ def as_module(prior: nn.Module | Sequence[nn.Module]) -> nn.Module:
         except ValueError:
             # A compiled function does not tell its signature.
             pass
-    if items[0] is prior:
-        return items[0]
+    if isinstance(prior, nn.Module) and not isinstance(prior, nn.ModuleList):
+        return prior
     request = Request.of(items)
     return nn.ModuleList([*(request.given or ()), *request.constraints])
 
