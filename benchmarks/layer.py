@@ -66,5 +66,5 @@ if __name__ == "__main__":
     for name, b, op, settings in problems(rng):
         for tensor in (b, *op.buffers()):
             tensor.requires_grad_()
-        times = [backward_over_forward(hpr.HuberL12PR(*given), b, op, rng) for given in ((), settings)]
+        times = [backward_over_forward(hpr.HuberL12PR(*given, prior="pixels"), b, op, rng) for given in ((), settings)]
         print_row(name, *times, *(megabytes(settings, count, b[:1], op) for count in (50, 5000)))

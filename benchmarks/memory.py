@@ -42,11 +42,12 @@ def resident(field):
 
 
 def peak_copies(case):
-    hpr.HuberL12PR()(*problem(1, 32, case[2]))  # pages in the code
+    solver = hpr.HuberL12PR(prior="pixels")
+    solver(*problem(1, 32, case[2]))  # pages in the code
     b, op = problem(*case)
     Path("/proc/self/clear_refs").write_text("5")
     before = resident("VmRSS")
-    hpr.HuberL12PR()(b, op)
+    solver(b, op)
     return (resident("VmHWM") - before) / (8 * b.numel())
 
 

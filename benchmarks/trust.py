@@ -57,12 +57,12 @@ def print_tally(name, tally):
 
 
 if __name__ == "__main__":
-    rng = seeded(__doc__)
+    seed = seeded(__doc__).initial_seed()
     torch.set_grad_enabled(False)
     print_header("family", "wrong, but trusted", "wrong, with a cure named", "right, but not trusted", "cost")
     bars, total = [], Counter()
     for family in trials.SEEN + trials.UNSEEN:
-        tally = run(family, rng, bars)
+        tally = run(family, torch.Generator().manual_seed(seed), bars)
         print_tally(family.__name__.replace("_", " ") + "*" * (family in trials.UNSEEN), tally)
         total += tally
     print_tally("all", total)
