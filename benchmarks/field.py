@@ -103,7 +103,7 @@ if __name__ == "__main__":
     methods = {
         "field": hpr.UnrolledHPR.from_pretrained(arguments.network),
         "scalar": hpr.UnrolledHPR.from_pretrained("scalar"),
-        "solver": lambda b, op: hpr.HuberL12PR().solve(b, op).x,
+        "solver": lambda b, op: hpr.HuberL12PR(prior="pixels").solve(b, op).x,
         "projections": projections,
     }
     with seeded(arguments.seed):

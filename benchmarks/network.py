@@ -110,7 +110,7 @@ if __name__ == "__main__":
     net, sets = hpr.UnrolledHPR.from_pretrained(arguments.network), image_sets(rng, arguments.split)
     methods = {
         "image": net,
-        "solver": lambda b, op: hpr.HuberL12PR(domain="nonnegative").solve(b, op).x,
+        "solver": lambda b, op: hpr.HuberL12PR(domain="nonnegative", prior="pixels").solve(b, op).x,
         "projections": lambda b, op: projections(b, op, nonnegative=True, steps=100),
     }
     shot_noise(net, sets, rng)

@@ -85,9 +85,11 @@ def test_the_transmission_matrix_example_focuses_only_with_complex_patterns():
     assert (doubt.name, trust.name) == ("CONJUGATE_FITS", "SUCCESS")
 
 
-@pytest.mark.parametrize("name", ["learn_settings", "learn_masks", "between_networks", "learn_thresholds"])
-def test_the_learning_examples_lower_their_error(name):
-    before, after = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](steps=3 if "thresholds" in name else 15)
+@pytest.mark.parametrize(
+    ("name", "steps"), [("learn_settings", 15), ("learn_masks", 15), ("between_networks", 15), ("learn_thresholds", 3)]
+)
+def test_the_learning_examples_lower_their_error(name, steps):
+    before, after = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](steps=steps)
     assert after < 0.99 * before
 
 
