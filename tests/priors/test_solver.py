@@ -190,7 +190,7 @@ def test_gradients_match_finite_differences(kind, rng):
             prior = Blur()
             del prior.share
             prior.share = setting / 5
-        return (HuberL12PR(prior=prior, tol=1e-9).solve(b, make(optics)).x * weights).real.sum()
+        return (HuberL12PR(prior=prior, tol=1e-11).solve(b, make(optics)).x * weights).real.sum()
 
     inputs = [b, optics, torch.tensor(1.0, dtype=torch.float64)]
     leaves = [value.clone().requires_grad_() for value in inputs]

@@ -69,7 +69,8 @@ def test_brightness_gain_and_neighbours_do_not_matter(rng, shipped):
 def test_the_prior_beats_the_solver_on_noise_and_the_solver_polishes_it(rng, image_net):
     solver = hpr.HuberL12PR(domain="nonnegative")
     b, op, x = image_problem(rng, shape=(96, 80), noise="gaussian")
-    assert hpr.relative_error(image_net(b, op), x, 2) < 0.7 * hpr.relative_error(solver(b, op), x, 2)
+    plain = hpr.HuberL12PR(domain=solver.domain, prior="pixels")
+    assert hpr.relative_error(image_net(b, op), x, 2) < 0.7 * hpr.relative_error(plain(b, op), x, 2)
     b = simulate.measure(x, op, "type3", generator=rng)
     assert hpr.relative_error(solver(b, op, x0=image_net(b, op)), x, 2) < 1e-5
 
