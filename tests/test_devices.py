@@ -10,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_hpr as hpr
 from tests.helpers import image_problem, sparse_problem
 from torch_hpr import simulate
+from torch_hpr._common import full_precision
 
 SETTINGS = [{}, {"lam": 1e-4}, {"lam": 1e-4, "alpha": 0.2}, {"lam": 1e-4, "alpha": 0.2, "method": "mm"}]
 
@@ -105,6 +106,19 @@ def test_tf32_costs_the_solver_nothing_and_stays_switched_on(rng, allow):
     finally:
         torch.set_float32_matmul_precision("highest")
     assert all(found.converged.all() and hpr.relative_error(found.x, x).max() < 1e-6 for found in solutions)
+
+
+def test_only_the_last_call_to_end_switches_tf32_back_on():
+    """Calls from two threads overlap without nesting."""
+    first, second = (full_precision(torch.device("cpu")) for _ in range(2))
+    torch.set_float32_matmul_precision("high")
+    try:
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        during = torch.get_float32_matmul_precision()
+        second.__exit__(None, None, None)
+        assert (during, torch.get_float32_matmul_precision()) == ("highest", "high")
+    finally:
+        torch.set_float32_matmul_precision("highest")
 
 
 class Dispatched(TorchDispatchMode):

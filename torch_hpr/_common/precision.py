@@ -1,5 +1,6 @@
 """Keeping the shortcuts that users allow their own models away from our arithmetic."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
@@ -9,20 +10,22 @@ import torch
 _EXACT = ("none", "ieee")
 
 
+class _Switches:
+    """They belong to the process, so the first call of any thread turns them off, and only the last puts them back."""
+
+    lock = threading.Lock()
+    users = 0
+    undo = ExitStack()
+
+
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     """Switch autocast and TF32 off. Intensities span too many decades for the first, and fits stall at the second."""
     if device.type == "meta":
         return nullcontext()
     # A compiled graph cannot change a global switch.
-    if torch.compiler.is_compiling() or not _are_shortcuts_allowed(device):
+    if torch.compiler.is_compiling():
         return _without_autocast(device)
     return _without_shortcuts(device)
-
-
-def _are_shortcuts_allowed(device: torch.device) -> bool:
-    backends: Any = torch.backends
-    switches = (backends.cuda.matmul, backends.mkldnn.matmul, *[backends.cudnn.conv] * (device.type == "cuda"))
-    return any(switch.fp32_precision not in _EXACT for switch in switches)
 
 
 def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:
@@ -31,20 +34,32 @@ def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:
 
 @contextmanager
 def _without_shortcuts(device: torch.device) -> Iterator[None]:
+    with _Switches.lock:
+        _switch_off(device, _Switches.undo)
+        _Switches.users += 1
+    try:
+        with _without_autocast(device):
+            yield
+    finally:
+        with _Switches.lock:
+            _Switches.users -= 1
+            if not _Switches.users:
+                _Switches.undo.close()
+
+
+def _switch_off(device: torch.device, undo: ExitStack) -> None:
     backends: Any = torch.backends
-    with _without_autocast(device), ExitStack() as undo:
-        # Each switch has an old and a new form. Once they disagree, torch refuses to read the old, so both are set.
-        products = backends.cuda.matmul, backends.mkldnn.matmul
-        if any(switch.fp32_precision not in _EXACT for switch in products):
-            _remember(undo, *products)
-            undo.callback(torch.set_float32_matmul_precision, _old_level())
-            torch.set_float32_matmul_precision("highest")
-        if device.type == "cuda" and backends.cudnn.conv.fp32_precision not in _EXACT:
-            _remember(undo, backends.cudnn.conv, backends.cudnn.rnn)
-            with suppress(RuntimeError):
-                undo.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
-            backends.cudnn.allow_tf32 = False
-        yield
+    # Each switch has an old and a new form. Once they disagree, torch refuses to read the old, so both are set.
+    products = backends.cuda.matmul, backends.mkldnn.matmul
+    if any(switch.fp32_precision not in _EXACT for switch in products):
+        _remember(undo, *products)
+        undo.callback(torch.set_float32_matmul_precision, _old_level())
+        torch.set_float32_matmul_precision("highest")
+    if device.type == "cuda" and backends.cudnn.conv.fp32_precision not in _EXACT:
+        _remember(undo, backends.cudnn.conv, backends.cudnn.rnn)
+        with suppress(RuntimeError):
+            undo.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
+        backends.cudnn.allow_tf32 = False
 
 
 def _old_level() -> str:
