@@ -69,12 +69,12 @@ def test_an_interrupted_run_goes_on_to_the_result_of_an_unbroken_one(solved, cap
     assert sorted(os.listdir()) == ["b.npy", "masks.npy", KEPT.name]
     finished = np.load(KEPT / "finished.npy")
     # As if it had been killed while it wrote the next batch.
-    for name in os.listdir(KEPT):
+    for name in ("finished.npy", "log.jsonl"):
         with open(KEPT / name, "ab") as file:
             file.write(b'{"end": 9')
 
     assert main([*COMMAND, "--figure", "x.png"]) == 0
-    assert sum(solved) == 6 - done + 1
+    assert sum(solved) == 6 - done
     assert (KEPT.exists(), Path("x.png").exists()) == (False, True)
     assert (np.load("x.npy").reshape(6, 8, 9)[:done] == finished).all()
     resumed = results()
@@ -82,6 +82,23 @@ def test_an_interrupted_run_goes_on_to_the_result_of_an_unbroken_one(solved, cap
     assert results() == resumed
     assert resumed[1]["ignored_readings"] == {"NaN or infinite": 6}
     assert "\r" not in "".join(capsys.readouterr())
+
+
+@pytest.mark.parametrize("flags", [[], ["--refine", "gains", "--deviation", "d.npy"]])
+def test_a_file_that_appears_is_left_alone_and_the_figure_is_later_drawn_from_the_journal(flags, monkeypatch, capsys):
+    np.save("b.npy", np.load("b.npy")[0, :2])
+    command = [*COMMAND, *flags, "--figure", "x.png"]
+    with monkeypatch.context() as patch:
+        patch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: Path("x.json").write_text("another's"))
+        assert main(command) == 2
+    assert "x.json appeared during the run" in capsys.readouterr().err
+    assert (Path("x.json").read_text(), sorted(os.listdir())) == (
+        "another's",
+        ["b.npy", "masks.npy", "x.json", KEPT.name],
+    )
+    monkeypatch.setattr(batches, "_reconstruct", pytest.fail)
+    assert main([*command, "--overwrite"]) == 0
+    assert Path("x.png").stat().st_size > 10_000
 
 
 def test_a_signal_that_meets_a_destructor_is_not_lost(solved, capsys):
@@ -139,7 +156,8 @@ def test_a_journal_from_before_a_flag_existed_goes_on_while_that_flag_is_at_its_
     (KEPT / "log.jsonl").write_text(f"{json.dumps(run)}\n{json.dumps(batch)}\n")
     assert main([*COMMAND, "--domain", "real"]) == 2
     assert "differed in: --domain." in capsys.readouterr().err
-    assert (main(COMMAND), sum(solved)) == (0, 4)
+    (KEPT / "first.npz").unlink()
+    assert (main([*COMMAND, "--figure", "x.png"]), sum(solved)) == (0, 4 + 1)
 
 
 def test_a_run_that_finished_nothing_leaves_nothing(solved):

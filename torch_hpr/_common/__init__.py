@@ -2,12 +2,14 @@
 
 from .checks import as_shape, check_choice, check_count, check_finite, check_nonnegative, split_batch
 from .conjugate import LinearMap, conjugate_gradients, conjugate_residuals
-from .files import check_output, replacing
+from .files import check_output, naming_write_faults, new_outputs, replacing
+from .locks import locked
 from .memory import available_bytes, check_memory, is_out_of_memory
 from .panels import Panel, check_figure_path, save_figure, save_panels
 from .precision import full_precision
 from .progress import progress_bar
 from .rows import Rows, update_where
+from .scratch import scratch_folder
 from .tensors import (
     TensorLike,
     add_scaled_,
@@ -53,6 +55,9 @@ __all__ = [
     "is_below",
     "is_out_of_memory",
     "keep_heap_warm",
+    "locked",
+    "naming_write_faults",
+    "new_outputs",
     "place_of_peak",
     "precision_of",
     "progress_bar",
@@ -61,6 +66,7 @@ __all__ = [
     "save_figure",
     "save_panels",
     "scaled",
+    "scratch_folder",
     "split_batch",
     "squared_length",
     "squared_modulus",

@@ -1,5 +1,6 @@
 """Grids of pictures, saved without a screen."""
 
+import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -47,5 +48,7 @@ def save_panels(rows: Sequence[Sequence[Panel]], path: Path) -> None:
 
 
 def save_figure(figure: "Figure", path: Path) -> None:
+    # In memory first: on a full disk, some of matplotlib's writers raise errors of their own, and some none.
+    figure.savefig(content := io.BytesIO(), format=path.suffix[1:].lower(), dpi=110)
     with replacing(path) as partial:
-        figure.savefig(partial, dpi=110)
+        partial.write_bytes(content.getbuffer())

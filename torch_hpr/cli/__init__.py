@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 
 from .. import __version__
 from . import check_device, demo, evaluate, reconstruct, simulate, train
@@ -50,7 +50,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _say(message: str, cause: BaseException) -> None:
     lines = [*message.splitlines(), *getattr(cause, "__notes__", ())]
-    print("\n".join(map(printable, lines)), file=sys.stderr)
+    # The log may lie on the disk that is full.
+    with suppress(OSError):
+        print("\n".join(map(printable, lines)), file=sys.stderr)
 
 
 @contextmanager

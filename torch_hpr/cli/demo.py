@@ -23,7 +23,7 @@ def run(arguments: argparse.Namespace) -> int:
     import torch
 
     from .. import simulate
-    from .._common import check_figure_path, save_panels
+    from .._common import check_figure_path, new_outputs, save_panels
     from .comparison import (
         MASKS,
         OUTLIER_SHARES,
@@ -35,9 +35,8 @@ def run(arguments: argparse.Namespace) -> int:
     )
 
     picture = arguments.picture
-    check_figure_path(
-        arguments.output, [picture] if picture else [], arguments.overwrite or arguments.output == _FIGURE
-    )
+    overwrite = arguments.overwrite or arguments.output == _FIGURE
+    check_figure_path(arguments.output, [picture] if picture else [], overwrite)
     rng = torch.Generator().manual_seed(arguments.seed)
     kind = arguments.instrument or "masks"
     if picture:
@@ -57,6 +56,7 @@ def run(arguments: argparse.Namespace) -> int:
             errors = "".join(f"{error:9.1e}" for error in result.errors)
             print(f"  {result.method:15}{errors}{result.seconds:9.2f}{result.remark}", flush=True)
         rows.append(comparison.panels())
-    save_panels(rows, arguments.output)
+    with new_outputs([arguments.output], overwrite) as (partial,):
+        save_panels(rows, partial)
     print(f"\nSaved {arguments.output}")
     return 0

@@ -57,7 +57,7 @@ def add_parser(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from tqdm.auto import tqdm
 
-    from .._common import Panel, check_figure_path, save_panels
+    from .._common import Panel, check_figure_path, new_outputs, save_panels
     from ..io import find_pictures
     from .methods import device_named, method_named, placed, solve_with
     from .protocols import StandardTrials
@@ -67,7 +67,8 @@ def run(arguments: argparse.Namespace) -> int:
     paths = find_pictures(arguments.folder)
     trials = StandardTrials(arguments) if arguments.protocol else Trials(arguments)
     inputs = [*paths, *instrument_files(arguments)]
-    check_figure_path(arguments.output, inputs, arguments.overwrite or arguments.output == _FIGURE)
+    overwrite = arguments.overwrite or arguments.output == _FIGURE
+    check_figure_path(arguments.output, inputs, overwrite)
     device, domain = device_named(arguments.device), "complex" if trials.phase else "nonnegative"
     names = arguments.method or ["solver", "field" if trials.phase else "image"]
     methods = {printable(name): method_named(name, arguments.domain, device, domain) for name in names}
@@ -90,7 +91,8 @@ def run(arguments: argparse.Namespace) -> int:
         raise ValueError(f"{arguments.folder} holds no picture that can be scored.")
 
     _print_means(scores, trials.summary)
-    save_panels(rows, arguments.output)
+    with new_outputs([arguments.output], overwrite) as (partial,):
+        save_panels(rows, partial)
     print(f"\nSaved {arguments.output}")
     return 0
 

@@ -4,16 +4,16 @@ import hashlib
 import json
 import os
 import shutil
-import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
+from .._common import locked, naming_write_faults
 from ..io import Array
 from .batches import FrameReport
 
@@ -24,6 +24,7 @@ class Journal:
     """A folder with ``finished.npy``, the results so far, and ``log.jsonl``: the run, then a line for each batch.
 
     A run that refines the set-up has a record for each frame, with x and the set-up as its fields.
+    ``first.npz`` has what the figure shows of the first frame.
     A batch counts once its line is whole, so even a run that is killed leaves nothing half done.
     """
 
@@ -31,7 +32,7 @@ class Journal:
         self.reports: list[FrameReport] = []
         self.ignored: Counter[str] = Counter()
         self._results, self._log = folder / "finished.npy", log
-        self._end = 0
+        self.first_frame, self._end = folder / "first.npz", 0
         log.seek(0)
         lines = [line for line in log if line.endswith(b"\n")]
         if len(lines) < 2:
@@ -61,7 +62,7 @@ class Journal:
         if self._end and ((kept := self.results()).dtype, kept.shape[1:]) != (x.dtype, x.shape[1:]):
             raise ValueError(f"{self._results.parent} holds results of another form. Delete it to start afresh.")
         shape = (len(self.reports) + len(x), *x.shape[1:])
-        with self._results.open("r+b") as file:
+        with naming_write_faults(self._results), self._results.open("r+b") as file:
             if self._end:
                 file.seek(self._end)
             else:
@@ -85,8 +86,9 @@ class Journal:
         self.ignored.update(batch["ignored"])
 
     def _write_line(self, content: dict[str, Any]) -> None:
-        self._log.write(json.dumps(content).encode() + b"\n")
-        _make_durable(self._log)
+        with naming_write_faults(self._log.name):
+            self._log.write(json.dumps(content).encode() + b"\n")
+            _make_durable(self._log)
 
 
 @contextmanager
@@ -96,30 +98,48 @@ def journal_beside(output: Path, run: dict[str, Any], defaults: dict[str, str]) 
     `run` is all that the results depend on, and `defaults` what its flags are when they are not given.
     """
     folder = output.with_name(f"{output.name}.unfinished")
-    folder.mkdir(exist_ok=True)
-    is_spent = False
+    with ExitStack() as stack, naming_write_faults(folder):
+        folder.mkdir(exist_ok=True)
+        try:
+            stack.enter_context(locked(folder / "log.jsonl"))
+        except BlockingIOError:
+            raise ValueError(f"Another run is writing {output}.") from None
+        held = stack.pop_all()
+    with held:
+        journal, is_spent = None, False
+        try:
+            with _closing_quietly((folder / "log.jsonl").open("a+b")) as log:
+                run = json.loads(json.dumps({"format_version": JOURNAL_VERSION, **run}))
+                yield (journal := Journal(folder, log, run, defaults))
+            is_spent = True
+        except BaseException as error:
+            is_spent = journal is not None and not journal.reports
+            if journal is not None and (count := len(journal.reports)):
+                error.add_note(f"{count} finished frames are kept in {folder}. The same command goes on from there.")
+            raise
+        finally:
+            if is_spent:
+                _remove(folder)
+
+
+@contextmanager
+def _closing_quietly(log: IO[bytes]) -> Iterator[IO[bytes]]:
+    """Each line is flushed, so closing can only repeat a fault that was reported."""
     try:
-        with (folder / "log.jsonl").open("a+b") as log:
-            _lock(log, output)
-            journal = Journal(folder, log, json.loads(json.dumps({"format_version": JOURNAL_VERSION, **run})), defaults)
-            try:
-                yield journal
-                is_spent = True
-            except BaseException as error:
-                is_spent = not journal.reports
-                if journal.reports:
-                    count = len(journal.reports)
-                    error.add_note(
-                        f"{count} finished frames are kept in {folder}. The same command goes on from there."
-                    )
-                raise
+        yield log
     finally:
-        if is_spent:
-            for name in ("log.jsonl", "finished.npy"):
-                with suppress(OSError):
-                    (folder / name).unlink()
+        with suppress(OSError):
+            log.close()
+
+
+def _remove(folder: Path) -> None:
+    """The log goes first, since without it the rest counts for nothing. Files of the user's stay."""
+    for pattern in ("log.jsonl", "finished.npy", "first.npz", ".partial-*"):
+        for path in folder.glob(pattern):
             with suppress(OSError):
-                folder.rmdir()
+                path.unlink()
+    with suppress(OSError):
+        folder.rmdir()
 
 
 def digest(arrays: Iterable[Array]) -> str:
@@ -145,17 +165,3 @@ def _write_header(file: IO[bytes], dtype: np.dtype[Any], shape: tuple[int, ...])
 def _make_durable(file: IO[bytes]) -> None:
     file.flush()
     os.fsync(file.fileno())
-
-
-def _lock(log: IO[bytes], output: Path) -> None:
-    if sys.platform == "win32":
-        return
-    import fcntl
-
-    try:
-        fcntl.flock(log, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise ValueError(f"Another run is writing {output}.") from None
-    except OSError:
-        # Some network file systems have no locks.
-        return

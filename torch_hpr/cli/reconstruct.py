@@ -5,7 +5,6 @@ import json
 import math
 import sys
 import textwrap
-from contextlib import ExitStack
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -29,7 +28,8 @@ from .refinement import (
 if TYPE_CHECKING:
     from ..io import Array
     from ..operators import Operator
-    from .batches import Batch, FrameReport
+    from .batches import FrameReport
+    from .drawn import Drawn
     from .journal import Journal
     from .knowledge import Knowledge
     from .methods import Method
@@ -76,7 +76,6 @@ def add_parser(commands: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from ..io import CONTAINERS, Stored, check_writable, open_array
-    from .batches import reconstruct_batches
     from .journal import check_room, journal_beside
     from .memory import choose_batch_size
     from .methods import device_named, method_named, placed
@@ -109,9 +108,8 @@ def run(arguments: argparse.Namespace) -> int:
         )
 
         with journal_beside(arguments.output, *_identity(arguments, recording, op, method, knowledge)) as journal:
-            first = _solve_the_rest(recording, op, method, size, journal, mapped)
-            if arguments.figure and first is None:
-                first = next(reconstruct_batches(recording, op, method, 1, deviation=mapped))
+            _solve_the_rest(recording, op, method, size, journal, mapped)
+            first = _first_frame(recording, op, method, journal, mapped) if arguments.figure else None
             if "distances" in arguments.refine:
                 for frame, distances in enumerate(journal.results()["distances"]):
                     print(f"frame {frame}: refined to {rounded_lengths(distances)}")
@@ -193,27 +191,38 @@ def _identity(
 
 def _solve_the_rest(
     recording: Recording, op: "Operator", method: "Method | Refinement", size: int, journal: "Journal", mapped: bool
-) -> "Batch | None":
-    """Returns the batch with the first frame, unless an earlier run solved that."""
+) -> None:
     from tqdm.auto import tqdm
 
     from .batches import frame_reports, reconstruct_batches
+    from .drawn import Drawn
 
-    count, done, first = recording.frame_count, len(journal.reports), None
+    count, done = recording.frame_count, len(journal.reports)
     if done:
         print(f"Going on after the {done} frames that an interrupted run finished.", flush=True)
     if done == count:
-        return None
+        return
     on_screen = sys.stderr.isatty()
     with tqdm(total=count, initial=done, unit=" frames", disable=count == 1 or not on_screen) as bar:
         for batch in reconstruct_batches(recording, op, method, size, done, count == 1 and on_screen, mapped):
-            first = first if journal.reports else batch
+            if not journal.reports:
+                Drawn.first_of(batch, op).save(journal.first_frame, batch.refined is not None)
             reports = frame_reports(batch, len(journal.reports))
             journal.add(batch.results(), reports, batch.ignored)
             bar.write("\n".join(map(_line, reports)))
             sys.stdout.flush()
             bar.update(len(reports))
-    return first
+
+
+def _first_frame(
+    recording: Recording, op: "Operator", method: "Method | Refinement", journal: "Journal", mapped: bool
+) -> "Drawn":
+    """Only a journal of an earlier release lacks it."""
+    from .batches import reconstruct_batches
+    from .drawn import Drawn
+
+    kept = Drawn.load(journal.first_frame, op)
+    return kept or Drawn.first_of(next(reconstruct_batches(recording, op, method, 1, deviation=mapped)), op)
 
 
 def _write_outputs(
@@ -222,26 +231,27 @@ def _write_outputs(
     op: "Operator",
     knowledge: "Knowledge",
     journal: "Journal",
-    first: "Batch | None",
+    first: "Drawn | None",
 ) -> None:
     """They appear together, or an interrupted run would leave one in the way of its own repetition."""
-    from .._common import replacing
+    from .._common import new_outputs
     from ..io import write_arrays
 
-    with ExitStack() as outputs:
+    paths = [path for path in (arguments.output, arguments.deviation, arguments.json, arguments.figure) if path]
+    with new_outputs(paths, arguments.overwrite) as partials:
+        partial = dict(zip(paths, partials, strict=True))
         arrays = _arrays(recording, op, knowledge, journal)
         if arguments.deviation:
-            path = outputs.enter_context(replacing(arguments.deviation))
-            write_arrays(path, {"deviation": arrays.pop("deviation")}, "deviation")
-        write_arrays(outputs.enter_context(replacing(arguments.output)), arrays, "x")
+            write_arrays(partial[arguments.deviation], {"deviation": arrays.pop("deviation")}, "deviation")
+        write_arrays(partial[arguments.output], arrays, "x")
         if arguments.json:
-            _write_report(outputs.enter_context(replacing(arguments.json)), recording, journal)
-        if arguments.figure and first is not None:
+            _write_report(partial[arguments.json], recording, journal)
+        if first is not None:
             from .summary import save_summary
 
             title = f"{printable(Path(recording.label).name)}\n{textwrap.fill(_line(journal.reports[0]), _TITLE_WIDTH)}"
-            path = outputs.enter_context(replacing(arguments.figure))
-            save_summary(first.solution, first.refined or op, recording.instrument, title, path, first.deviation)
+            path = partial[arguments.figure]
+            save_summary(first.solution, first.op, recording.instrument, title, path, first.deviation)
 
 
 def _arrays(recording: Recording, op: "Operator", knowledge: "Knowledge", journal: "Journal") -> "dict[str, Array]":

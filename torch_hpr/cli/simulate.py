@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
     import torch
 
     from .. import simulate
-    from .._common import check_memory, check_output
+    from .._common import check_memory, check_output, new_outputs
     from ..io import CONTAINERS, check_writable, write_arrays
     from .examples import example_instrument, specimen
 
@@ -77,7 +77,8 @@ def run(arguments: argparse.Namespace) -> int:
     signals = x.expand(arguments.frames, *x.shape)
     b = simulate.measure(signals, op, arguments.noise, noise_level(arguments), generator=rng).squeeze(0)
     arrays = {name: value for name, value in instrument.flags().items() if not isinstance(value, str | None)}
-    write_arrays(output, {"b": b.numpy(), **arrays, "x": x.numpy()})
+    with new_outputs([output], arguments.overwrite) as (partial,):
+        write_arrays(partial, {"b": b.numpy(), **arrays, "x": x.numpy()})
     print(f"Saved {printable(output)}. To recover the image:\n{printable(_command(output, instrument))}")
     return 0
 

@@ -3,14 +3,13 @@
 import importlib
 import math
 import os
-import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-from .._common import check_memory
+from .._common import check_memory, scratch_folder
 from . import beamline, hdf5, matlab, mrc, netcdf, numpy_torch, ome, rasters, text, tiff
 from .channels import picked_channel
 from .folder_stack import folder_stack
@@ -146,7 +145,7 @@ def _by_content(path: Path, stack: ExitStack, name: str | None) -> dict[str, Sto
 
 def _decompressed(path: Path, packing: str, stack: ExitStack) -> Path:
     """The size is not declared, so the limit is checked as it unpacks. Temporary folders are often in memory."""
-    plain = Path(stack.enter_context(tempfile.TemporaryDirectory())) / path.name
+    plain = stack.enter_context(scratch_folder()) / path.name
     with importlib.import_module(packing).open(path) as source, plain.open("wb") as target:
         while block := source.read(2**24):
             target.write(block)

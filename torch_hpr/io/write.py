@@ -1,5 +1,6 @@
 """Writing arrays."""
 
+import io
 import zipfile
 from collections.abc import Mapping
 from os import PathLike
@@ -9,12 +10,15 @@ from typing import BinaryIO
 import numpy as np
 from torch import Tensor
 
-from .._common import TensorLike, check_output, replacing
+from .._common import TensorLike, check_output, new_outputs, replacing
+from .hdf5_writer import write_hdf5
 from .stored import Array, is_numeric
 
 CONTAINERS = (".npz", ".mat", ".h5", ".hdf5")
 EXTENSIONS = (".npy", *CONTAINERS, ".tif", ".tiff", ".png")
 _LARGEST_MATLAB_VARIABLE = 2**31
+# Its offsets have 32 bits, and its tags need room too.
+_LARGEST_PLAIN_TIFF = 2**32 - 2**25
 
 
 def write_array(path: str | PathLike[str], array: TensorLike, name: str = "x", overwrite: bool = False) -> None:
@@ -33,7 +37,8 @@ def write_array(path: str | PathLike[str], array: TensorLike, name: str = "x", o
         raise TypeError(f"array must hold numbers, not {values.dtype}.")
     check_writable(Path(path), values.shape, values.nbytes)
     check_output(Path(path), (), overwrite)
-    write_arrays(Path(path), {name: values})
+    with new_outputs([Path(path)], overwrite) as (partial,):
+        write_arrays(partial, {name: values})
 
 
 def check_writable(path: Path, shape: tuple[int, ...], size: int) -> None:
@@ -48,25 +53,22 @@ def check_writable(path: Path, shape: tuple[int, ...], size: int) -> None:
 
 def write_arrays(path: Path, arrays: Mapping[str, Array], signal: str | None = None) -> None:
     """Formats without names take the first array only. HDF5 marks the `signal` as its main one, as NeXus does."""
-    with replacing(path) as partial:
-        if path.suffix.lower() in (".h5", ".hdf5"):
-            import h5py
-
-            # By its name: given a Python file, HDF5 is left broken by Ctrl-C. Network file systems may have no locks.
-            with h5py.File(partial, "w", locking=False) as container:
-                for name, array in arrays.items():
-                    # HDF5 has no type for NumPy's UTF-32.
-                    container[name] = array.astype(h5py.string_dtype()) if array.dtype.kind == "U" else array
-                if signal:
-                    container.attrs.update(NX_class="NXdata", signal=signal)
-        else:
-            with partial.open("w+b") as file:
-                _write(file, path.suffix.lower(), arrays)
+    with replacing(path) as partial, io.BufferedRandom(_WithoutDescriptor(partial, "w+")) as file:
+        _write(file, path.suffix.lower(), arrays, signal)
 
 
-def _write(file: BinaryIO, extension: str, arrays: Mapping[str, Array]) -> None:
+class _WithoutDescriptor(io.FileIO):
+    """Given a descriptor, NumPy writes through C's buffer, and can lose the end of a file on a full disk in silence."""
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation("fileno")
+
+
+def _write(file: BinaryIO, extension: str, arrays: Mapping[str, Array], signal: str | None) -> None:
     first = next(iter(arrays.values()))
     match extension:
+        case ".h5" | ".hdf5":
+            write_hdf5(file, arrays, signal)
         case ".npy":
             np.save(file, first)
         case ".npz":
@@ -84,7 +86,14 @@ def _write(file: BinaryIO, extension: str, arrays: Mapping[str, Array]) -> None:
         case ".tif" | ".tiff":
             import tifffile
 
-            tifffile.imwrite(file, np.atleast_2d(first), photometric="minisblack")
+            # Page by page, since it copies what it writes.
+            image = np.atleast_2d(first)
+            pages = (image[index] for index in np.ndindex(image.shape[:-2]))
+            is_big = image.nbytes > _LARGEST_PLAIN_TIFF
+            content = pages if image.ndim > 2 and image.size else image
+            tifffile.imwrite(
+                file, content, bigtiff=is_big, shape=image.shape, dtype=image.dtype, photometric="minisblack"
+            )
         case ".png":
             from PIL import Image
 

@@ -8,22 +8,22 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import LightningDataModule, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
-from .._common import replacing
+from .._common import locked, replacing
 from ..operators import Operator
 from ..unrolled import UnrolledHPR, serialised
 from .best import KeepBest
+from .checkpoints import RunCheckpoint
 from .data import ImageDataModule
 from .measured import MeasuredDataModule
 from .module import TrainingModule
@@ -50,6 +50,8 @@ _NEEDLESS_WARNINGS = (
     "could not find the monitored key",
     # Lightning's own use of what torch will remove.
     "LeafSpec",
+    # `RunCheckpoint` takes over the state that earlier releases saved under that name.
+    r"callbacks used to create the checkpoint .*: \[(.ModelCheckpoint\{[^}]*\}.(, )?)+\]",
 )
 
 
@@ -131,8 +133,8 @@ class _Command(LightningCLI):
         extra: list[Any] = [ValidationPictures(output / "pictures"), KeepBest()]
         if settings.enable_checkpointing is not False and not settings.barebones:
             extra += [
-                ModelCheckpoint(folder, "best", monitor="val_loss", enable_version_counter=False),
-                ModelCheckpoint(folder, "last", save_on_train_epoch_end=True, enable_version_counter=False),
+                RunCheckpoint(folder, "best", monitor="val_loss"),
+                RunCheckpoint(folder, "last", save_on_train_epoch_end=True),
                 SaveWhenTerminated(folder / "last.ckpt"),
             ]
         if settings.enable_progress_bar is None and not settings.barebones and not sys.stdout.isatty():
@@ -152,6 +154,7 @@ class _Command(LightningCLI):
 
 def train(flags: Sequence[str], instrument: InstrumentFlags | None = None) -> int:
     """The exit status."""
+    on_ctrl_c = signal.getsignal(signal.SIGINT)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", f".*({'|'.join(_NEEDLESS_WARNINGS)})")
@@ -163,6 +166,13 @@ def train(flags: Sequence[str], instrument: InstrumentFlags | None = None) -> in
     except SIGTERMException:
         print("Stopped by SIGTERM. The same command goes on from the last checkpoint.", file=sys.stderr)
         return 128 + signal.SIGTERM
+    except SystemExit as stop:
+        if not isinstance(stop.__context__, KeyboardInterrupt):
+            raise
+        # Lightning answers Ctrl-C by ignoring any further one, and exits with the status of an error.
+        signal.signal(signal.SIGINT, on_ctrl_c)
+        stop.__context__.add_note("The same command goes on from the last checkpoint.")
+        raise stop.__context__ from None
     return 0
 
 
@@ -186,16 +196,34 @@ def _train(flags: Sequence[str], instrument: InstrumentFlags | None) -> None:
     if command.config.data.specimens and getattr(module.network, "domain", None) in ("real", "nonnegative"):
         raise ValueError(f"Specimens have a phase, but the network is {module.network.domain}. Start from 'field'.")
     data.setup("fit")
-    last = output / "checkpoints" / "last.ckpt"
-    resume = command.config.ckpt_path or (last if last.exists() else None)
-    if resume is not None:
-        pretrained = command.config.model.layers is None
-        _check_same_run(Path(resume), module, None if command.config.ckpt_path else data, pretrained)
-    trainer.fit(module, data, ckpt_path=resume, weights_only=True)
-    if trainer.fast_dev_run:  # type: ignore[attr-defined]
-        return
-    if trainer.is_global_zero:
-        _save(module, output)
+    with _alone_in(output) if trainer.is_global_zero else nullcontext():
+        last = output / "checkpoints" / "last.ckpt"
+        resume = command.config.ckpt_path or (last if last.exists() else None)
+        if resume is not None:
+            pretrained = command.config.model.layers is None
+            _check_same_run(Path(resume), module, None if command.config.ckpt_path else data, pretrained)
+        trainer.fit(module, data, ckpt_path=resume, weights_only=True)
+        if trainer.is_global_zero and not trainer.fast_dev_run:  # type: ignore[attr-defined]
+            _save(module, output)
+
+
+@contextmanager
+def _alone_in(output: Path) -> Iterator[None]:
+    """Two runs in one folder would each resume from the other's checkpoints. A run that wrote nothing leaves none."""
+    is_new, lock = not output.exists(), output / "train.lock"
+    output.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(locked(lock))
+        except BlockingIOError:
+            raise ValueError(f"Another run is training in {output}. Wait for it, or choose another --output.") from None
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                lock.unlink()
+                if is_new:
+                    output.rmdir()
 
 
 def _save(module: TrainingModule, output: Path) -> None:
@@ -207,7 +235,6 @@ def _save(module: TrainingModule, output: Path) -> None:
     else:
         files["network"] = module.network
     for name, part in files.items():
-        output.mkdir(parents=True, exist_ok=True)
         with replacing(path := output / f"{name}.safetensors") as partial:
             partial.write_bytes(serialised(part))
         print(f"Saved the {name}'s state dict. Read it with safetensors.torch.load_file({str(path)!r}).")

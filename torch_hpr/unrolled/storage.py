@@ -2,8 +2,10 @@
 
 import hashlib
 import json
+import os
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
@@ -23,6 +25,8 @@ OWN_PRIOR = "module"
 VERSION_KEY = "layer_version"
 SHIPPED = ("image", "field", "scalar")
 _CONFIG, _WEIGHTS = "config.json", "model.safetensors"
+# Two files cannot be replaced in one step. While they are, this one describes the new weights.
+_NEXT_CONFIG = "config.next.json"
 
 Network = TypeVar("Network", bound=nn.Module)
 
@@ -48,9 +52,25 @@ def save(network: nn.Module, version: int, architecture: dict[str, Any], folder:
     config = {"format_version": version, **architecture, "sha256": hashlib.sha256(content).hexdigest()}
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
+    # An earlier save that was cut short is finished first, since its description is about to be replaced.
+    if (current := _config_in(folder)) != folder / _CONFIG:
+        current.replace(os.path.realpath(folder / _CONFIG))
+    text = json.dumps(config, indent=2) + "\n"
     with replacing(folder / _CONFIG) as new_config, replacing(folder / _WEIGHTS) as new_weights:
         new_weights.write_bytes(content)
-        new_config.write_text(json.dumps(config, indent=2) + "\n", encoding="utf-8")
+        new_config.write_text(text, encoding="utf-8")
+        with replacing(folder / _NEXT_CONFIG) as next_config:
+            next_config.write_text(text, encoding="utf-8")
+    (folder / _NEXT_CONFIG).unlink()
+
+
+def _config_in(folder: Path) -> Path:
+    """The one that describes the weights."""
+    with suppress(OSError, ValueError):
+        checksum = _read_config(folder / _NEXT_CONFIG).get("sha256")
+        if hashlib.sha256((folder / _WEIGHTS).read_bytes()).hexdigest() == checksum:
+            return folder / _NEXT_CONFIG
+    return folder / _CONFIG
 
 
 def load(build: Callable[..., Network], name: str | PathLike[str], prior: object = None) -> Network:
@@ -59,13 +79,13 @@ def load(build: Callable[..., Network], name: str | PathLike[str], prior: object
         warnings.warn(
             f"{name!r} means the shipped network. For the folder of that name, pass './{name}'.", stacklevel=3
         )
-    for file in (_CONFIG, _WEIGHTS):
+    for file in (config_name := _config_in(folder).name, _WEIGHTS):
         if not (folder / file).is_file():
             raise FileNotFoundError(
                 f"{folder / file} does not exist. "
                 "Pass 'image', 'scalar', 'field', or a folder that save_pretrained wrote."
             )
-    config = _read_config(folder / _CONFIG)
+    config = _read_config(folder / config_name)
     weights = _read_weights(folder / _WEIGHTS, config.get("sha256"))
     if prior is None and config.get("prior") == OWN_PRIOR:
         raise ValueError(
