@@ -15,6 +15,7 @@ from .._common import check_choice, check_nonnegative
 from ..operators import Operator
 from ..unrolled import FORMAT_VERSION, UnrolledHPR, check_version
 from .batch import Batch, is_learned
+from .checkpoints import keep_checkpoints_whole
 from .losses import ERROR_FLOOR, errors, held_out, misfits, own_loss
 from .optimiser import OrthogonalAdam, Schedule
 from .pictures import is_drawn, log_pictures
@@ -82,6 +83,7 @@ class TrainingModule(LightningModule):
         return self.network(*arguments)
 
     def setup(self, stage: str) -> None:
+        keep_checkpoints_whole(self.trainer)
         if is_learned(op := getattr(getattr(self.trainer, "datamodule", None), "operator", None)):
             self.operator = op
 
