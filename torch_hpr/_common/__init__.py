@@ -2,6 +2,7 @@
 
 from .checks import as_shape, check_choice, check_count, check_finite, check_nonnegative, split_batch
 from .conjugate import LinearMap, conjugate_gradients, conjugate_residuals
+from .devices import has_float64, moved_to, with_cpu_fallback
 from .files import check_output, naming_write_faults, new_outputs, replacing
 from .locks import locked
 from .memory import available_bytes, check_memory, is_out_of_memory
@@ -50,12 +51,14 @@ __all__ = [
     "conjugate_residuals",
     "fixed_noise",
     "full_precision",
+    "has_float64",
     "holds_values",
     "inner",
     "is_below",
     "is_out_of_memory",
     "keep_heap_warm",
     "locked",
+    "moved_to",
     "naming_write_faults",
     "new_outputs",
     "place_of_peak",
@@ -71,5 +74,6 @@ __all__ = [
     "squared_length",
     "squared_modulus",
     "update_where",
+    "with_cpu_fallback",
     "with_precision",
 ]

@@ -7,6 +7,8 @@ from typing import Any
 
 import torch
 
+from .devices import with_cpu_fallback
+
 _EXACT = ("none", "ieee")
 
 
@@ -19,7 +21,10 @@ class _Switches:
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """Switch autocast and TF32 off. Intensities span too many decades for the first, and fits stall at the second."""
+    """Switch autocast and TF32 off. Intensities span too many decades for the first, and fits stall at the second.
+
+    All our computing runs under this, so it is also where an operation that the device lacks goes to the CPU.
+    """
     if device.type == "meta":
         return nullcontext()
     # A compiled graph cannot change a global switch.
@@ -38,7 +43,7 @@ def _without_shortcuts(device: torch.device) -> Iterator[None]:
         _switch_off(device, _Switches.undo)
         _Switches.users += 1
     try:
-        with _without_autocast(device):
+        with _without_autocast(device), with_cpu_fallback(device):
             yield
     finally:
         with _Switches.lock:

@@ -8,6 +8,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from .devices import moved_to
+
 TensorLike = Tensor | ArrayLike
 
 
@@ -26,7 +28,7 @@ def as_tensor(value: TensorLike, name: str, device: torch.device | None = None) 
     # torch takes no big-endian, reversed or long double arrays.
     dtype = {"g": np.dtype("d"), "G": np.dtype("D")}.get(array.dtype.char, array.dtype)
     native = np.array(array, dtype=dtype.newbyteorder("="), order="C")
-    return torch.from_numpy(native).to(device or "cpu")
+    return moved_to(torch.from_numpy(native), device or torch.device("cpu"))
 
 
 def at_least_single(tensor: Tensor) -> Tensor:
