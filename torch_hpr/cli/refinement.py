@@ -111,9 +111,7 @@ def set_up_of(op: "Operator") -> "dict[str, Array]":
 
 def started_from(path: Path, op: "Operator") -> "Operator":
     """The operator that the flags describe, with the set-up of an earlier result in place of its own."""
-    import torch
-
-    from .._common import with_precision
+    from .._common import as_tensor, with_precision
     from ..io import list_arrays, read_array
     from ..operators import Detected, with_tensors
 
@@ -138,7 +136,7 @@ def started_from(path: Path, op: "Operator") -> "Operator":
             )
     tensors = {}
     for name, old in own.items():
-        values = torch.from_numpy(read_array(path, name).reshape(needed[name]).copy()).to(op.device)
+        values = as_tensor(read_array(path, name).reshape(needed[name]), name, op.device)
         is_real, is_signed = name not in ("probe", "pupil"), name not in ("gains", "background")
         if not values.isfinite().all() or (is_real and (values.is_complex() or not (is_signed or values.min() >= 0))):
             raise ValueError(f"{path}:{name} holds values that no set-up has: NaN, infinite, complex or negative.")

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._common import TensorLike, as_tensor, check_finite, split_batch, with_precision
+from .._common import TensorLike, as_tensor, check_finite, moved_to, split_batch, with_precision
 from ..operators import Operator, OperatorLike, as_operator
 from ..ops import Subsample, median, speckle_quantile
 from .flat import FlatField
@@ -52,7 +52,7 @@ class Inputs:
     def flattened(self, name: str, x: TensorLike) -> Tensor:
         """The caller's signals as those of the problem."""
         problem, shape = self.problem, self.problem.op.signal_shape
-        x = with_precision(as_tensor(x, name).to(problem.device), problem.precision)
+        x = with_precision(moved_to(as_tensor(x, name), problem.device), problem.precision)
         split_batch(name, x, shape, f"{type(problem.op).__name__} takes")
         if x.is_complex() and problem.domain != "complex":
             raise TypeError(

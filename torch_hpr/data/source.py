@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common import TensorLike, as_tensor, holds_values, split_batch
+from .._common import TensorLike, as_tensor, has_float64, holds_values, split_batch
 from ..operators import FrameIndex, Operator, frame_blocks
 from .detector import Detector
 from .readings import Block, Readings, Streamed
@@ -36,15 +36,12 @@ class Source:
         dtype = _dtype_of(stored, "b")
         if dtype.is_complex:
             raise TypeError("b is complex, but intensities are real. If b is the field Ax, pass b.abs() ** 2.")
-        if (
-            isinstance(stored, Tensor)
-            and stored.device != op.device
-            and (not stored.is_cpu or op.device.type == "meta")
-        ):
+        if isinstance(b, Tensor) and b.device != op.device and (not b.is_cpu or op.device.type == "meta"):
             raise ValueError(f"b is on {stored.device}, but the operator is on {op.device}. Move one with .to(device).")
         batch_shape = split_batch("b", stored, op.measurement_shape, f"{type(op).__name__} gives")
-        precision = op._precision_for(torch.float64 if dtype == torch.float64 else torch.float32)
-        readable = holds_values(stored) if isinstance(stored, Tensor) else op.device.type != "meta"
+        is_double = dtype == torch.float64 and has_float64(op.device)
+        precision = op._precision_for(torch.float64 if is_double else torch.float32)
+        readable = holds_values(b) if isinstance(b, Tensor) else op.device.type != "meta"
         readable = readable and (may_wait or op.device.type == "cpu")
         mask = None if valid is None else _read_valid(valid, tuple(stored.shape))
         return cls(stored, mask, batch_shape, Detector.of(op, dtype), precision, op.device, not readable)

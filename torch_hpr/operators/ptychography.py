@@ -13,6 +13,7 @@ from .._common import (
     at_least_single,
     check_finite,
     holds_values,
+    moved_to,
     squared_modulus,
     with_precision,
 )
@@ -57,7 +58,7 @@ class Ptychography(WindowedOperator):
         self, probe: TensorLike, positions: TensorLike, signal_shape: Sequence[int], transfer: TensorLike | None = None
     ) -> None:
         probe = at_least_single(as_tensor(probe, "probe"))
-        positions = as_tensor(positions, "positions").to(probe.device)
+        positions = moved_to(as_tensor(positions, "positions"), probe.device)
         if probe.ndim not in (2, 3) or 0 in probe.shape:
             raise ValueError(f"probe has shape {tuple(probe.shape)}, but it must be (h, w), or (M, h, w) for M modes.")
         if positions.ndim != 2 or positions.shape[1] != 2 or positions.is_complex():

@@ -7,11 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._common import at_least_single, with_precision
+from .._common import at_least_single, has_float64, with_precision
 
 
 def convert(fn: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
     """Apply a module's cast or move to the real and imaginary parts alike. They never go below single precision."""
+    if tensor.dtype in (torch.float64, torch.complex128):
+        # What it does to an empty tensor shows where it moves them.
+        destination = fn(tensor.new_empty(0, dtype=torch.float32)).device
+        tensor = tensor if has_float64(destination) else with_precision(tensor, torch.float32)
     if not tensor.is_complex():
         return fn(tensor)
     parts = torch.view_as_real(tensor.resolve_conj())
