@@ -34,7 +34,7 @@ class Conventions:
         if model.moves_corners:
             # The posterior mode, if the given corners are off by normal errors of the size seen so far.
             errors = (model.corners - given.corners).square().mean()
-            shares = ratio(errors.new_tensor(variance), variance + errors * model.corner_curvature)
+            shares = ratio(torch.full_like(errors, variance), variance + errors * model.corner_curvature)
             model.corners.lerp_(given.corners.to(model.corners), shares.clamp_(min=share))
 
     def fix_ambiguities(self, gains: Tensor | None) -> None:

@@ -42,7 +42,7 @@ class AutogradModel:
         self.scope = Scope.X
         self._rows = torch.arange(math.prod(op._pattern_axes), device=x.device)
         self._layout = (*op.field_shape[: -len(op.measurement_shape)], len(self._rows), -1)
-        self._lengths = dict.fromkeys(names, 1.0)
+        self._lengths = {name: x.real.new_ones(()) for name in names}
         self._curvatures: list[Tensor] = []
         self._age = 0
 
@@ -71,20 +71,18 @@ class AutogradModel:
         direction = direction if self.support is None else direction * self.support
         change = self._forward(direction, self.tensors)
         length = _length_along(change, descent)
-        descent.sub_(change, alpha=length)
+        descent.sub_(change * length)
         for (name, tensor), gradient, curvature in zip(self.tensors.items(), gradients, self._curvatures, strict=False):
             move = self._lengths[name] * ratio(gradient, curvature)
             change = self._forward(self.x, self.tensors | {name: tensor + move}).sub_(z)
             share = _length_along(change, descent)
-            if share > 0:
-                self._lengths[name] *= min(max(share, _SHRINK), _GROW)
-            elif not change.norm() <= descent.norm():
-                self._lengths[name] *= _SHRINK
-            share = min(share, _GROW)
-            if share > 0:
-                tensor.add_(move, alpha=share)
-                descent.sub_(change, alpha=share)
-        self.x.add_(direction, alpha=length)
+            # Without branches, each of which would wait on the device.
+            is_kept = (share <= 0) & (change.norm() <= descent.norm())
+            self._lengths[name] *= torch.where(is_kept, 1, share.clamp(_SHRINK, _GROW))
+            share = share.clamp(0, _GROW)
+            tensor.add_(torch.where(share > 0, move * share, 0))
+            descent.sub_(torch.where(share > 0, change * share, 0))
+        self.x.add_(direction * length)
 
     def unknowns(self) -> list[Tensor]:
         return [self.x, *self.tensors.values()]
@@ -105,8 +103,6 @@ class AutogradModel:
                     f"{name!r} cannot be refined: autograd finds no path from it to the field. "
                     "Compute what depends on it in forward, with torch, and not in __init__."
                 )
-            if not bool(gradient.isfinite().all()):
-                raise ValueError(f"{name!r} cannot be refined: the gradient of the field is NaN or infinite there.")
         return list(gradients)
 
     def _probed_curvatures(self) -> list[Tensor]:
@@ -117,9 +113,12 @@ class AutogradModel:
             noise = fixed_noise(tuple(z.shape), z.dtype, z.device, seed)
             for total, gradient in zip(totals, self._gradients(noise, keep=True)[1:], strict=True):
                 total += squared_modulus(gradient) / _PROBES
+        for name, total in zip(self.tensors, totals, strict=True):
+            if not bool(total.isfinite().all()):
+                raise ValueError(f"{name!r} cannot be refined: the gradient of the field is NaN or infinite there.")
         return [total + _FLOOR * total.mean() for total in totals]
 
 
-def _length_along(change: Tensor, descent: Tensor) -> float:
+def _length_along(change: Tensor, descent: Tensor) -> Tensor:
     """The multiple of `change` that is nearest to `descent`, and zero where a trial left the operator's range."""
-    return float(ratio((change.conj() * descent).real.sum(), squared_modulus(change).sum()).nan_to_num(0, 0, 0))
+    return ratio((change.conj() * descent).real.sum(), squared_modulus(change).sum()).nan_to_num(0, 0, 0)
