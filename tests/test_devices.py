@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 
+import numpy as np
 import pytest
 import torch
 from torch._subclasses import FakeTensorMode
@@ -10,7 +11,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_hpr as hpr
 from tests.helpers import image_problem, sparse_problem
 from torch_hpr import simulate
-from torch_hpr._common import full_precision
+from torch_hpr._common import devices, full_precision
+from torch_hpr.data import DetectorFit
 
 SETTINGS = [{}, {"lam": 1e-4}, {"lam": 1e-4, "alpha": 0.2}, {"lam": 1e-4, "alpha": 0.2, "method": "mm"}]
 
@@ -63,6 +65,32 @@ def test_the_host_waits_less_than_once_an_iteration(rng, monkeypatch, settings):
     with waits:
         solution = hpr.HuberL12PR(**settings, tol=0, max_iter=200).solve(b, op)
     assert 0 < waits.count <= solution.iterations.max()
+
+
+@pytest.mark.parametrize("names", [["probe", "positions", "gains"], ["transfer"]])
+def test_a_pass_of_calibration_waits_at_most_twice(rng, device, monkeypatch, names):
+    """Counted from the end of one pass to the end of the next. Those between stages, or at a new curvature, are few."""
+    probe = torch.randn(8, 8, dtype=torch.complex64, generator=rng)
+    positions, transfer = 2 * torch.cartesian_prod(torch.arange(4), torch.arange(4)), torch.ones_like(probe).sgn()
+    op = hpr.Ptychography(probe, positions, (14, 14), transfer if "transfer" in names else None)
+    b = torch.poisson(op.intensity(10 * torch.exp(1j * simulate.phantom("cell", (14, 14)))), rng)
+    waits, tolist, end_pass, counts = Waits(), torch.Tensor.tolist, DetectorFit.end_pass, []
+
+    def counted(tensor):
+        waits.count += 1
+        return tolist(tensor)
+
+    def noted(fit):
+        counts.append(waits.count)
+        if len(counts) > 100:
+            raise TimeoutError
+        return end_pass(fit)
+
+    monkeypatch.setattr(torch.Tensor, "tolist", counted)
+    monkeypatch.setattr(DetectorFit, "end_pass", noted)
+    with waits, suppress(TimeoutError):
+        hpr.calibrate(b, op, names)
+    assert 1 <= (counts[-1] - counts[0]) / (len(counts) - 1) <= 2
 
 
 class Tf32(TorchDispatchMode):
@@ -119,6 +147,63 @@ def test_only_the_last_call_to_end_switches_tf32_back_on():
         assert (during, torch.get_float32_matmul_precision()) == ("highest", "high")
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+class WithoutFloat64(TorchDispatchMode):
+    """Makes the meta device refuse double precision, as Apple's GPUs do."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if getattr(result, "is_meta", False) and result.dtype in (torch.float64, torch.complex128):
+            raise TypeError("The device does not support float64.")
+        return result
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: hpr.Propagation((8, 8), torch.full([2], 50.0, device="meta"), 0.5, np.float64(2)),
+        lambda: hpr.Ptychography(torch.ones(4, 4, device="meta"), [[0, 0], [1.5, 1]], (8, 8), np.ones((4, 4), complex)),
+        lambda: hpr.Ptychography(np.ones((4, 4), complex), [[0, 0], [1.5, 1]], (8, 8)).to("meta"),
+        lambda: hpr.CodedDiffraction(np.ones((2, 8, 8), complex)).to("meta"),
+        lambda: hpr.DenseOperator(np.ones((9, 64)), (8, 8)).to("meta"),
+        lambda: hpr.FourierPtychography((4, 4), [[0, 0.05]], 0.1, 0.5, 2, 2, np.ones((4, 4))).to("meta"),
+    ],
+)
+def test_python_and_numpy_numbers_reach_a_device_without_float64_in_single_precision(build):
+    with WithoutFloat64(), torch.no_grad():
+        op, x = build(), np.ones((8, 8))
+        b = np.ones(op.measurement_shape)
+        network = hpr.UnrolledHPR(1, "scalar").to("meta")
+        results = [op(x), op.adjoint(b), network(b, op, x0=x), hpr.huber_loss(op.intensity(x), b)]
+        results.append(hpr.relative_error(results[1], x))
+    assert {(result.is_meta, result.dtype.to_real()) for result in results} == {(True, torch.float32)}
+
+
+class Lacking(TorchDispatchMode):
+    """Refuses some operations, except on a copy that was just made. A copy stands for one on the host."""
+
+    def __init__(self, *names):
+        super().__init__()
+        self.names, self.has_copied = names, False
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__
+        if name in self.names and not self.has_copied:
+            raise NotImplementedError(f"The operator '{name}' is not currently implemented for the device.")
+        self.has_copied = name in ("to", "_to_copy")
+        return func(*args, **(kwargs or {}))
+
+
+def test_operations_that_a_device_lacks_run_on_the_cpu_with_one_line_each(rng, device, monkeypatch):
+    b, op, _ = image_problem(rng)
+    expected, lacking = hpr.HuberL12PR().solve(b, op), ("_fft_c2c", "sqrt_", "gather")
+    monkeypatch.setattr(devices, "_COMPLETE", ())
+    monkeypatch.setattr(devices, "_reported", set())
+    with Lacking(*lacking), pytest.warns(UserWarning, match="runs on the CPU") as lines:
+        found = hpr.HuberL12PR().solve(b, op)
+    assert sorted(str(line.message).split()[3] for line in lines) == sorted(lacking)
+    assert hpr.relative_error(found.x, expected.x, 2) < 1e-5
 
 
 class Dispatched(TorchDispatchMode):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._common import is_out_of_memory
+from .._common import is_out_of_memory, with_cpu_fallback
 from ..calibration import calibrate
 from ..io import Array, Intensities
 from ..metrics import align_phase
@@ -83,7 +83,8 @@ def reconstruct_batches(
     while first < recording.frame_count:
         frames = range(first, min(first + size, recording.frame_count))
         try:
-            batch = _reconstruct(recording.intensities(frames), op, method, progress, deviation)
+            with with_cpu_fallback(op.device):
+                batch = _reconstruct(recording.intensities(frames), op, method, progress, deviation)
         except (RuntimeError, MemoryError) as error:
             if not is_out_of_memory(error):
                 raise
@@ -104,9 +105,6 @@ def _reconstruct(
 ) -> Batch:
     """b stays on the host, from where the method takes as much at a time as it needs."""
     b, valid, ignored = intensities
-    if op.device.type == "mps" and b.dtype == np.float64:
-        # Apple's GPUs have no float64.
-        b = b.astype(np.float32)
     if isinstance(method, Refinement):
         refined, solution = calibrate(
             b, op, method.names, valid, method.domain, progress, modes=method.modes, prior=method.prior

@@ -7,16 +7,25 @@ from typing import TYPE_CHECKING, Any
 from .options import printable, whole_number
 
 if TYPE_CHECKING:
+    import torch
     from torch import Tensor
 
     from ..operators import Operator
     from .methods import Method
+    from .refinement import Refinement
 
-# Each method, and the instrument that it is tried on.
+# Each method, and the instrument that it is tried on. After a colon comes the solver's prior, or what is refined.
 _CASES = (
     ("solver", "masks"),
     ("solver", "holograms"),
     ("solver", "scans"),
+    ("solver:wavelets", "holograms"),
+    ("solver:dct", "masks"),
+    ("solver:absorbing", "holograms"),
+    ("solver:one-material", "holograms"),
+    ("refine:probe,positions,gains", "scans"),
+    ("refine:pupil", "fourier_ptychography"),
+    ("refine:distances", "holograms"),
     ("image", "masks"),
     ("scalar", "masks"),
     ("field", "masks"),
@@ -25,13 +34,14 @@ _CASES = (
     ("field", "fourier_ptychography"),
 )
 _PHOTONS, _ZINGERS, _CONTRAST, _RADIANS = 200, 0.01, 0.5, 1.5
+_ABSORPTION, _DELTA_OVER_BETA = 0.1, 10.0
 # Rounding moves thresholds and stopping points, so results agree to a share of their error and not to the last digit.
 _AGREEMENT = 0.25
 _SMALLEST_SIDE = 32
 
 
 def add_parser(commands: Any) -> None:
-    summary = "run the solver and the networks on your device, compare their results with the CPU's, and time them"
+    summary = "run the solver, priors, calibration and networks on your device, against the CPU, and time them"
     parser = commands.add_parser("check-device", help=summary, description=summary)
     parser.add_argument("--device", help="such as cuda:1 or mps (default: the best present)")
     parser.add_argument(
@@ -43,24 +53,25 @@ def add_parser(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> int:
     import torch
 
-    from .._common import check_memory
+    from .._common import check_memory, with_cpu_fallback
     from ..metrics import relative_error
     from ..training import well_lit
-    from .methods import device_named, method_named
+    from .methods import device_named
 
     device, cpu = device_named(arguments.device), torch.device("cpu")
     check_memory(2000 * arguments.size**2, f"An image of {arguments.size} pixels a side")
     print(f"torch {torch.__version__}, {device} against the CPU, {arguments.size} × {arguments.size} pixels.")
     if device == cpu:
         print("No other device was chosen or found, so the CPU is compared with itself.")
-    print(f"\n{'method':8}{'instrument':22}{'CPU (s)':>9}{'device (s)':>12}{'CPU error':>11}{'difference':>12}")
+    print(f"\n{'method':30}{'instrument':22}{'CPU (s)':>9}{'device (s)':>12}{'CPU error':>11}{'difference':>12}")
     failures = 0
     for name, kind in _CASES:
-        b, op, truth = _problem(kind, arguments.size, has_phase=name != "image")
-        lit, row = well_lit(op), f"{name:8}{kind:22}"
-        expected, cpu_time = _timed(method_named(name, None, cpu), b, op)
+        b, op, truth = _problem(kind, arguments.size, name)
+        lit, row = well_lit(op), f"{name:30}{kind:22}"
+        expected, cpu_time = _timed(_method(name, cpu), b, op)
         try:
-            found, device_time = _timed(method_named(name, None, device), b.to(device), op.to(device))
+            with with_cpu_fallback(device):
+                found, device_time = _timed(_method(name, device), b.to(device), op.to(device))
         except (RuntimeError, TypeError) as failure:
             failures += 1
             print(f"{row}{cpu_time:9.3f}  FAILED: {printable(failure)[:200]}", flush=True)
@@ -75,22 +86,41 @@ def run(arguments: argparse.Namespace) -> int:
     return int(failures > 0)
 
 
-def _problem(kind: str, side: int, has_phase: bool) -> tuple["Tensor", "Operator", "Tensor"]:
+def _problem(kind: str, side: int, method: str) -> tuple["Tensor", "Operator", "Tensor"]:
     from ..simulate import phantom
     from ..training import INSTRUMENTS, counted, seeded, specimen, with_zingers
 
     with seeded(0):
         op = INSTRUMENTS[kind](side, [4])
         x = phantom("cell", op.signal_shape)
-        x = specimen(x, phantom("cell", op.signal_shape), _CONTRAST, _RADIANS) if has_phase else x
+        if method.endswith("one-material"):
+            x = (-_ABSORPTION * (1 + 1j * _DELTA_OVER_BETA) * x).exp()
+        elif method != "image":
+            x = specimen(x, phantom("cell", op.signal_shape), _CONTRAST, _RADIANS)
         return with_zingers(counted(op.intensity(x), _PHOTONS), _ZINGERS), op, x
 
 
-def _timed(method: "Method", b: "Tensor", op: "Operator") -> tuple["Tensor", float]:
-    """The second call, as the first plans the FFTs and loads the kernels. Fetching the result awaits the device."""
-    from .methods import solve_with
+def _method(name: str, device: "torch.device") -> "Method | Refinement":
+    from .. import priors
+    from .methods import method_named
+    from .refinement import Refinement
 
-    solve_with(method, b, op).x.cpu()
-    start = time.perf_counter()
-    x = solve_with(method, b, op).x.cpu()
+    name, _, detail = name.partition(":")
+    if name == "refine":
+        return Refinement(detail.split(","), "auto", 1, "auto")
+    constraints = {"absorbing": priors.Absorbing(), "one-material": priors.OneMaterial(_DELTA_OVER_BETA)}
+    known: dict[str, Any] = {"prior": [constraints[detail]] if detail in constraints else detail} if detail else {}
+    return method_named(name, None, device, **known)
+
+
+def _timed(method: "Method | Refinement", b: "Tensor", op: "Operator") -> tuple["Tensor", float]:
+    """The second call, as the first plans the FFTs and loads the kernels. Fetching the result awaits the device."""
+    from ..calibration import calibrate
+    from .methods import solve_with
+    from .refinement import Refinement
+
+    for _ in range(2):
+        start = time.perf_counter()
+        solution = calibrate(b, op, method.names)[1] if isinstance(method, Refinement) else solve_with(method, b, op)
+        x = solution.x.cpu()
     return x, time.perf_counter() - start

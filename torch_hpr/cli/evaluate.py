@@ -59,7 +59,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     from .._common import Panel, check_figure_path, new_outputs, save_panels
     from ..io import find_pictures
-    from .methods import device_named, method_named, placed, solve_with
+    from .methods import device_named, method_named, solve_with
     from .protocols import StandardTrials
     from .scores import Scores, panels
     from .trials import Trials, Unsuitable
@@ -83,7 +83,7 @@ def run(arguments: argparse.Namespace) -> int:
             continue
         columns = [panels(f"{printable(path.name)}\ntruth", truth, truth)]
         for name, method in methods.items():
-            x = trials.picture(solve_with(method, b.to(device), placed(op, device)).x.cpu(), truth)
+            x = trials.picture(solve_with(method, b, op.to(device)).x.cpu(), truth)
             scores[name].append(Scores.of(x, truth, lit))
             columns.append(panels(f"{name}\n{scores[name][-1].psnr:.1f} dB", x * lit, truth))
         rows = [*rows, *map(list, zip(*columns, strict=True))][:_DRAWN]

@@ -52,11 +52,6 @@ def solve_with(
         return assess(method(b, op, valid), b, op, valid)
 
 
-def placed(op: Operator, device: torch.device) -> Operator:
-    # Apple's GPUs have no float64, which is what most files hold.
-    return (op.float() if device.type == "mps" else op).to(device)
-
-
 def device_named(name: str | None) -> torch.device:
     if name is None:
         return torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")

@@ -78,7 +78,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..io import CONTAINERS, Stored, check_writable, open_array
     from .journal import check_room, journal_beside
     from .memory import choose_batch_size
-    from .methods import device_named, method_named, placed
+    from .methods import device_named, method_named
 
     with open_array(arguments.measurements) as stored:
         _check_paths(arguments, stored.parts)
@@ -86,7 +86,7 @@ def run(arguments: argparse.Namespace) -> int:
         patterns = measurements_in(arguments, stored)
         recording = recording_from(arguments, patterns, instrument_of_measurements(arguments, patterns))
         recording = with_settled_holograms(arguments, recording)
-        op = placed(recording.instrument.operator(recording.pattern_shape), device)
+        op = recording.instrument.operator(recording.pattern_shape).to(device)
         if arguments.start_from is not None:
             op = started_from(arguments.start_from, op)
             recording = with_distances_of(op, recording)
