@@ -80,6 +80,17 @@ def test_patterns_that_are_left_out_are_not_read(monkeypatch):
     assert asked == [2, 8]
 
 
+@pytest.mark.parametrize("order", [(0, 1, 2, 3), (1, 2, 3, 0), (0, 2, 3, 1)], ids=str)
+@pytest.mark.parametrize("corner", [(2, 1), (-2, -1)], ids=["inside", "wrapping"])
+def test_only_the_readings_that_are_kept_are_asked_of_the_file(order, corner):
+    values, sizes, planes = FRAMES.transpose(order), [], np.array([9, 2, 3])
+    stored = replace(Stored.of(values), load_part=lambda at: sizes.append(values[at].size) or values[at])
+    b = read(stored, Detector(planes=planes, region=Region(SHAPE[1:], (4, 3), corner)), shape=(3, 4, 3)).b
+    assert_array_equal(b, np.roll(FRAMES, (-corner[0], -corner[1]), (2, 3))[:, planes, :4, :3])
+    # With the patterns on the last axis, those from 2 to 9 are read in one piece.
+    assert sum(sizes) == b.size // 3 * (8 if order[-1] == 1 else 3)
+
+
 def test_a_frame_is_read_in_little_more_than_its_own_size(tmp_path, monkeypatch):
     monkeypatch.setattr(layout, "_SMALLEST_BLOCK", 1)
     counts = np.ones((512, 64, 64), np.uint16)

@@ -5,7 +5,7 @@ from .conjugate import LinearMap, conjugate_gradients, conjugate_residuals
 from .devices import has_float64, moved_to, with_cpu_fallback
 from .files import check_output, naming_write_faults, new_outputs, replacing
 from .locks import locked
-from .memory import available_bytes, check_memory, is_out_of_memory
+from .memory import available_bytes, check_memory, gigabytes, is_out_of_memory
 from .panels import Panel, check_figure_path, save_figure, save_panels
 from .precision import full_precision
 from .progress import progress_bar
@@ -51,6 +51,7 @@ __all__ = [
     "conjugate_residuals",
     "fixed_noise",
     "full_precision",
+    "gigabytes",
     "has_float64",
     "holds_values",
     "inner",

@@ -63,17 +63,17 @@ class Detector:
     def convert(self, frames: Array, patterns: Array, marked: Array | None = None) -> tuple[Array, Array, Counter[str]]:
         """The intensities, true where they can be used, and how many cannot, by cause. Those are set to zero.
 
-        `frames` holds some patterns of each frame, and `patterns` says which. `marked` is true at those that are bad.
+        `frames` holds some patterns of each frame, cut to the region, and `patterns` says which. `marked` is true
+        at the readings that are bad.
         """
 
         def used(values: Array) -> Array:
             return self._cut(values.take(patterns, -3) if values.ndim > 2 else values)
 
-        frames = self._cut(frames)
         b: Array = frames.astype(_float_for(frames.dtype), order="C")
         dark = used(self.dark) if isinstance(self.dark, np.ndarray) else self.dark
         bad = self._in_a_gap(frames) | (False if self.bad is None else used(self.bad))
-        causes = {"marked as bad": bad if marked is None else bad | self._cut(marked)}
+        causes = {"marked as bad": bad if marked is None else bad | marked}
         causes |= {"NaN or infinite": ~np.isfinite(frames) | ~np.isfinite(dark), "saturated": self._saturated(frames)}
         causes["under the detector's range"] = self.lowest is not None and frames < self.lowest
         with np.errstate(all="ignore"):

@@ -32,9 +32,9 @@ def read_intensities(
     b = np.empty((len(frames), len(planes), *pattern_shape), detector.result_type(stored.dtype))
     valid: Array | None = None
     ignored: Counter[str] = Counter()
-    streams = [layout.blocks(one, label, frames, detector.planes) for one in (stored, *detector.marks)]
+    streams = [layout.blocks(one, label, frames, detector.planes, detector.region) for one in (stored, *detector.marks)]
     for block, *marks in zip(*streams, strict=True):
-        places = np.flatnonzero(np.isin(planes, block.patterns))
+        places = np.flatnonzero((planes >= block.patterns.start) & (planes < block.patterns.stop))
         values, *marked = (one.values for one in (block, *marks))
         if layout.pattern_axes and detector.planes is not None:
             values, *marked = (one.take(planes[places] - block.patterns.start, 1) for one in (values, *marked))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .region import Region
 from .stored import Array, Stored
 
 # A block of this many readings is read and converted in about 20 MB. Smaller ones would only add calls.
@@ -69,36 +70,65 @@ class Layout:
         size = math.prod(self.shape)
         return max(size // self.pattern_count, min(max(size // _BLOCKS_A_FRAME, _SMALLEST_BLOCK), _LARGEST_BLOCK))
 
-    def blocks(self, stored: Stored, label: str, frames: range, planes: Array | None = None) -> Iterator[Block]:
-        """These frames, counted through all batch axes, in their order. Blocks with none of `planes` are not read."""
+    def blocks(
+        self, stored: Stored, label: str, frames: range, planes: Array | None = None, region: Region | None = None
+    ) -> Iterator[Block]:
+        """These frames, counted through all batch axes, in their order. Only `planes` and the `region` are read.
+
+        A block may hold further patterns, where those lie in one row of a grid or between others on the last axis.
+        """
         size, count = math.prod(self.shape), self.pattern_count
         # A grid is read in whole rows.
         row = math.prod(stored.shape[axis] for axis in self.pattern_axes[1:])
+        # By whole patterns, since a compressed one is decoded whole, however little of it is kept.
         step = row * max(1, self.block_size * count // size // row)
+        wanted = np.ones(count, bool) if planes is None else np.isin(np.arange(count), planes)
+        spans = list(self._spans(wanted.reshape(-1, row).any(1).repeat(row), step))
+        at_once = max(1, self.block_size // size) if spans == [range(count)] else 1
         in_a_line = (1, *self.frames)[-1]
         first = frames.start
         while first < frames.stop:
             end_of_line = (first // in_a_line + 1) * in_a_line
-            some = range(first, min(first + max(1, self.block_size // size), end_of_line, frames.stop))
-            for start in range(0, count, step):
-                patterns = range(start, min(start + step, count))
-                if planes is None or np.isin(planes, patterns).any():
-                    yield Block(some, patterns, self._read(stored, label, some, patterns, row))
+            some = range(first, min(first + at_once, end_of_line, frames.stop))
+            for patterns in spans:
+                yield Block(some, patterns, self._read(stored, label, some, patterns, row, region))
             first = some.stop
 
-    def _read(self, stored: Stored, label: str, frames: range, patterns: range, row: int) -> Array:
+    def _spans(self, wanted: Array, step: int) -> Iterator[range]:
+        """Runs of wanted patterns. Where patterns are interleaved, each read scans the file, so gaps are read along."""
+        is_interleaved = self.patterns_last or (self.frames_last and self.frame_axes == self.pattern_axes)
+        for start in range(0, len(wanted), step):
+            edges = (start + np.flatnonzero(np.diff(wanted[start : start + step], prepend=0, append=0))).tolist()
+            edges = edges[:1] + edges[-1:] if is_interleaved else edges
+            yield from map(range, edges[::2], edges[1::2])
+
+    def _read(
+        self, stored: Stored, label: str, frames: range, patterns: range, row: int, region: Region | None
+    ) -> Array:
         """Some patterns of one frame, or all patterns of frames that are neighbours on the last batch axis."""
-        index = [slice(None)] * len(stored.shape)
+        index, shape = [slice(None)] * len(stored.shape), self.shape
         corners = (np.unravel_index(frame, self.frames) for frame in (frames[0], frames[-1]))
         for axis, first, last in zip(self.frame_axes, *corners, strict=True):
             index[axis] = slice(int(first), int(last) + 1)
-        if not self.pattern_axes:
-            return self.arrange(stored.read(label, tuple(index)))
-        if (axis := self.pattern_axes[0]) in self.frame_axes:
-            index[axis] = slice(frames[0] * self.shape[0] + patterns.start, frames[-1] * self.shape[0] + patterns.stop)
-        else:
-            index[axis] = slice(patterns.start // row, patterns.stop // row)
-        return replace(self, shape=(len(patterns), *self.shape[1:])).arrange(stored.read(label, tuple(index)))
+        for axis in self.pattern_axes[:1]:
+            shape, count = (len(patterns), *shape[1:]), shape[0]
+            if axis in self.frame_axes:
+                index[axis] = slice(frames[0] * count + patterns.start, frames[-1] * count + patterns.stop)
+            else:
+                index[axis] = slice(patterns.start // row, patterns.stop // row)
+        counting = (*self.frame_axes, *self.pattern_axes)
+        pixel_axes = [axis for axis, size in enumerate(stored.shape) if size > 1 and axis not in counting]
+        if region is None or len(pixel_axes) != 2:
+            values = replace(self, shape=shape).arrange(stored.read(label, tuple(index)))
+            return values if region is None else region.cut(values)
+
+        def piece(rows: slice, columns: slice) -> Array:
+            index[pixel_axes[0]], index[pixel_axes[1]] = rows, columns
+            sides = (part.stop - part.start for part in (rows, columns))
+            return replace(self, shape=(*shape[:-2], *sides)).arrange(stored.read(label, tuple(index)))
+
+        down, across = region.runs()
+        return np.block([[piece(rows, columns) for columns in across] for rows in down])
 
     def arrange(self, values: Array) -> Array:
         """(frames, *shape), from the stored order of axes."""

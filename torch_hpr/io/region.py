@@ -52,6 +52,15 @@ class Region:
             patterns = patterns.take(np.arange(start, start + size + self.straddles), axis, mode="wrap")
         return patterns
 
+    def runs(self) -> list[list[slice]]:
+        """The rows and the columns that :meth:`cut` takes, in their order: several runs where they wrap around."""
+        runs: list[list[slice]] = [[], []]
+        for along, start, size, side in zip(runs, self.corner, self.kept, self.whole, strict=True):
+            stop = start + size + self.straddles
+            for lap in range(start // side * side, stop, side):
+                along.append(slice(max(start - lap, 0), min(stop - lap, side)))
+        return runs
+
     def summed(self, pixels: Array) -> Array:
         """The bins of what :meth:`cut` gave. One that holds a NaN is NaN."""
         if self.straddles:

@@ -83,7 +83,7 @@ def _page(page: Any) -> Stored:
 
 
 def _series(series: Any) -> Stored:
-    """A stack's first axis can be read in parts."""
+    """Any part can be read if it is not compressed, and otherwise the pages of a stack."""
     pages, shape = list(series.pages), series.shape
     if any(page is None for page in pages):
         raise FileProblem(f"its description has planes that no file holds. Write FILE:{PAGES} for those of this file.")
@@ -99,15 +99,16 @@ def _series(series: Any) -> Stored:
         return values.reshape(-1, *shape[1:])[(slice(None), *at[1:])]
 
     def load_mapped(at: Index) -> Array:
-        file = series.parent
+        file = pages[0].parent
         return np.array(
             np.memmap(file.filehandle.path, file.byteorder + series.dtype.char, "r", series.dataoffset, shape)[at]
         )
 
-    if len(pages) > 1 and len(pages) * math.prod(series.keyframe.shape) == math.prod(shape):
-        return Stored(shape, series.dtype, load, load_pages)
-    # ImageJ describes only the first page of a stack over 4 GB.
-    return Stored(shape, series.dtype, load, load_mapped if series.is_truncated and series.dataoffset else None)
+    # Plain values in one piece. That includes ImageJ's stacks over 4 GB, which describe only their first page.
+    if not series.is_multifile and series.dataoffset and series.keyframe.bitspersample == 8 * series.dtype.itemsize:
+        return Stored(shape, series.dtype, load, load_mapped)
+    is_paged = len(pages) > 1 and len(pages) * math.prod(series.keyframe.shape) == math.prod(shape)
+    return Stored(shape, series.dtype, load, load_pages if is_paged else None)
 
 
 def _values(stored: Stored, file: Any) -> Stored:
