@@ -28,6 +28,7 @@ def add_operator_flags(parser: argparse.ArgumentParser) -> None:
     add("--positions", metavar="FILE", help="the row and column of each patch, in pixels or as lengths")
     add("--fractional", action="store_true", default=None, help="do not round the positions to whole pixels")
     add("--illumination", metavar="FILE", help="Fourier ptychography: the sines of each LED's angles, row and column")
+    add("--led-height", metavar="LENGTH", help="from the LEDs to the specimen: each tile or crop gets its own angles")
     add("--na", type=float, help="the numerical aperture of the objective")
     add("--upsampling", type=whole_number(1), help="how many times finer the result is than a frame (default: 4)")
     add("--pupil", metavar="FILE", help="(h, w), centred")
@@ -141,6 +142,7 @@ def _microscope(arguments: argparse.Namespace) -> "Instrument":
         arguments.upsampling or Microscope.upsampling,
         None if arguments.pupil is None else _image(arguments.pupil, "pupil"),
         None if arguments.defocus is None else parse_length(arguments.defocus, "--defocus", signed=True),
+        None if arguments.led_height is None else parse_length(arguments.led_height, "--led-height"),
     )
 
 
@@ -246,7 +248,9 @@ _KINDS = {
     "probe": _Kind(_scan, ("positions",), _OF_A_SCAN),
     "positions": _Kind(_scan, takes=_OF_A_SCAN),
     "distances": _Kind(_holograms, ("wavelength", "pixel_size"), ("unit",)),
-    "illumination": _Kind(_microscope, ("na", "wavelength", "pixel_size"), ("upsampling", "pupil", "defocus")),
+    "illumination": _Kind(
+        _microscope, ("na", "wavelength", "pixel_size"), ("upsampling", "pupil", "defocus", "led_height")
+    ),
     "support": _Kind(_single_pattern, takes=("pixel_size", "volume")),
 }
 _ALL_FLAGS = list(dict.fromkeys(flag for name, kind in _KINDS.items() for flag in (name, *kind.needs, *kind.takes)))

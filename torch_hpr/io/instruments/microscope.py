@@ -16,7 +16,10 @@ from .holograms import free_space_transfer
 
 @dataclass(frozen=True)
 class Microscope(Instrument):
-    """Fourier ptychography. A `defocus` multiplies the pupil by the transfer function of that distance."""
+    """Fourier ptychography. A `defocus` multiplies the pupil by the transfer function of that distance.
+
+    The `illumination` is that at the middle of a frame. With the `led_height`, a region gets that of its own middle.
+    """
 
     illumination: Array
     na: float
@@ -25,6 +28,7 @@ class Microscope(Instrument):
     upsampling: int = 4
     pupil: Array | None = None
     defocus: float | None = None
+    led_height: float | None = None
 
     sees_transmission = shows_the_specimen = True
 
@@ -71,4 +75,22 @@ class Microscope(Instrument):
         pupil = self.pupil
         if pupil is not None and not is_already_reduced("pupil", pupil, region):
             pupil = resampled_pupil(pupil, region)
-        return replace(self, pupil=pupil, pixel_size=self.pixel_size * region.binning)
+        middle = np.add(region.corner, np.subtract(region.kept, region.whole) / 2) * self.pixel_size
+        return replace(
+            self, illumination=self._sines_at(middle), pupil=pupil, pixel_size=self.pixel_size * region.binning
+        )
+
+    def wavefront(self, signal_shape: Shape) -> Array | None:
+        """The curvature that the waves of all LEDs share, and that a model of plane waves puts into x."""
+        if self.led_height is None:
+            return None
+        rows, columns = ((np.arange(size) - size / 2) * self.signal_pixel for size in signal_shape)
+        return np.exp(1j * np.pi * (rows[:, None] ** 2 + columns**2) / (self.wavelength * self.led_height))
+
+    def _sines_at(self, place: Array) -> Array:
+        if self.led_height is None:
+            return self.illumination
+        if ((squares := np.square(self.illumination).sum(1, keepdims=True)) >= 1).any():
+            raise ValueError("With --led-height, the illumination must be the sines of angles in air, under 1.")
+        tangents = self.illumination / np.sqrt(1 - squares) - place / self.led_height
+        return tangents / np.sqrt(1 + np.square(tangents).sum(1, keepdims=True))
