@@ -12,8 +12,10 @@ from .background import (
     lacks_dark_readings,
     level_under_shot_noise,
 )
+from .detector import Faults
 from .detector_fit import DetectorFit
 from .evidence import Evidence
+from .faults import FaultSearch
 from .field import Prediction, intensity, modulus
 from .fitted import read_fitted
 from .gradient import Glimpse, Misfit, amplitude_gradient, cauchy_loss, frozen_weights, new_dual, picked_field
@@ -72,6 +74,8 @@ __all__ = [
     "Block",
     "DetectorFit",
     "Evidence",
+    "FaultSearch",
+    "Faults",
     "Glimpse",
     "HeldOut",
     "Inputs",

@@ -1,7 +1,8 @@
 """The one model of the detector: b = min(gain · |Ax|² + background, saturation).
 
 A known gain is part of the linear map (`Detected`). The known background and the saturation are applied here, as a
-block is read, for every method alike. `background` estimates a level that is not known.
+block is read, for every method alike. `background` estimates a level that is not known, and `faults` searches for the
+`Faults`.
 """
 
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..operators import Operator
+from .readings import Block, Readings
 
 
 @dataclass(frozen=True)
@@ -34,3 +36,30 @@ class Detector:
         b = stored.to(device, precision)
         unsaturated = None if self.saturation is None else b < float(self.saturation)
         return b if self.background is None else b - self.background.to(precision), unsaturated
+
+
+@dataclass(frozen=True)
+class Faults:
+    """What is wrong with the detector of each sample, though the caller did not say so.
+
+    Attributes:
+        ignored: A store of the readings that are no values of the light, or None if there are none.
+        clipped: Likewise for those of them that are bounds: the light was at least that bright.
+        saturation: (B, 1): the reading at which they were clipped, or infinity.
+        bad_pixels: (B, *pattern): those that are wrong in every frame, whether they had to be ignored or not.
+    """
+
+    ignored: Tensor | None
+    clipped: Tensor | None = None
+    saturation: Tensor | None = None
+    bad_pixels: Tensor | None = None
+
+    def applied(self, readings: Readings) -> Readings:
+        def with_bounds(block: Block, clipped: Tensor) -> Block:
+            return block.but(bounds=block.b.detach() * block.cut(clipped))
+
+        if self.clipped is not None:
+            readings = readings.changed(with_bounds, self.clipped)
+        if self.ignored is None:
+            return readings
+        return readings.changed(lambda block, ignored: block.only(1 - block.cut(ignored)), self.ignored)

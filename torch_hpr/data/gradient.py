@@ -45,6 +45,8 @@ def amplitude_gradient(
 ) -> tuple[Tensor, Misfit]:
     """Aᴴd, where d = w·(1 − √b/|z|)·z and z = Ax + recoil·dual. With modes, |z|² is their sum.
 
+    A clipped reading is a bound: it counts with its own weight while |z| is under it, and else not at all.
+
     Args:
         weights: A rule for w, or a store of it from :func:`frozen_weights`.
         dual: From :func:`new_dual`. It is overwritten with d.
@@ -61,12 +63,15 @@ def amplitude_gradient(
         inverse, residual = amplitude_residual(z, block.amplitudes)
         picks = [block.pick(t, problem.subsample.index).clone() if with_glimpse else None for t in (z, residual)]
         if isinstance(weights, Tensor):
-            weighted = residual.mul_(block.cut(weights))
+            weighted = _with_bounds(block, residual).mul_(block.cut(weights))
         else:
             if weights.deviation is None:
                 weights = weights.but(deviation=_bounded(problem, rough_deviation(problem.subsample, residual)))
             weighted = residual if weights.floor is None else _unbiased(block, inverse, weights.floor)
             weighted = block.masked(weighted / weights.inverse(residual))
+            if block.bounds is not None:
+                shortfall = _shortfall(block, residual)
+                weighted = weighted + shortfall / weights.inverse(shortfall)
             weighted = weighted if weights.kept is None else weighted * block.cut(weights.kept)
         del residual
         squares = squared_length(weighted) if with_length else None
@@ -94,7 +99,8 @@ def frozen_weights(prediction: Prediction, weights: Weights) -> Tensor:
     store = prediction.problem.readings.new_store(prediction.problem.precision)
     for block in prediction.problem.readings.blocks():
         residual = amplitude_residual(prediction.field(block), block.amplitudes)[1]
-        block.paste_(store, block.masked(weights.inverse(residual).reciprocal_()))
+        frozen = weights.inverse(_with_bounds(block, residual)).reciprocal_()
+        block.paste_(store, block.masked(frozen) if block.bounds is None else frozen)
     return store
 
 
@@ -111,6 +117,16 @@ def cauchy_loss(prediction: Prediction, width: float) -> Tensor:
 def picked_field(prediction: Prediction) -> Tensor:
     """As in a `Glimpse`."""
     return _side_by_side(prediction.total(lambda block, z: block.pick(z, prediction.problem.subsample.index)).clone())
+
+
+def _shortfall(block: Block, residual: Tensor) -> Tensor:
+    """By how much |z| is under each bound, as a negative residual. That of a reading which is not valid is |z|."""
+    assert block.bounds is not None
+    return (residual - block.bounds.sqrt()).clamp(max=0) * block.bounds.sign()
+
+
+def _with_bounds(block: Block, residual: Tensor) -> Tensor:
+    return residual if block.bounds is None else block.masked(residual) + _shortfall(block, residual)
 
 
 def _unbiased(block: Block, inverse: Tensor, floor: Tensor) -> Tensor:

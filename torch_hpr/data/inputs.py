@@ -10,6 +10,7 @@ from torch import Tensor
 from .._common import TensorLike, as_tensor, check_finite, moved_to, split_batch, with_precision
 from ..operators import Operator, OperatorLike, as_operator
 from ..ops import Subsample, median, speckle_quantile
+from .detector import Faults
 from .flat import FlatField
 from .phase import fix_phase
 from .picking import Mask, subsample_of, valid_mask
@@ -71,13 +72,14 @@ def read_inputs(
     may_wait: bool = True,
     where_lit: bool = False,
     whole: bool = False,
+    faults: Faults | None = None,
 ) -> Inputs:
     """Check the arguments, flatten them and bring each sample's intensities to a mean of about 1.
 
     Values are not checked where they cannot be read, or where that would wait on a device and `may_wait` is false.
     Readings that are not finite then count as not valid. With `where_lit`, the mean and all medians are taken on the
     readings that a flat signal lights, since most of a diffraction pattern is dark. Many frames stay where they are,
-    and are read in blocks, unless they are wanted `whole`.
+    and are read in blocks, unless they are wanted `whole`. `faults` are those that a `FaultSearch` found.
     """
     op = as_operator(op)
     if domain == "complex" and op._complex_field and not op.dtype.is_complex:
@@ -88,6 +90,8 @@ def read_inputs(
     if readable:
         _check_intensities(readings)
         readings = _without_blind_pixels(readings, op)
+    if faults is not None:
+        readings = faults.applied(readings)
 
     count = count_valid(readings).clamp(min=1).to(source.precision)
     power, seen = _column_power(op, readable)
@@ -179,8 +183,8 @@ def _with_unit(problem: Problem, lit: Mask, readable: bool) -> Problem:
 
 
 def _in_units(block: Block, unit: Tensor, keeps_roots: bool) -> Block:
-    b = (block.b / unit).clamp(-_BRIGHTEST, _BRIGHTEST)
-    return block.but(b=b, roots=amplitudes(b) if keeps_roots and block.index is None else None)
+    block = block.mapped(lambda b: (b / unit).clamp(-_BRIGHTEST, _BRIGHTEST))
+    return block.but(roots=amplitudes(block.b) if keeps_roots and block.index is None else None)
 
 
 def _column_power(op: Operator, readable: bool) -> tuple[Tensor, Tensor]:

@@ -215,11 +215,16 @@ class Problem(Rows):
 
     def less(self, background: Tensor) -> Self:
         """With a constant taken off each sample's readings."""
-        return self.changed(lambda block, level: block.with_b(block.masked(block.b - level)), background)
+
+        def lowered(block: Block, level: Tensor) -> Block:
+            bounds = None if block.bounds is None else (block.bounds - level).clamp(min=0) * block.bounds.sign()
+            return block.with_b(block.masked(block.b - level)).but(bounds=bounds)
+
+        return self.changed(lowered, background)
 
     def rescaled(self, factor: Tensor) -> Self:
         """In a unit that is this many times as large."""
-        return self.changed(lambda block, by: block.with_b(block.b / by), factor).but(unit=self.unit * factor)
+        return self.changed(lambda block, by: block.mapped(lambda b: b / by), factor).but(unit=self.unit * factor)
 
     def only(self, mask: Callable[..., Tensor], *per_sample: Tensor) -> Self:
         """With the readings outside ``mask(block, *per_sample)`` no longer valid. Medians are taken as before."""

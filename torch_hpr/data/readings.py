@@ -75,6 +75,7 @@ class Block(Readings):
         frame_size: The readings of one frame.
         index: Which frames they are, or None for all.
         roots: √b, if it is kept.
+        bounds: Where it is positive, the least intensity of a reading that is not valid because it was clipped.
     """
 
     b: Tensor
@@ -82,6 +83,7 @@ class Block(Readings):
     frame_size: int
     index: FrameIndex | None = None
     roots: Tensor | None = None
+    bounds: Tensor | None = None
 
     @property
     def amplitudes(self) -> Tensor:
@@ -94,12 +96,18 @@ class Block(Readings):
         return 0 if self.index is None else self.index.start * self.frame_size
 
     def with_b(self, b: Tensor) -> Self:
-        return self.but(b=b, roots=None if self.roots is None else amplitudes(b))
+        """Other readings, to which the bounds do not apply."""
+        return self.but(b=b, roots=None if self.roots is None else amplitudes(b), bounds=None)
+
+    def mapped(self, rising: Callable[[Tensor], Tensor]) -> Self:
+        """With a rising function of the readings, and of the bounds."""
+        bounds = None if self.bounds is None else (rising(self.bounds) * self.bounds.sign()).detach()
+        return self.with_b(rising(self.b)).but(bounds=bounds)
 
     def only(self, mask: Tensor) -> Self:
         """With the readings outside a mask of this block no longer valid."""
         valid = self.masked(mask.to(self.b.dtype)).expand_as(self.b)
-        return self.with_b(self.b * valid).but(valid=valid)
+        return self.with_b(self.b * valid).but(valid=valid, bounds=self.bounds)
 
     def masked(self, values: Tensor) -> Tensor:
         return values if self.valid is None else values * self.valid
@@ -134,8 +142,8 @@ class Block(Readings):
 
     def frames(self, index: FrameIndex) -> "Block":
         part = self.but(index=index)
-        b, valid, roots = (None if store is None else part.cut(store) for store in (self.b, self.valid, self.roots))
-        return part.but(b=b, valid=valid, roots=roots)
+        stores = {name: getattr(self, name) for name in ("b", "valid", "roots", "bounds")}
+        return part.but(**{name: part.cut(store) for name, store in stores.items() if store is not None})
 
     def whole(self) -> "Block":
         return self

@@ -51,8 +51,12 @@ class Source:
         shape = (math.prod(self.batch_shape), math.prod(op.measurement_shape))
         if len(spans) == 1 or not shape[0]:
             return self.read(None)
-        home = self.b.device if isinstance(self.b, Tensor) else torch.device("cpu")
-        return Streamed(self.read, tuple(spans), shape, home)
+        return Streamed(self.read, tuple(spans), shape, self.home)
+
+    @property
+    def home(self) -> torch.device:
+        """Where the caller keeps b."""
+        return self.b.device if isinstance(self.b, Tensor) else torch.device("cpu")
 
     def read(self, index: FrameIndex | None) -> Block:
         """In the caller's units, less the detector's known background."""

@@ -17,11 +17,11 @@ from .._common import (
     progress_bar,
 )
 from ..core import Monitor, paper_start
-from ..data import DOMAINS, Inputs, Objective, read_inputs
+from ..data import DOMAINS, FaultSearch, Inputs, Objective, read_inputs
 from ..operators import OperatorLike, as_operator
 from ..ops import describe_setting, register_setting
 from ..priors import PriorLike, Request, as_submodules
-from ..verdict import Outcome, Priors, RecoveryWarning, Solution, Status, report, residual_unit
+from ..verdict import Outcome, Priors, RecoveryWarning, Solution, Status, report, residual_unit, with_faults
 from .descent import descend
 from .implicit import with_gradient, with_gradients_of_priors
 from .mm import majorise_minimise
@@ -147,15 +147,20 @@ class HuberL12PR(nn.Module):
         self._check_settings()
         op = as_operator(op)
         with full_precision(op.device):
-            inputs = read_inputs(b, op, valid, x0, self.domain, where_lit=True)
-            with torch.no_grad(), progress_bar(progress, "Solving", "iterations") as bar:
-                monitor = Monitor(inputs.problem, self.max_iter or _MAX_ITER, history, bar)
-                outcome = self._minimise(inputs, monitor)
+            search = FaultSearch(b, op, valid) if self._tunes_itself else None
+            while True:
+                inputs = read_inputs(b, op, valid, x0, self.domain, where_lit=True, faults=search and search.faults)
+                with torch.no_grad(), progress_bar(progress, "Solving", "iterations") as bar:
+                    monitor = Monitor(inputs.problem, self.max_iter or _MAX_ITER, history, bar)
+                    outcome = self._minimise(inputs, monitor)
+                    if not (search and search.calls_for_another_fit(inputs.problem, outcome.x, outcome.background)):
+                        break
             dark = inputs.problem.is_dark
             outcome = outcome.but(x=outcome.x.masked_fill(dark, 0), converged=outcome.converged | dark)
             signals = inputs.signals(self._differentiable(inputs, outcome))
             with torch.no_grad():
-                return report(inputs, outcome, signals, monitor)
+                solution = report(inputs, outcome, signals, monitor)
+                return solution if search is None else with_faults(solution, search.faults)
 
     def extra_repr(self) -> str:
         return (
@@ -163,16 +168,19 @@ class HuberL12PR(nn.Module):
             f"domain={self.domain!r}, residual={self.residual!r}, method={self.method!r}"
         ) + (f", prior={self.prior!r}" if isinstance(self.prior, str) and self.prior != "auto" else "")
 
+    @property
+    def _tunes_itself(self) -> bool:
+        return isinstance(self.lam, str) and isinstance(self.alpha, str) and self.method == "accelerated"
+
     def _minimise(self, inputs: Inputs, monitor: Monitor) -> Outcome:
         problem = inputs.problem
         tol = _TOL[problem.precision] if self.tol is None else self.tol
         amplitude = self.residual == "amplitude"
-        tuned = [isinstance(setting, str) for setting in (self.lam, self.alpha)]
-        if not any(tuned):
+        if not any(isinstance(setting, str) for setting in (self.lam, self.alpha)):
             objective = self._with_settings(inputs, Objective(problem, amplitude, None, problem.full(1)))
             return self._descend(objective, self._start(inputs), problem.full(0), tol, monitor)
 
-        if all(tuned) and self.method == "accelerated":
+        if self._tunes_itself:
             return self._self_tuned(inputs, tol, monitor)
 
         # What is given holds for a known residual. The rest, and the start, come from self-tuning.

@@ -12,7 +12,7 @@ from ..operators import OperatorLike, as_operator
 from .regularised import squared_errors
 from .report import residual_unit
 from .sensitivity import squared_changes
-from .solution import Priors, Solution, priors_of
+from .solution import Priors, Solution, faults_of, priors_of
 
 # The iterations of a draw, as a share of the solver's, which left the modes that need more alone too.
 _SHARE_OF_ITERATIONS = 0.6
@@ -62,7 +62,8 @@ def uncertainty(
     check_count("draws", draws)
     op = as_operator(op)
     with full_precision(op.device):
-        inputs = read_inputs(b, op, valid, None, "complex" if solution.x.is_complex() else "real", where_lit=True)
+        domain = "complex" if solution.x.is_complex() else "real"
+        inputs = read_inputs(b, op, valid, None, domain, where_lit=True, faults=faults_of(solution))
         problem, (objective, x) = inputs.problem, _last_fit(inputs, solution)
         most = max([_LEAST_ITERATIONS, *(_SHARE_OF_ITERATIONS * solution.iterations).flatten().tolist()])
         if (priors := priors_of(solution)) is None:

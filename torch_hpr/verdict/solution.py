@@ -1,7 +1,7 @@
 """What the solver returns."""
 
 from collections.abc import Sequence
-from dataclasses import InitVar, dataclass
+from dataclasses import InitVar, dataclass, replace
 from enum import IntEnum
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ..core import Regularised
+from ..data import Faults
 from ..priors import Chain
 
 
@@ -125,6 +126,9 @@ class Solution(_WithPriors):
         background: The constant that was taken off b.
         outliers: Shaped like b: the valid measurements that the result contradicts.
         history: If asked for, the objective at the start and after each iteration, on a last axis.
+        ignored: Shaped like b: the readings that were left out as faults of the detector, though they were valid.
+        bad_pixels: With the shape of one pattern: those that are wrong in every frame.
+        saturation: The reading at which the detector was found to clip, or infinity.
     """
 
     x: Tensor
@@ -142,6 +146,9 @@ class Solution(_WithPriors):
     outliers: Tensor
     history: Tensor | None = None
     _priors: InitVar[Priors | None] = None
+    ignored: Tensor | None = None
+    bad_pixels: Tensor | None = None
+    saturation: Tensor | None = None
 
     def __post_init__(self, priors: Priors | None) -> None:
         object.__setattr__(self, "_priors", priors)
@@ -172,3 +179,31 @@ def priors_of(solution: Solution) -> Priors | None:
     """None if there were none, or if the caller has since cut the solution to other samples."""
     priors: Priors | None = getattr(solution, "_priors", None)
     return priors if priors is not None and len(priors.fit.chain) == solution.lam.numel() else None
+
+
+def with_faults(solution: Solution, faults: Faults) -> Solution:
+    """With the report on the detector. A reading that was ignored is an outlier too, unless it is a bound."""
+    assert faults.saturation is not None
+    assert faults.bad_pixels is not None
+    outliers, batch = solution.outliers, solution.status.shape
+    # Without faults it takes no memory.
+    ignored = outliers.new_zeros(()).expand_as(outliers)
+    if faults.ignored is not None:
+        ignored = faults.ignored.to(outliers).view_as(outliers)
+        outliers = outliers | (
+            ignored if faults.clipped is None else ignored & ~faults.clipped.to(ignored).view_as(ignored)
+        )
+    return replace(
+        solution,
+        outliers=outliers,
+        ignored=ignored,
+        bad_pixels=faults.bad_pixels.reshape(*batch, *faults.bad_pixels.shape[1:]),
+        saturation=faults.saturation.reshape(batch),
+    )
+
+
+def faults_of(solution: Solution) -> Faults | None:
+    """Those under which its readings were read."""
+    if solution.ignored is None or not bool(solution.ignored.any()):
+        return None
+    return Faults(solution.ignored.reshape(solution.status.numel(), -1))

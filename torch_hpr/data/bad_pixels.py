@@ -1,0 +1,115 @@
+"""Pixels that are wrong in every frame: dead or hot rows, columns, blocks and gaps, and lone pixels.
+
+Light changes smoothly from pixel to pixel, or else as the optics predict. A fault begins with a step in the readings
+that the fit does not have. That holds even for a fit that the fault has misled.
+"""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from .piles import Array
+
+# This share of a pixel's readings, its highest, is left out of its mean, for the sake of zingers.
+_TRIMMED = 1 / 8
+# A step is judged along so many pixels of an edge. Over half of them must show it.
+_ALONG = 7
+# It is compared with the changes between so many lines about it.
+_ACROSS = 11
+# It is this many times their median size. Noise reaches that once in a hundred million places.
+_STEP = 4.0
+# It is this many times the change to either side in the same direction, which the blurred edge of a specimen is not.
+_SHARP = 2.0
+# The readings themselves make at least this share of it. The rest may be the fit's.
+_IN_THE_READINGS = 0.5
+# A fault changes the amplitude by at least this share. Less is the uneven response of any detector.
+_LEAST_FAULT = 0.05
+# From its edge, a fault reaches as far as the pixels are off by so many deviations.
+_REACH = 3.0
+# A row or a column with over this share of bad pixels is bad all along.
+_MOST_OF_A_LINE = 0.6
+# A lone pixel is off in each frame by so many times the median size of the residual about it.
+_LONE = 6.0
+# The side of that neighbourhood, most of which a cluster of 3 × 3 leaves alone.
+_AROUND = 5
+# With fewer frames, a lone bad pixel cannot be told from zingers.
+_FEWEST_FRAMES = 3
+# For normal noise.
+_DEVIATION_PER_MEDIAN = 1.4826
+
+
+def find_bad_pixels(measured: Array, fitted: Array, suspected: Array) -> Array:
+    """(h, w), from the amplitudes (frames, h, w) of the readings and of a fit. The `suspected` need show no step."""
+    excess = np.sort(measured - fitted, 0)
+    residual, light = _mean_without_zingers(excess), fitted.mean(0)
+    deviation = _DEVIATION_PER_MEDIAN * np.median(np.abs(residual))
+    is_off = np.abs(residual) > np.maximum(_STEP * deviation, _LEAST_FAULT * light)
+    if not is_off.any():
+        return is_off
+    picture = _mean_without_zingers(np.sort(measured, 0))
+    bad = _behind_steps(residual, picture, is_off, deviation) | (suspected & is_off)
+    return _with_whole_lines(bad) | (is_off & _are_lone(excess, picture))
+
+
+def find_bad_pixels_of_a_bright_field(measured: Array) -> Array:
+    """Before any fit, which could pass through a fault in one or two holograms. A flat field stands in for it."""
+    picture = _mean_without_zingers(np.sort(measured, 0))
+    residual = picture - np.median(picture)
+    deviation = _DEVIATION_PER_MEDIAN * np.median(np.abs(residual))
+    return _with_whole_lines(_behind_steps(residual, picture, np.ones_like(picture, bool), deviation))
+
+
+def _mean_without_zingers(ascending: Array) -> Array:
+    return np.asarray(ascending[: max(len(ascending) - math.ceil(_TRIMMED * len(ascending)), 1)].mean(0))
+
+
+def _behind_steps(residual: Array, picture: Array, is_off: Array, deviation: float) -> Array:
+    """The rim of each fault, and all that is connected to it and off in the same direction."""
+    down, across = _steps(residual, picture), _steps(residual.T, picture.T)
+    bad = np.zeros_like(is_off)
+    for sign in (1, -1) if down.any() or across.any() else ():
+        rims = _beside(sign * down, sign * residual), _beside(sign * across, sign * residual.T).transpose(0, 2, 1)
+        inside, outside = rims[0] | rims[1]
+        reach = (sign * residual > _REACH * deviation) & (inside | ~outside)
+        bad |= ndimage.binary_propagation(inside & is_off, mask=reach)
+    return bad
+
+
+def _with_whole_lines(bad: Array) -> Array:
+    """A fault does not show where there is no light."""
+    return np.asarray(bad | (bad.mean(0) > _MOST_OF_A_LINE) | (bad.mean(1, keepdims=True) > _MOST_OF_A_LINE))
+
+
+def _steps(residual: Array, picture: Array) -> Array:
+    """The height of each straight step from a row of the residual to the next, and zero where there is none."""
+
+    def along(values: Array) -> Array:
+        return ndimage.median_filter(values, (1, _ALONG), mode="wrap")
+
+    change = np.diff(residual, axis=0)
+    step, in_readings = along(change), along(np.diff(picture, axis=0))
+    size, sign, padded = np.abs(step), np.sign(step), np.pad(step, ((1, 1), (0, 0)))
+    is_step = size > _STEP * ndimage.median_filter(along(np.abs(change)), (_ACROSS, 1), mode="mirror")
+    is_step &= size > _SHARP * np.maximum(sign * padded[:-2], sign * padded[2:])
+    is_step &= sign * in_readings > np.maximum(_IN_THE_READINGS * size, _LEAST_FAULT * np.abs(picture[1:]))
+    return step * is_step
+
+
+def _beside(steps: Array, residual: Array) -> Array:
+    """(2, h, w): the pixels on the high and on the low side of each step whose high side is the one that is off."""
+    is_upper = residual[1:] + residual[:-1] > 0
+    rises, falls = (np.pad(is_upper & found, ((1, 1), (0, 0))) for found in (steps > 0, steps < 0))
+    return np.stack([rises[:-1] | falls[1:], rises[1:] | falls[:-1]])
+
+
+def _are_lone(excess: Array, picture: Array) -> Array:
+    """`excess` is sorted along the frames."""
+    if len(excess) < _FEWEST_FRAMES:
+        return np.zeros_like(picture, bool)
+    spared = int(_TRIMMED * len(excess))
+    least = excess[spared].clip(min=0) + excess[-1 - spared].clip(max=0)
+    usual = ndimage.median_filter(np.abs(excess[len(excess) // 2]), _AROUND, mode="mirror")
+    stands_out = np.sign(least) * (picture - ndimage.median_filter(picture, _AROUND, mode="mirror"))
+    noise = np.median(np.abs(excess))
+    return (np.abs(least) > _LONE * np.maximum(usual, noise)) & (stands_out > _IN_THE_READINGS * np.abs(least))

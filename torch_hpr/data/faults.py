@@ -1,0 +1,188 @@
+"""What is wrong with a detector, though nobody said so: found in the readings, and then in what a fit leaves."""
+
+import math
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from .._common import TensorLike, ratio
+from ..operators import Operator
+from .bad_pixels import find_bad_pixels, find_bad_pixels_of_a_bright_field
+from .detector import Faults
+from .field import modulus
+from .inputs import read_inputs
+from .piles import Array, Pile, find_piles
+from .problem import Problem
+from .readings import Block, amplitudes
+from .source import Source
+
+# Piles are looked for among about so many readings, which show one of a ten-thousandth of them.
+_SURVEYED = 2**18
+# Bad pixels are looked for in so many frames, the brightest,
+_FRAMES = 32
+# or in as many as hold so many readings,
+_READINGS = 2**22
+# but in no fewer than these.
+_FEWEST_FRAMES = 3
+# A smaller pattern has no room for a fault and its surroundings.
+_LEAST_SIDE = 8
+# Robust weights deal with fewer adjacent bad pixels than these, so they call for no new fit.
+_CLUSTER = 4
+# Nor do pixels that change the set of those left out by less than this share.
+_SETTLED = 0.1
+# The first fit finds the faults, the next two what those had hidden, and the last is free of them.
+_MOST_FITS = 4
+# In a bright field the lower quartile of the readings is over this share of their median. In speckle it is 0.42.
+_EVEN = 0.5
+
+
+class _Piled(NamedTuple):
+    """Stores of the readings that lie in a pile, and of those among them at a ceiling. None if there are none."""
+
+    ignored: Tensor | None
+    clipped: Tensor | None
+    saturation: Tensor
+
+
+class FaultSearch:
+    """Fit under `faults`, and again for as long as :meth:`calls_for_another_fit`."""
+
+    def __init__(self, b: TensorLike, op: Operator, valid: TensorLike | None) -> None:
+        source = Source.of(b, op, valid, True)
+        self._source, self._op, self._fits = source, op, 0
+        self._pattern = op.measurement_shape[len(op._pattern_axes) :]
+
+        @cache
+        def casts_shadows() -> list[bool]:
+            problem = read_inputs(b, op, valid, None, "auto", where_lit=True).problem
+            return problem.flat.casts_shadows.expand(len(problem), 1)[:, 0].tolist()
+
+        def is_bright_field(sample: int) -> bool:
+            return not casts_shadows()[sample]
+
+        raw = replace(source, detector=replace(source.detector, background=None))
+        surveys = [values[np.isfinite(values)] for values in _survey(raw, op)]
+        piles = [find_piles(values, partial(is_bright_field, sample)) for sample, values in enumerate(surveys)]
+        self._piled, self._left_out = _marked(raw, op, piles), np.zeros((len(piles), *self._pattern), bool)
+        even = [sample for sample, values in enumerate(surveys) if self._has_pictures and _are_even(values)]
+        if even := [sample for sample in even if is_bright_field(sample)]:
+            pictures = self._pictures_before_a_fit()
+            self._left_out[even] = [find_bad_pixels_of_a_bright_field(pictures[sample]) for sample in even]
+        self.faults = self._faults(self._left_out)
+
+    def calls_for_another_fit(self, problem: Problem, x: Tensor, background: Tensor | float = 0) -> bool:
+        """Review the bad pixels in the light of a fit, to a problem that was read under `faults`."""
+        self._fits += 1
+        if not self._has_pictures or not len(problem):
+            return False
+        samples = zip(*self._pictures_of_a_fit(problem, x, background), self._left_out, strict=True)
+        found = np.stack([find_bad_pixels(*sample) for sample in samples])
+        # Behind random masks no signal can imitate a fault, so the robust weights have set it aside already.
+        due = ~problem.flat.scrambles[:, 0].numpy(force=True) & (self._fits < _MOST_FITS)
+        due = due & [_differ(old, new) for old, new in zip(self._left_out, found, strict=True)]
+        self._left_out[due] = found[due]
+        self.faults = self._faults(found | self._left_out)
+        return bool(due.any())
+
+    @property
+    def _has_pictures(self) -> bool:
+        return len(self._pattern) == 2 and min(self._pattern) >= _LEAST_SIDE
+
+    def _faults(self, bad: Array) -> Faults:
+        """A pixel that lies in a pile in every frame is bad too, unless that is a ceiling."""
+        ignored, clipped, saturation = self._piled
+        home, patterns = self._source.home if ignored is None else ignored.device, math.prod(self._op._pattern_axes)
+        pixels = torch.from_numpy(bad).to(home)
+        if ignored is not None:
+            stuck = ignored if clipped is None else ignored & ~clipped
+            pixels = pixels | stuck.unflatten(1, (patterns, *self._pattern)).all(1)
+        if self._left_out.any():
+            left_out = torch.from_numpy(self._left_out).to(home).flatten(1).repeat(1, patterns)
+            ignored = left_out if ignored is None else ignored | left_out
+            clipped = None if clipped is None else clipped & ~left_out
+        return Faults(ignored, clipped, saturation, pixels.to(self._source.device))
+
+    def _pictures_before_a_fit(self) -> Array:
+        """The amplitudes of some frames, as (B, frames, h, w). Those that say nothing are replaced by the mean."""
+        block = next(self._source.readings(self._op, False).blocks())
+        block = block if self._piled.ignored is None else block.only(1 - block.cut(self._piled.ignored))
+        measured = block.amplitudes.detach()
+        mean = ratio(block.sum(measured), block.sum(torch.ones_like(measured)))
+        return (mean + block.masked(measured - mean)).unflatten(1, (-1, *self._pattern))[:, :_FRAMES].numpy(force=True)
+
+    def _pictures_of_a_fit(self, problem: Problem, x: Tensor, background: Tensor | float) -> tuple[Array, Array]:
+        """Likewise for the readings and the fit. A reading that says nothing agrees with the fit."""
+        block = self._source.read(_brightest_frames(problem) if self._op._pattern_axes else None)
+        fitted = modulus(problem.predict(x).field(block))
+        measured = amplitudes(block.b.detach() / problem.unit - background)
+        if (clipped := self._piled.clipped) is not None:
+            measured = torch.where(block.cut(clipped) > 0, measured.maximum(fitted), measured)
+        measured = fitted + block.masked(measured - fitted)
+        measured, fitted = (values.unflatten(1, (-1, *self._pattern)) for values in (measured, fitted))
+        frames = fitted.sum((2, 3)).topk(min(_FRAMES, fitted.shape[1])).indices
+        samples = torch.arange(len(problem), device=frames.device)[:, None]
+        return measured[samples, frames].numpy(force=True), fitted[samples, frames].numpy(force=True)
+
+
+def _are_even(ascending: Array) -> bool:
+    """Whether these readings may be those of a bright field. It spares most others the operator's test."""
+    return len(ascending) > 0 and bool(ascending[len(ascending) // 4] > _EVEN * ascending[len(ascending) // 2])
+
+
+def _differ(old: Array, new: Array) -> bool:
+    if not (old.any() or new.any()):
+        return False
+    sizes = np.bincount(ndimage.label(old != new)[0].ravel())[1:]
+    return bool(sizes[sizes >= _CLUSTER].sum() > _SETTLED * old.sum())
+
+
+def _brightest_frames(problem: Problem) -> Tensor | None:
+    """None for all."""
+    if problem.is_one_block:
+        return None
+    blocks = problem.readings.blocks()
+    light = torch.cat([block.amplitudes.unflatten(1, (-1, block.frame_size)).sum((0, 2)) for block in blocks])
+    count = max(_FEWEST_FRAMES, min(_FRAMES, _READINGS * len(light) // problem.length))
+    return light.topk(min(count, len(light))).indices
+
+
+def _survey(source: Source, op: Operator) -> Array:
+    """Some readings of each sample, sorted, with NaN for those that are not valid."""
+    stride = math.ceil(math.prod(op.measurement_shape) / _SURVEYED)
+    # It must meet every column.
+    while math.gcd(stride, op.measurement_shape[-1]) > 1:
+        stride += 1
+
+    def some(block: Block) -> Array:
+        b = block.b[:, ::stride]
+        return (
+            (b if block.valid is None else b.masked_fill(block.valid[:, ::stride] == 0, math.nan))
+            .numpy(force=True)
+            .copy()
+        )
+
+    return np.sort(np.concatenate([some(block) for block in source.readings(op, False).blocks()], 1))
+
+
+def _marked(source: Source, op: Operator, piles: list[list[Pile]]) -> _Piled:
+    ceilings = [min((pile.value for pile in own if pile.is_ceiling), default=math.inf) for own in piles]
+    saturation = torch.tensor(ceilings, dtype=source.precision, device=source.device)[:, None]
+    if not any(piles):
+        return _Piled(None, None, saturation)
+    readings = source.readings(op, False)
+    ignored, clipped = readings.new_store(torch.bool), readings.new_store(torch.bool)
+
+    def lie_in(block: Block, ceilings_only: bool) -> Tensor:
+        values = [[pile.value for pile in own if pile.is_ceiling or not ceilings_only] for own in piles]
+        found = torch.stack([torch.isin(b, b.new_tensor(own)) for b, own in zip(block.b, values, strict=True)])
+        return block.masked(found)
+
+    for block in readings.blocks():
+        block.paste_(ignored, lie_in(block, False))
+        block.paste_(clipped, lie_in(block, True))
+    return _Piled(ignored, clipped if min(ceilings) < math.inf else None, saturation)
