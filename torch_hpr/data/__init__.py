@@ -24,6 +24,7 @@ from .inputs import DOMAINS, Inputs, read_inputs
 from .linearised import Linearised, amplitude_responses, echo_power, recorded_gradient, resampled
 from .model import Model, Scope
 from .objective import Objective
+from .offset import OffsetStep
 from .patterns import Patterns
 from .planes import DARKEST, Planes
 from .probes import (
@@ -84,6 +85,7 @@ __all__ = [
     "Model",
     "Neighbours",
     "Objective",
+    "OffsetStep",
     "PatternTerm",
     "Patterns",
     "Planes",

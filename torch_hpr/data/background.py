@@ -12,8 +12,12 @@ from .readings import Block, amplitudes
 
 # The quantile that stands for the dim readings. It lies above the usual share of dead pixels.
 _DIM = 0.15
+# At least this share of the readings lies in the dark field of a scan or a microscope.
+_DARK_FIELD = 0.25
 # A smaller level, as a share of the mean intensity, does not mislead a search.
 MISLEADING_LEVEL = 0.25
+# Nor does one under this share of the lit intensity, however dark the dark field is.
+_FAINT = 0.01
 # The statistics of fewer readings say nothing.
 FEW_READINGS = 48
 # This share of speckle counts as dark.
@@ -27,12 +31,15 @@ _FEWEST_DARK_READINGS = 10
 def dark_level(problem: Problem) -> Tensor:
     """Before any fit: the offset that makes two quantiles of b those of speckle, or zero if too small to mislead."""
     picked = problem.but(subsample=subsample_of(problem, valid_mask)).picked_b()
-    dim, middle = quantile(picked, _DIM), quantile(picked, 0.5)
-    low, half = (speckle_quantile(share, problem.complex_field) for share in (_DIM, 0.5))
-    mean = (middle - dim) / (half - low)
+    scrambles = problem.flat.scrambles
+    low, quarter, half = (speckle_quantile(share, problem.complex_field) for share in (_DIM, _DARK_FIELD, 0.5))
+    # Behind lenses only the dark field is speckle, and the median may lie outside it.
+    dim, upper = quantile(picked, _DIM), torch.where(scrambles, median(picked), quantile(picked, _DARK_FIELD))
+    mean = (upper - dim) / (torch.where(scrambles, problem.full(half), quarter) - low)
     level = dim - low * mean
     # Light that spans more decades than speckle gives a negative level too, but no negative reading.
-    shown = (level.abs() > MISLEADING_LEVEL * mean) & (level * dim > 0) & (mean > ROUNDING * problem.eps)
+    shown = (level.abs() > (MISLEADING_LEVEL * mean).clamp(min=_FAINT * ~scrambles)) & (level * dim > 0)
+    shown = shown & (mean > ROUNDING * problem.eps)
     return torch.where(shown & _has_dark_speckle(problem) & (problem.count >= FEW_READINGS), level, 0)
 
 

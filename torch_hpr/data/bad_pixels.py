@@ -48,7 +48,8 @@ def find_bad_pixels(measured: Array, fitted: Array, suspected: Array) -> Array:
     if not is_off.any():
         return is_off
     picture = _mean_without_zingers(np.sort(measured, 0))
-    bad = _behind_steps(residual, picture, is_off, deviation) | (suspected & is_off)
+    steps = _steps(residual, picture[None]), _steps(residual.T, picture.T[None])
+    bad = _behind_steps(residual, *steps, is_off, deviation) | (suspected & is_off)
     return _with_whole_lines(bad) | (is_off & _are_lone(excess, picture))
 
 
@@ -57,16 +58,18 @@ def find_bad_pixels_of_a_bright_field(measured: Array) -> Array:
     picture = _mean_without_zingers(np.sort(measured, 0))
     residual = picture - np.median(picture)
     deviation = _DEVIATION_PER_MEDIAN * np.median(np.abs(residual))
-    return _with_whole_lines(_behind_steps(residual, picture, np.ones_like(picture, bool), deviation))
+    # Fringes move from frame to frame, and a fault does not.
+    steps = [_steps(*turned) for turned in ((residual, measured), (residual.T, measured.transpose(0, 2, 1)))]
+    clusters = ndimage.label(_behind_steps(residual, *steps, np.ones_like(picture, bool), deviation))[0]
+    return _with_whole_lines((clusters > 0) & (np.bincount(clusters.ravel()) > _ALONG)[clusters])
 
 
 def _mean_without_zingers(ascending: Array) -> Array:
     return np.asarray(ascending[: max(len(ascending) - math.ceil(_TRIMMED * len(ascending)), 1)].mean(0))
 
 
-def _behind_steps(residual: Array, picture: Array, is_off: Array, deviation: float) -> Array:
+def _behind_steps(residual: Array, down: Array, across: Array, is_off: Array, deviation: float) -> Array:
     """The rim of each fault, and all that is connected to it and off in the same direction."""
-    down, across = _steps(residual, picture), _steps(residual.T, picture.T)
     bad = np.zeros_like(is_off)
     for sign in (1, -1) if down.any() or across.any() else ():
         rims = _beside(sign * down, sign * residual), _beside(sign * across, sign * residual.T).transpose(0, 2, 1)
@@ -81,18 +84,21 @@ def _with_whole_lines(bad: Array) -> Array:
     return np.asarray(bad | (bad.mean(0) > _MOST_OF_A_LINE) | (bad.mean(1, keepdims=True) > _MOST_OF_A_LINE))
 
 
-def _steps(residual: Array, picture: Array) -> Array:
-    """The height of each straight step from a row of the residual to the next, and zero where there is none."""
+def _steps(residual: Array, pictures: Array) -> Array:
+    """The height of each straight step between two rows of the residual that all `pictures` have, and else zero."""
 
     def along(values: Array) -> Array:
         return ndimage.median_filter(values, (1, _ALONG), mode="wrap")
 
     change = np.diff(residual, axis=0)
-    step, in_readings = along(change), along(np.diff(picture, axis=0))
+    step = along(change)
     size, sign, padded = np.abs(step), np.sign(step), np.pad(step, ((1, 1), (0, 0)))
     is_step = size > _STEP * ndimage.median_filter(along(np.abs(change)), (_ACROSS, 1), mode="mirror")
     is_step &= size > _SHARP * np.maximum(sign * padded[:-2], sign * padded[2:])
-    is_step &= sign * in_readings > np.maximum(_IN_THE_READINGS * size, _LEAST_FAULT * np.abs(picture[1:]))
+    for picture in pictures:
+        if is_step.any():
+            least = np.maximum(_IN_THE_READINGS * size, _LEAST_FAULT * picture[1:])
+            is_step &= sign * along(np.diff(picture, axis=0)) > least
     return step * is_step
 
 

@@ -58,12 +58,12 @@ class FaultSearch:
         self._pattern = op.measurement_shape[len(op._pattern_axes) :]
 
         @cache
-        def casts_shadows() -> list[bool]:
+        def bright_fields() -> list[bool]:
             problem = read_inputs(b, op, valid, None, "auto", where_lit=True).problem
-            return problem.flat.casts_shadows.expand(len(problem), 1)[:, 0].tolist()
+            return problem.flat.is_bright_field.expand(len(problem), 1)[:, 0].tolist()
 
         def is_bright_field(sample: int) -> bool:
-            return not casts_shadows()[sample]
+            return bright_fields()[sample]
 
         raw = replace(source, detector=replace(source.detector, background=None))
         surveys = [values[np.isfinite(values)] for values in _survey(raw, op)]

@@ -64,6 +64,10 @@ class FlatLight(Rows):
     is_real: Tensor
     looks_centred: Tensor
 
+    @property
+    def is_bright_field(self) -> Tensor:
+        return ~self.casts_shadows & ~self.scrambles
+
 
 @dataclass(frozen=True)
 class Problem(Rows):

@@ -11,6 +11,8 @@ from ..core import Monitor
 from ..data import (
     HOPELESS,
     MISLEADING_LEVEL,
+    Neighbours,
+    OffsetStep,
     Problem,
     lacks_dark_readings,
     level_under_shot_noise,
@@ -24,6 +26,10 @@ from .settle import settle
 _UNTRIMMED = 0.97
 # A fit predicts as well as another if it leaves up to this many times as much unexplained before it is refitted.
 _AS_WELL = 1.1
+# Each step in the offset gains about a digit, so exact data need so many. Noisy ones stop after one or two.
+_OFFSET_STEPS = 6
+# A flaw of the model can pass for an offset. If structure remains, an offset must leave under this share of the misfit.
+_EXPLAINED = 0.7
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,17 @@ class Chooser:
         overtrimmed = (fit.kept_share < _UNTRIMMED) & (spare_share(problem, fit.x) < FEW_UNKNOWNS)
         return update_where(overtrimmed & self._is_noisy(problem, fit), self._try_less_trimming, problem, fit)
 
+    def offset(self, problem: Problem, fit: Fit) -> Fit:
+        """For a bright field. `settled` marks the samples whose offset is known as well as the noise allows."""
+        lowered = fit.but(settled=~fit.amplitude | (unexplained(problem, fit.x, fit.background) > HOPELESS))
+        for _ in range(_OFFSET_STEPS):
+            lowered = update_where(~lowered.settled, self._lower, problem, lowered)
+        if not bool((moved := lowered.background != fit.background).any()):
+            return fit.but(needs_dark=lowered.needs_dark)
+        before, after = (unexplained(problem, one.x, one.background) for one in (fit, lowered))
+        explains = (after < _EXPLAINED * before) | ~lowered.structured | ~moved
+        return fit.unless(explains, lowered)
+
     def support(self, problem: Problem, fit: Fit) -> Fit:
         in_doubt = fit.sparse & ~is_exact(problem, fit, self.tol) & problem.is_ample
         fit = update_where(in_doubt, self._review_sparse, problem, fit)
@@ -53,6 +70,22 @@ class Chooser:
 
     def _refit(self, problem: Problem, fit: Fit) -> Fit:
         return refit(problem, fit, self.tol, self.tol_is_default, self.monitor)
+
+    def _lower(self, problem: Problem, fit: Fit) -> Fit:
+        step = OffsetStep.at(problem.less(fit.background), fit.x, fit.kept, fit.deviation, fit.background != 0)
+        moved = fit.but(x=step.x * fit.support, background=fit.background + step.offset)
+        fit = fit.unless(step.is_shown, update_where(step.is_shown, self._settle_anew, problem, moved))
+        return fit.but(
+            settled=~step.is_shown | is_exact(problem, fit, self.tol),
+            needs_dark=step.is_open,
+        )
+
+    def _settle_anew(self, problem: Problem, fit: Fit) -> Fit:
+        lowered = problem.less(fit.background)
+        x = settle(lowered, fit.x, False, ~fit.sparse, self.tol, self.monitor).x * fit.support
+        return self._refit(
+            problem, fit.but(x=x, structured=Neighbours.of(lowered, lowered.predict(x)).have_structure())
+        )
 
     def _is_noisy(self, problem: Problem, fit: Fit) -> Tensor:
         """Whether the residual can tell anything about noise."""

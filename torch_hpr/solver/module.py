@@ -212,7 +212,8 @@ class HuberL12PR(nn.Module):
                 fit, regularised = search(problem, inputs.x0)
             priors = Priors(request.chains(), regularised) if bool(regularised.is_chosen.any()) else None
         objective = fit.objective(problem)
-        return Outcome(objective, fit.x, fit.converged, matching_lam(objective, fit), fit.background, agreed, priors)
+        outcome = Outcome(objective, fit.x, fit.converged, matching_lam(objective, fit), fit.background, agreed, priors)
+        return outcome.but(needs_dark=fit.needs_dark)
 
     def _request(self) -> Request | None:
         """What `prior` asks for, or None for the penalty on the pixels."""

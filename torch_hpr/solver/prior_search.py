@@ -220,7 +220,7 @@ def merged(problem: Problem, pixels: Fit, regularised: Regularised, background: 
     # At the mean intensity, its residual is twice that of the amplitude.
     deviation = regularised.setting.deviation * torch.where(pixels.amplitude, 1, 2)
     fit = fit.but(amplitude=pixels.amplitude, deviation=deviation, alpha=HALF_WEIGHT * deviation)
-    return pixels.unless(chosen, fit.but(converged=regularised.converged))
+    return pixels.unless(chosen, fit.but(converged=regularised.converged, needs_dark=pixels.needs_dark))
 
 
 def _rounded_background(fit: Fit) -> Tensor:

@@ -70,6 +70,7 @@ class Fit(Rows):
             on the intensities, and held on the amplitudes.
         deviation: That of the noise, in the residual's units.
         settled: Whether the model has stopped changing.
+        needs_dark: Whether the readings cannot tell an offset from the contrast of x.
     """
 
     x: Tensor
@@ -84,6 +85,7 @@ class Fit(Rows):
     alpha: Tensor
     settled: Tensor
     converged: Tensor
+    needs_dark: Tensor
 
     def objective(self, problem: Problem) -> Objective:
         """What x minimises."""
@@ -106,7 +108,21 @@ def first_fit(problem: Problem, x: Tensor, sparse: Tensor, structured: Tensor, b
     kept = problem.readings.new_store()
     for block in problem.readings.blocks():
         block.paste_(kept, block.masked(torch.ones_like(block.b)))
-    return Fit(x, sparse, structured, support, kept, one, background, ~no, one * torch.inf, one, no, no)
+    return Fit(
+        x,
+        sparse,
+        structured,
+        support,
+        kept,
+        one,
+        background,
+        ~no,
+        one * torch.inf,
+        one,
+        no,
+        no,
+        no | problem.flat.is_bright_field,
+    )
 
 
 def accept_exact(problem: Problem, fit: Fit, may_be_sparse: bool) -> Fit:

@@ -54,8 +54,10 @@ class Tuner:
         found = self.search(problem, x0, min(self.tol, LOOSEST_EXACT_TOL))
         fit = first_fit(problem, found.x, found.sparse, found.structured, found.background)
         fit = update_where(found.exact, partial(accept_exact, may_be_sparse=self.may_be_sparse), problem, fit)
+        fit = fit.but(needs_dark=fit.needs_dark & ~(found.exact & problem.admits_dense))
         choose = Chooser(self.tol, self.tol_is_default, self.monitor)
         fit = update_where(~found.exact, choose.noise, problem, fit)
+        fit = update_where(fit.needs_dark & ~found.exact & problem.admits_dense, choose.offset, problem, fit)
         fit = update_where(~found.exact & self.may_be_sparse, choose.support, problem, fit)
         if self.residual != "auto":
             fit = update_where(fit.amplitude != (self.residual == "amplitude"), choose.other_residual, problem, fit)

@@ -25,6 +25,7 @@ class Outcome(Rows):
     background: Tensor
     agreed: Tensor | None = None
     priors: Priors | None = None
+    needs_dark: Tensor | None = None
 
 
 def residual_unit(objective: Objective) -> Tensor:
@@ -83,4 +84,5 @@ def report(inputs: Inputs, outcome: Outcome, signals: Tensor, monitor: Monitor) 
         outliers=outliers.reshape(*inputs.batch_shape, *problem.op.measurement_shape),
         history=None if history is None else (history * unit * unit).reshape(*inputs.batch_shape, history.shape[1]),
         _priors=priors,
+        needs_dark=None if outcome.needs_dark is None else figure(outcome.needs_dark),
     )

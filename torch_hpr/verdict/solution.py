@@ -129,6 +129,8 @@ class Solution(_WithPriors):
         ignored: Shaped like b: the readings that were left out as faults of the detector, though they were valid.
         bad_pixels: With the shape of one pattern: those that are wrong in every frame.
         saturation: The reading at which the detector was found to clip, or infinity.
+        needs_dark: Whether the readings cannot tell a camera's offset from the contrast of x. If there is one,
+            subtract a dark frame from b.
     """
 
     x: Tensor
@@ -149,6 +151,7 @@ class Solution(_WithPriors):
     ignored: Tensor | None = None
     bad_pixels: Tensor | None = None
     saturation: Tensor | None = None
+    needs_dark: Tensor | None = None
 
     def __post_init__(self, priors: Priors | None) -> None:
         object.__setattr__(self, "_priors", priors)
