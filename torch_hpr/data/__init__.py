@@ -12,7 +12,7 @@ from .background import (
     lacks_dark_readings,
     level_under_shot_noise,
 )
-from .detector import Faults
+from .detector import DetectorReport, Faults
 from .detector_fit import DetectorFit
 from .evidence import Evidence
 from .faults import FaultSearch
@@ -74,6 +74,7 @@ __all__ = [
     "AutogradModel",
     "Block",
     "DetectorFit",
+    "DetectorReport",
     "Evidence",
     "FaultSearch",
     "Faults",

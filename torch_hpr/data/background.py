@@ -37,9 +37,10 @@ def dark_level(problem: Problem) -> Tensor:
     dim, upper = quantile(picked, _DIM), torch.where(scrambles, median(picked), quantile(picked, _DARK_FIELD))
     mean = (upper - dim) / (torch.where(scrambles, problem.full(half), quarter) - low)
     level = dim - low * mean
+    level = torch.where(scrambles, level, level.maximum(quantile(picked, _DARK)))
     # Light that spans more decades than speckle gives a negative level too, but no negative reading.
     shown = (level.abs() > (MISLEADING_LEVEL * mean).clamp(min=_FAINT * ~scrambles)) & (level * dim > 0)
-    shown = shown & (mean > ROUNDING * problem.eps)
+    shown = shown & (median(picked) - dim > ROUNDING * problem.eps)
     return torch.where(shown & _has_dark_speckle(problem) & (problem.count >= FEW_READINGS), level, 0)
 
 

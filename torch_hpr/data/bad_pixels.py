@@ -29,6 +29,8 @@ _LEAST_FAULT = 0.05
 _REACH = 3.0
 # A row or a column with over this share of bad pixels is bad all along.
 _MOST_OF_A_LINE = 0.6
+# The outline of a fault turns a corner at under this share of its pixels. That of a disc does at 0.59.
+_CORNERS = 0.4
 # A lone pixel is off in each frame by so many times the median size of the residual about it.
 _LONE = 6.0
 # The side of that neighbourhood, most of which a cluster of 3 × 3 leaves alone.
@@ -39,8 +41,11 @@ _FEWEST_FRAMES = 3
 _DEVIATION_PER_MEDIAN = 1.4826
 
 
-def find_bad_pixels(measured: Array, fitted: Array, suspected: Array) -> Array:
-    """(h, w), from the amplitudes (frames, h, w) of the readings and of a fit. The `suspected` need show no step."""
+def find_bad_pixels(measured: Array, fitted: Array, suspected: Array, is_first: bool) -> Array:
+    """(h, w), from the amplitudes (frames, h, w) of the readings and of a fit. The `suspected` need show no step.
+
+    A first fit is misled by the fault, which blurs its outline. After that it must have the shape of one.
+    """
     excess = np.sort(measured - fitted, 0)
     residual, light = _mean_without_zingers(excess), fitted.mean(0)
     deviation = _DEVIATION_PER_MEDIAN * np.median(np.abs(residual))
@@ -50,7 +55,9 @@ def find_bad_pixels(measured: Array, fitted: Array, suspected: Array) -> Array:
     picture = _mean_without_zingers(np.sort(measured, 0))
     steps = _steps(residual, picture[None]), _steps(residual.T, picture.T[None])
     bad = _behind_steps(residual, *steps, is_off, deviation) | (suspected & is_off)
-    return _with_whole_lines(bad) | (is_off & _are_lone(excess, picture))
+    lines = _whole_lines(bad)
+    bad = bad if is_first and len(excess) >= _FEWEST_FRAMES else _rectilinear(bad & ~lines)
+    return bad | lines | (is_off & _are_lone(excess, picture))
 
 
 def find_bad_pixels_of_a_bright_field(measured: Array) -> Array:
@@ -60,8 +67,8 @@ def find_bad_pixels_of_a_bright_field(measured: Array) -> Array:
     deviation = _DEVIATION_PER_MEDIAN * np.median(np.abs(residual))
     # Fringes move from frame to frame, and a fault does not.
     steps = [_steps(*turned) for turned in ((residual, measured), (residual.T, measured.transpose(0, 2, 1)))]
-    clusters = ndimage.label(_behind_steps(residual, *steps, np.ones_like(picture, bool), deviation))[0]
-    return _with_whole_lines((clusters > 0) & (np.bincount(clusters.ravel()) > _ALONG)[clusters])
+    bad = _rectilinear(_behind_steps(residual, *steps, np.ones_like(picture, bool), deviation))
+    return bad | _whole_lines(bad)
 
 
 def _mean_without_zingers(ascending: Array) -> Array:
@@ -79,9 +86,19 @@ def _behind_steps(residual: Array, down: Array, across: Array, is_off: Array, de
     return bad
 
 
-def _with_whole_lines(bad: Array) -> Array:
+def _rectilinear(found: Array) -> Array:
+    """Those clusters that are made of lines and blocks. What a specimen or a wrong set-up leaves is round or ragged."""
+    clusters, count = ndimage.label(np.pad(found, 1))
+    quads = np.stack([clusters[1:, 1:], clusters[1:, :-1], clusters[:-1, 1:], clusters[:-1, :-1]])
+    owner, inside = quads.max(0), np.count_nonzero(quads, 0)
+    corners, outline = (np.bincount(owner[at], minlength=count + 1) for at in (inside % 2 == 1, inside % 4 != 0))
+    is_fault = (corners < _CORNERS * outline) & (np.bincount(clusters.ravel()) > _ALONG)
+    return np.asarray(is_fault[clusters[1:-1, 1:-1]])
+
+
+def _whole_lines(bad: Array) -> Array:
     """A fault does not show where there is no light."""
-    return np.asarray(bad | (bad.mean(0) > _MOST_OF_A_LINE) | (bad.mean(1, keepdims=True) > _MOST_OF_A_LINE))
+    return np.asarray((bad.mean(0) > _MOST_OF_A_LINE) | (bad.mean(1, keepdims=True) > _MOST_OF_A_LINE))
 
 
 def _steps(residual: Array, pictures: Array) -> Array:

@@ -45,14 +45,10 @@ class Faults:
     Attributes:
         ignored: A store of the readings that are no values of the light, or None if there are none.
         clipped: Likewise for those of them that are bounds: the light was at least that bright.
-        saturation: (B, 1): the reading at which they were clipped, or infinity.
-        bad_pixels: (B, *pattern): those that are wrong in every frame, whether they had to be ignored or not.
     """
 
     ignored: Tensor | None
     clipped: Tensor | None = None
-    saturation: Tensor | None = None
-    bad_pixels: Tensor | None = None
 
     def applied(self, readings: Readings) -> Readings:
         def with_bounds(block: Block, clipped: Tensor) -> Block:
@@ -63,3 +59,21 @@ class Faults:
         if self.ignored is None:
             return readings
         return readings.changed(lambda block, ignored: block.only(1 - block.cut(ignored)), self.ignored)
+
+
+@dataclass(frozen=True)
+class DetectorReport:
+    """What was found to be wrong with the detector, beyond what `valid` said. Each begins with the batch shape of b.
+
+    Attributes:
+        ignored: Shaped like b: the readings that were not taken for values of the light.
+        bad_pixels: With the shape of one pattern: those that are wrong in every frame.
+        saturation: The reading at which the detector clips, or infinity.
+        needs_dark: Whether the readings cannot tell an offset from the contrast of x. If the camera has one, subtract
+            a dark frame from b. An offset that they do show is the solution's `background`.
+    """
+
+    ignored: Tensor
+    bad_pixels: Tensor
+    saturation: Tensor
+    needs_dark: Tensor

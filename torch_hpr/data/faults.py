@@ -13,7 +13,7 @@ from torch import Tensor
 from .._common import TensorLike, ratio
 from ..operators import Operator
 from .bad_pixels import find_bad_pixels, find_bad_pixels_of_a_bright_field
-from .detector import Faults
+from .detector import DetectorReport, Faults
 from .field import modulus
 from .inputs import read_inputs
 from .piles import Array, Pile, find_piles
@@ -73,7 +73,7 @@ class FaultSearch:
         if even := [sample for sample in even if is_bright_field(sample)]:
             pictures = self._pictures_before_a_fit()
             self._left_out[even] = [find_bad_pixels_of_a_bright_field(pictures[sample]) for sample in even]
-        self.faults = self._faults(self._left_out)
+        self._found, self.faults = self._left_out, self._faults()
 
     def calls_for_another_fit(self, problem: Problem, x: Tensor, background: Tensor | float = 0) -> bool:
         """Review the bad pixels in the light of a fit, to a problem that was read under `faults`."""
@@ -81,31 +81,50 @@ class FaultSearch:
         if not self._has_pictures or not len(problem):
             return False
         samples = zip(*self._pictures_of_a_fit(problem, x, background), self._left_out, strict=True)
-        found = np.stack([find_bad_pixels(*sample) for sample in samples])
+        found = np.stack([find_bad_pixels(one, fit, old, self._fits == 1) for one, fit, old in samples])
         # Behind random masks no signal can imitate a fault, so the robust weights have set it aside already.
         due = ~problem.flat.scrambles[:, 0].numpy(force=True) & (self._fits < _MOST_FITS)
         due = due & [_differ(old, new) for old, new in zip(self._left_out, found, strict=True)]
-        self._left_out[due] = found[due]
-        self.faults = self._faults(found | self._left_out)
+        self._found = found
+        if due.any():
+            self._left_out[due] = found[due]
+            self.faults = self._faults()
         return bool(due.any())
+
+    def report(self, needs_dark: Tensor | None = None) -> DetectorReport:
+        """A pixel that lies in a pile in every frame is bad too, unless that is a ceiling."""
+        (piled, clipped, saturation), ignored, batch = self._piled, self.faults.ignored, self._source.batch_shape
+        bad = torch.from_numpy(self._found | self._left_out).to(saturation.device)
+        if piled is not None:
+            stuck = piled if clipped is None else piled & ~clipped
+            bad = bad | stuck.unflatten(1, (-1, *self._pattern)).all(1).to(bad.device)
+        # Without faults the mask takes no memory.
+        none, shape = bad.new_zeros(()), (*batch, *self._op.measurement_shape)
+        return DetectorReport(
+            ignored=none.expand(shape) if ignored is None else ignored.view(shape),
+            bad_pixels=bad.view(*batch, *self._pattern),
+            saturation=saturation.view(batch),
+            needs_dark=none.expand(batch) if needs_dark is None else needs_dark.view(batch),
+        )
+
+    def with_ignored(self, outliers: Tensor) -> Tensor:
+        """The outliers of the last fit, and the readings that it ignored, except for the bounds."""
+        ignored, clipped = self.faults.ignored, self.faults.clipped
+        if ignored is None:
+            return outliers
+        return outliers | (ignored if clipped is None else ignored & ~clipped).to(outliers).view_as(outliers)
 
     @property
     def _has_pictures(self) -> bool:
         return len(self._pattern) == 2 and min(self._pattern) >= _LEAST_SIDE
 
-    def _faults(self, bad: Array) -> Faults:
-        """A pixel that lies in a pile in every frame is bad too, unless that is a ceiling."""
-        ignored, clipped, saturation = self._piled
-        home, patterns = self._source.home if ignored is None else ignored.device, math.prod(self._op._pattern_axes)
-        pixels = torch.from_numpy(bad).to(home)
-        if ignored is not None:
-            stuck = ignored if clipped is None else ignored & ~clipped
-            pixels = pixels | stuck.unflatten(1, (patterns, *self._pattern)).all(1)
-        if self._left_out.any():
-            left_out = torch.from_numpy(self._left_out).to(home).flatten(1).repeat(1, patterns)
-            ignored = left_out if ignored is None else ignored | left_out
-            clipped = None if clipped is None else clipped & ~left_out
-        return Faults(ignored, clipped, saturation, pixels.to(self._source.device))
+    def _faults(self) -> Faults:
+        ignored, clipped, _ = self._piled
+        if not self._left_out.any():
+            return Faults(ignored, clipped)
+        pixels = torch.from_numpy(self._left_out).to(self._source.home if ignored is None else ignored.device)
+        pixels = pixels.flatten(1).repeat(1, math.prod(self._op._pattern_axes))
+        return Faults(pixels if ignored is None else ignored | pixels, None if clipped is None else clipped & ~pixels)
 
     def _pictures_before_a_fit(self) -> Array:
         """The amplitudes of some frames, as (B, frames, h, w). Those that say nothing are replaced by the mean."""

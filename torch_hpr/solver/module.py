@@ -1,6 +1,7 @@
 """The solver as a module."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -21,7 +22,7 @@ from ..data import DOMAINS, FaultSearch, Inputs, Objective, read_inputs
 from ..operators import OperatorLike, as_operator
 from ..ops import describe_setting, register_setting
 from ..priors import PriorLike, Request, as_submodules
-from ..verdict import Outcome, Priors, RecoveryWarning, Solution, Status, report, residual_unit, with_faults
+from ..verdict import Outcome, Priors, RecoveryWarning, Solution, Status, report, residual_unit
 from .descent import descend
 from .implicit import with_gradient, with_gradients_of_priors
 from .mm import majorise_minimise
@@ -160,7 +161,10 @@ class HuberL12PR(nn.Module):
             signals = inputs.signals(self._differentiable(inputs, outcome))
             with torch.no_grad():
                 solution = report(inputs, outcome, signals, monitor)
-                return solution if search is None else with_faults(solution, search.faults)
+                if search is None:
+                    return solution
+                found = search.report(outcome.needs_dark)
+                return replace(solution, outliers=search.with_ignored(solution.outliers), detector=found)
 
     def extra_repr(self) -> str:
         return (

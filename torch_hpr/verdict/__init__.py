@@ -4,7 +4,7 @@ from .assessment import assess, looks_recovered
 from .error_bars import uncertainty
 from .mistakes import mistake_despite
 from .report import Outcome, report, residual_unit
-from .solution import Priors, RecoveryWarning, Solution, Status, with_faults
+from .solution import Priors, RecoveryWarning, Solution, Status
 
 __all__ = [
     "Outcome",
@@ -18,5 +18,4 @@ __all__ = [
     "report",
     "residual_unit",
     "uncertainty",
-    "with_faults",
 ]

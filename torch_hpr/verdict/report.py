@@ -84,5 +84,4 @@ def report(inputs: Inputs, outcome: Outcome, signals: Tensor, monitor: Monitor) 
         outliers=outliers.reshape(*inputs.batch_shape, *problem.op.measurement_shape),
         history=None if history is None else (history * unit * unit).reshape(*inputs.batch_shape, history.shape[1]),
         _priors=priors,
-        needs_dark=None if outcome.needs_dark is None else figure(outcome.needs_dark),
     )

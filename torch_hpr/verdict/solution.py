@@ -1,7 +1,7 @@
 """What the solver returns."""
 
 from collections.abc import Sequence
-from dataclasses import InitVar, dataclass, replace
+from dataclasses import InitVar, dataclass
 from enum import IntEnum
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ..core import Regularised
-from ..data import Faults
+from ..data import DetectorReport, Faults
 from ..priors import Chain
 
 
@@ -104,7 +104,7 @@ class Priors:
 
 class _WithPriors:
     # In a slot, so that the fields and vars() of a Solution are tensors alone.
-    __slots__ = ("_priors",)
+    __slots__ = ("_priors", "detector")
 
 
 @dataclass(frozen=True)
@@ -126,11 +126,7 @@ class Solution(_WithPriors):
         background: The constant that was taken off b.
         outliers: Shaped like b: the valid measurements that the result contradicts.
         history: If asked for, the objective at the start and after each iteration, on a last axis.
-        ignored: Shaped like b: the readings that were left out as faults of the detector, though they were valid.
-        bad_pixels: With the shape of one pattern: those that are wrong in every frame.
-        saturation: The reading at which the detector was found to clip, or infinity.
-        needs_dark: Whether the readings cannot tell a camera's offset from the contrast of x. If there is one,
-            subtract a dark frame from b.
+        detector: What was found to be wrong with the detector, or None from a method that does not look.
     """
 
     x: Tensor
@@ -148,19 +144,17 @@ class Solution(_WithPriors):
     outliers: Tensor
     history: Tensor | None = None
     _priors: InitVar[Priors | None] = None
-    ignored: Tensor | None = None
-    bad_pixels: Tensor | None = None
-    saturation: Tensor | None = None
-    needs_dark: Tensor | None = None
+    detector: InitVar[DetectorReport | None] = None
 
-    def __post_init__(self, priors: Priors | None) -> None:
+    def __post_init__(self, priors: Priors | None, detector: DetectorReport | None) -> None:
         object.__setattr__(self, "_priors", priors)
+        object.__setattr__(self, "detector", detector)
 
     def __setstate__(self, state: Any) -> None:
         """Earlier releases pickled no slots."""
         figures, slots = state if isinstance(state, tuple) else (state, {"_priors": None})
         vars(self).update(figures)
-        self.__post_init__(slots["_priors"])
+        self.__post_init__(slots["_priors"], slots.get("detector"))
 
     @property
     def prior(self) -> Any:
@@ -174,8 +168,9 @@ class Solution(_WithPriors):
         return np.array(names, dtype=object).reshape(self.lam.shape).tolist()
 
 
-# The default would hide the slot.
+# The defaults would hide the slots.
 delattr(Solution, "_priors")
+delattr(Solution, "detector")
 
 
 def priors_of(solution: Solution) -> Priors | None:
@@ -184,29 +179,9 @@ def priors_of(solution: Solution) -> Priors | None:
     return priors if priors is not None and len(priors.fit.chain) == solution.lam.numel() else None
 
 
-def with_faults(solution: Solution, faults: Faults) -> Solution:
-    """With the report on the detector. A reading that was ignored is an outlier too, unless it is a bound."""
-    assert faults.saturation is not None
-    assert faults.bad_pixels is not None
-    outliers, batch = solution.outliers, solution.status.shape
-    # Without faults it takes no memory.
-    ignored = outliers.new_zeros(()).expand_as(outliers)
-    if faults.ignored is not None:
-        ignored = faults.ignored.to(outliers).view_as(outliers)
-        outliers = outliers | (
-            ignored if faults.clipped is None else ignored & ~faults.clipped.to(ignored).view_as(ignored)
-        )
-    return replace(
-        solution,
-        outliers=outliers,
-        ignored=ignored,
-        bad_pixels=faults.bad_pixels.reshape(*batch, *faults.bad_pixels.shape[1:]),
-        saturation=faults.saturation.reshape(batch),
-    )
-
-
 def faults_of(solution: Solution) -> Faults | None:
-    """Those under which its readings were read."""
-    if solution.ignored is None or not bool(solution.ignored.any()):
+    """Those under which its readings were read. None if the caller has since cut it to other samples."""
+    found: DetectorReport | None = getattr(solution, "detector", None)
+    if found is None or found.ignored.shape != solution.outliers.shape or not bool(found.ignored.any()):
         return None
-    return Faults(solution.ignored.reshape(solution.status.numel(), -1))
+    return Faults(found.ignored.reshape(solution.status.numel(), -1))
