@@ -84,7 +84,8 @@ def test_each_sample_has_its_own_faults_in_blocks_too(rng, monkeypatch):
     b, x = counted(op := holograms(), rng)
     b = torch.stack([b, b.clamp(max=2200), b])
     b[2, :, :, 5:7] /= 3
-    monkeypatch.setattr(frames, "BLOCK", 2 * 32 * 32)
+    monkeypatch.setattr(frames, "MOST_IN_ONE_BLOCK", 0)
+    monkeypatch.setattr(frames, "BLOCK_SIZE", 2 * 32 * 32)
     solution = SOLVER.solve(b.numpy(), op)
     assert solution.detector.saturation.tolist() == [math.inf, 2200, math.inf]
     assert solution.detector.bad_pixels.sum((1, 2)).tolist() == [0, 0, 64]
@@ -99,10 +100,11 @@ def test_a_sound_detector_has_no_faults(rng, make):
 
 
 @pytest.mark.parametrize("mean", [0.05, 1, 30, 3000])
-def test_counts_of_photons_are_no_piles_even_among_zingers(mean):
+def test_counts_of_photons_are_no_piles_even_among_zingers_and_other_gains(mean):
     rng = np.random.default_rng(0)
     counts = rng.poisson(mean * rng.exponential(size=20_000)).astype(float)
     counts[:2000] = rng.uniform(0, counts.max(), 2000)
+    counts[-1000:] /= 3
     assert find_piles(np.sort(counts), lambda: False) == []
 
 

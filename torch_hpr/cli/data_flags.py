@@ -47,8 +47,12 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     add("--centred", "--centered", action="store_true", help="the zero frequency is in the middle")
     add("--bad-pixels", metavar="FILE", help="non-zero at the pixels to ignore")
     add("--ignore-file-mask", action="store_true", help="do not use the bad pixels that the measurements' file marks")
-    add("--saturation", type=float, metavar="LEVEL", help="ignore readings from this level up")
-    add("--dark", metavar="FILE", help="a dark frame or a number to subtract (a constant level is found unaided)")
+    add("--saturation", type=float, metavar="LEVEL", help="ignore readings from this level up (default: found)")
+    add(
+        "--dark",
+        metavar="FILE",
+        help="a dark frame or a number to subtract (a level is found unaided, or the run says that it cannot be)",
+    )
     add("--flat", metavar="FILE", help="the beam without a specimen, to divide by; or 'none'")
     add("--channel", metavar="NAME", help="of a colour camera: red, green, blue, or a number from 0")
     add("--exposures", metavar="TIMES", help="of each pattern: such as 1,1,2, a file, or 'auto' for holograms")

@@ -2,16 +2,17 @@
 
 import argparse
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import reduce
 from operator import or_
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._common import check_memory
+from ..data import find_piles
 from ..io import (
     COUNTER_GAPS,
     Array,
@@ -25,6 +26,9 @@ from ..io import (
     picked_channel,
 )
 from .options import printable
+
+if TYPE_CHECKING:
+    from .batches import FrameReport
 
 # What the patterns themselves show is judged on so many.
 _SAMPLE = 5
@@ -63,10 +67,44 @@ def corrections_from(
     chooser = _Chooser(arguments, stored, shape)
     corrections = chooser.masks() | chooser.limits() | {"dark": chooser.dark()}
     corrections |= chooser.flat(instrument, corrections["dark"])
+    has_maps = np.ndim(corrections["dark"]) or "flat" in corrections or "gain" in corrections
+    if (has_maps or arguments.exposures or arguments.bin > 1) and corrections.get("saturation", 0) is None:
+        # The solver finds a ceiling by itself, but not once each pixel or pattern has had its own correction.
+        corrections["saturation"] = _ceiling_of(stored, arguments.measurements)
     for verb, remarks in (("Took from", chooser.taken), ("Saw and left in", chooser.left)):
         for remark in remarks:
             print(printable(f"{verb} the file: {remark}."))
     return corrections
+
+
+def _ceiling_of(stored: Stored, label: str) -> float | None:
+    if len(stored.shape) < 2 or stored.dtype.kind == "c":
+        return None
+    patterns = first_patterns(stored, label)
+    piles = find_piles(np.sort(patterns[np.isfinite(patterns)]), lambda: False)
+    ceiling = min((pile.value for pile in piles if pile.is_ceiling), default=None)
+    if ceiling is not None:
+        print(f"Found that the detector saturates at {ceiling:.6g}.")
+    return ceiling
+
+
+def findings(reports: "list[FrameReport]", has_dark: bool) -> Iterator[str]:
+    """What the frames showed of their detector, in sentences. `has_dark` says that a dark was given."""
+
+    def some(flags: Iterable[object]) -> str:
+        return f" in {sum(map(bool, flags))} of {len(reports)} frames" * (len(reports) > 1)
+
+    if any(counts := [report.bad_pixels for report in reports]):
+        yield f"Found {'up to ' * (len(set(counts)) > 1)}{max(counts)} bad pixels{some(counts)}. --bad-pixels marks them."
+    if levels := [report.saturation for report in reports if report.saturation is not None]:
+        yield f"Found that the detector saturates{some(levels)}, and took those readings for bounds."
+    if any(levels := [report.background for report in reports if not report.needs_dark]):
+        yield f"Found an offset of {'up to ' * (len(reports) > 1)}{max(levels, key=abs):.3g}{some(levels)}."
+    if any(doubts := [report.needs_dark for report in reports]) and not has_dark:
+        yield (
+            f"The readings cannot tell an offset from the specimen's contrast{some(doubts)}. "
+            "If the camera has one, pass --dark. If not, --dark 0 says so."
+        )
 
 
 def numbers_in(text: str, flag: str) -> Array | None:

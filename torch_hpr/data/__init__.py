@@ -26,6 +26,7 @@ from .model import Model, Scope
 from .objective import Objective
 from .offset import OffsetStep
 from .patterns import Patterns
+from .piles import find_piles
 from .planes import DARKEST, Planes
 from .probes import (
     BRIGHT,
@@ -110,6 +111,7 @@ __all__ = [
     "echo_power",
     "exact_level",
     "excess_gram",
+    "find_piles",
     "from_the_middle",
     "frozen_weights",
     "intensity",

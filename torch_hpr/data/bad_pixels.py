@@ -66,7 +66,7 @@ def find_bad_pixels_of_a_bright_field(measured: Array) -> Array:
     residual = picture - np.median(picture)
     deviation = _DEVIATION_PER_MEDIAN * np.median(np.abs(residual))
     # Fringes move from frame to frame, and a fault does not.
-    steps = [_steps(*turned) for turned in ((residual, measured), (residual.T, measured.transpose(0, 2, 1)))]
+    steps = _steps(residual, measured), _steps(residual.T, measured.transpose(0, 2, 1))
     bad = _rectilinear(_behind_steps(residual, *steps, np.ones_like(picture, bool), deviation))
     return bad | _whole_lines(bad)
 

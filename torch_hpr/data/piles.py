@@ -13,7 +13,9 @@ _FEWEST = 12
 _LEVEL = 3
 # A pile is this many times as high as the levels beside it. Light of any kind changes more slowly from level to level.
 _HIGHER = 8
-# A level is beside a pile if no more than this share of the readings lies between them.
+# So many levels on each side are beside it, since pixels or frames with another gain put their own levels in between,
+_NEAREST = 8
+# if no more than this share of the readings lies between them.
 _BESIDE = 0.1
 # If a larger share of the readings is alike, they are those of an empty beam.
 _LARGEST = 0.7
@@ -38,8 +40,11 @@ def find_piles(readings: Array, is_bright_field: Callable[[], bool]) -> list[Pil
     starts = np.flatnonzero(np.r_[True, readings[1:] != readings[:-1]])
     heights = np.diff(starts, append=count)
     starts, heights = starts[heights >= _LEVEL], heights[heights >= _LEVEL]
-    are_beside = starts[1:] - (starts + heights)[:-1] <= _BESIDE * count
-    rivals = np.maximum(np.r_[0, heights[:-1] * are_beside], np.r_[heights[1:] * are_beside, 0])[: len(heights)]
+    rivals = np.zeros_like(heights)
+    for apart in range(1, _NEAREST + 1):
+        are_beside = starts[apart:] - (starts + heights)[:-apart] <= _BESIDE * count
+        rivals[apart:] = np.maximum(rivals[apart:], heights[:-apart] * are_beside)
+        rivals[:-apart] = np.maximum(rivals[:-apart], heights[apart:] * are_beside)
     piled = (heights >= _FEWEST) & (heights > _HIGHER * rivals) & (heights < _LARGEST * count)
     piles = []
     for start, height in zip(starts[piled].tolist(), heights[piled].tolist(), strict=True):
@@ -49,4 +54,5 @@ def find_piles(readings: Array, is_bright_field: Callable[[], bool]) -> list[Pil
             piles.append(Pile(float(value), bool(nearly >= _CUT_THROUGH * height and len(above) < _BESIDE * count)))
         elif len(above) > _FEWEST and (value != 0 or above[_FEWEST] > _FADING * np.median(above)) and is_bright_field():
             piles.append(Pile(float(value), False))
-    return piles
+    # Many are the levels of most pixels, among those of a few with other gains.
+    return piles if len(piles) <= _NEAREST else []

@@ -150,7 +150,8 @@ class HuberL12PR(nn.Module):
         with full_precision(op.device):
             search = FaultSearch(b, op, valid) if self._tunes_itself else None
             while True:
-                inputs = read_inputs(b, op, valid, x0, self.domain, where_lit=True, faults=search and search.faults)
+                faults = None if search is None else search.faults
+                inputs = read_inputs(b, op, valid, x0, self.domain, where_lit=True, faults=faults)
                 with torch.no_grad(), progress_bar(progress, "Solving", "iterations") as bar:
                     monitor = Monitor(inputs.problem, self.max_iter or _MAX_ITER, history, bar)
                     outcome = self._minimise(inputs, monitor)
