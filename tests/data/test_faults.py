@@ -96,7 +96,7 @@ def test_each_sample_has_its_own_faults_in_blocks_too(rng, monkeypatch):
 def test_a_sound_detector_has_no_faults(rng, make):
     solution = SOLVER.solve(counted(op := make(), rng)[0], op)
     found = solution.detector
-    assert not (found.ignored.any() or found.bad_pixels.any() or found.needs_dark or solution.background)
+    assert not any(part.any() for part in (found.ignored, found.bad_pixels, found.needs_dark, solution.background))
 
 
 @pytest.mark.parametrize("mean", [0.05, 1, 30, 3000])

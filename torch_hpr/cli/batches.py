@@ -5,7 +5,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -39,6 +39,9 @@ class FrameReport:
     iterations: int
     expected_error: float | None
     prior: str | None = None
+    bad_pixels: int = 0
+    saturation: float | None = None
+    needs_dark: bool = False
 
 
 class Batch(NamedTuple):
@@ -133,6 +136,17 @@ def frame_reports(batch: Batch, first: int) -> list[FrameReport]:
     columns = solution.trusted, solution.status, solution.misfit, shares, solution.background, solution.iterations
     rows = zip(*(column.tolist() for column in columns), errors, batch.priors, strict=True)
     return [
-        FrameReport(frame, trusted, Status(status).name, *figures)
+        replace(FrameReport(frame, trusted, Status(status).name, *figures), **_detector_of(solution, frame - first))
         for frame, (trusted, status, *figures) in enumerate(rows, first)
     ]
+
+
+def _detector_of(solution: Solution, sample: int) -> dict[str, Any]:
+    if (found := solution.detector) is None:
+        return {}
+    saturation = float(found.saturation[sample])
+    return {
+        "bad_pixels": int(found.bad_pixels[sample].count_nonzero()),
+        "saturation": saturation if math.isfinite(saturation) else None,
+        "needs_dark": bool(found.needs_dark[sample]),
+    }

@@ -94,12 +94,13 @@ def findings(reports: "list[FrameReport]", has_dark: bool) -> Iterator[str]:
     def some(flags: Iterable[object]) -> str:
         return f" in {sum(map(bool, flags))} of {len(reports)} frames" * (len(reports) > 1)
 
+    most = "up to " * (len(reports) > 1)
     if any(counts := [report.bad_pixels for report in reports]):
-        yield f"Found {'up to ' * (len(set(counts)) > 1)}{max(counts)} bad pixels{some(counts)}. --bad-pixels marks them."
+        yield f"Found {most}{max(counts)} bad pixels{some(counts)}. --bad-pixels marks them."
     if levels := [report.saturation for report in reports if report.saturation is not None]:
-        yield f"Found that the detector saturates{some(levels)}, and took those readings for bounds."
+        yield f"Found that the detector saturates at {min(levels):.6g}{some(levels)}, and took that for a bound."
     if any(levels := [report.background for report in reports if not report.needs_dark]):
-        yield f"Found an offset of {'up to ' * (len(reports) > 1)}{max(levels, key=abs):.3g}{some(levels)}."
+        yield f"Found an offset of {most}{max(levels, key=abs):.3g}{some(levels)}."
     if any(doubts := [report.needs_dark for report in reports]) and not has_dark:
         yield (
             f"The readings cannot tell an offset from the specimen's contrast{some(doubts)}. "

@@ -76,6 +76,7 @@ def add_parser(commands: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from ..io import CONTAINERS, Stored, check_writable, open_array
+    from .detector_flags import findings
     from .journal import check_room, journal_beside
     from .memory import choose_batch_size
     from .methods import device_named, method_named
@@ -117,6 +118,8 @@ def run(arguments: argparse.Namespace) -> int:
 
     for cause, number in journal.ignored.items():
         print(f"Ignored {number} readings that were {cause}.")
+    for finding in findings(journal.reports, arguments.dark is not None or recording.stored.stated.dark is not None):
+        print(finding)
     note = " (the modulus only, scaled to 16 bits)" if arguments.output.suffix.lower() == ".png" else ""
     print(f"Saved {printable(arguments.output)}{note}")
     if refinement and arguments.output.suffix.lower() not in CONTAINERS:

@@ -5,9 +5,9 @@ that the fit does not have. That holds even for a fit that the fault has misled.
 """
 
 import math
+from typing import cast
 
 import numpy as np
-from scipy import ndimage
 
 from .piles import Array
 
@@ -71,24 +71,40 @@ def find_bad_pixels_of_a_bright_field(measured: Array) -> Array:
     return bad | _whole_lines(bad)
 
 
+def clusters_of(marked: Array) -> tuple[Array, int]:
+    """A number from 1 up for each group of adjacent marked pixels, and how many there are."""
+    # SciPy is slow to load, and most calls of the library never need it.
+    from scipy.ndimage import label
+
+    return cast("tuple[Array, int]", label(marked))
+
+
+def _median_about(values: Array, size: int | tuple[int, int], edges: str = "mirror") -> Array:
+    from scipy.ndimage import median_filter
+
+    return np.asarray(median_filter(values, size, mode=edges))
+
+
 def _mean_without_zingers(ascending: Array) -> Array:
     return np.asarray(ascending[: max(len(ascending) - math.ceil(_TRIMMED * len(ascending)), 1)].mean(0))
 
 
 def _behind_steps(residual: Array, down: Array, across: Array, is_off: Array, deviation: float) -> Array:
     """The rim of each fault, and all that is connected to it and off in the same direction."""
+    from scipy.ndimage import binary_propagation
+
     bad = np.zeros_like(is_off)
     for sign in (1, -1) if down.any() or across.any() else ():
         rims = _beside(sign * down, sign * residual), _beside(sign * across, sign * residual.T).transpose(0, 2, 1)
         inside, outside = rims[0] | rims[1]
         reach = (sign * residual > _REACH * deviation) & (inside | ~outside)
-        bad |= ndimage.binary_propagation(inside & is_off, mask=reach)
+        bad |= binary_propagation(inside & is_off, mask=reach)
     return bad
 
 
 def _rectilinear(found: Array) -> Array:
     """Those clusters that are made of lines and blocks. What a specimen or a wrong set-up leaves is round or ragged."""
-    clusters, count = ndimage.label(np.pad(found, 1))
+    clusters, count = clusters_of(np.pad(found, 1))
     quads = np.stack([clusters[1:, 1:], clusters[1:, :-1], clusters[:-1, 1:], clusters[:-1, :-1]])
     owner, inside = quads.max(0), np.count_nonzero(quads, 0)
     corners, outline = (np.bincount(owner[at], minlength=count + 1) for at in (inside % 2 == 1, inside % 4 != 0))
@@ -105,12 +121,12 @@ def _steps(residual: Array, pictures: Array) -> Array:
     """The height of each straight step between two rows of the residual that all `pictures` have, and else zero."""
 
     def along(values: Array) -> Array:
-        return ndimage.median_filter(values, (1, _ALONG), mode="wrap")
+        return _median_about(values, (1, _ALONG), "wrap")
 
     change = np.diff(residual, axis=0)
     step = along(change)
     size, sign, padded = np.abs(step), np.sign(step), np.pad(step, ((1, 1), (0, 0)))
-    is_step = size > _STEP * ndimage.median_filter(along(np.abs(change)), (_ACROSS, 1), mode="mirror")
+    is_step = size > _STEP * _median_about(along(np.abs(change)), (_ACROSS, 1))
     is_step &= size > _SHARP * np.maximum(sign * padded[:-2], sign * padded[2:])
     for picture in pictures:
         if is_step.any():
@@ -132,7 +148,7 @@ def _are_lone(excess: Array, picture: Array) -> Array:
         return np.zeros_like(picture, bool)
     spared = int(_TRIMMED * len(excess))
     least = excess[spared].clip(min=0) + excess[-1 - spared].clip(max=0)
-    usual = ndimage.median_filter(np.abs(excess[len(excess) // 2]), _AROUND, mode="mirror")
-    stands_out = np.sign(least) * (picture - ndimage.median_filter(picture, _AROUND, mode="mirror"))
+    usual = _median_about(np.abs(excess[len(excess) // 2]), _AROUND)
+    stands_out = np.sign(least) * (picture - _median_about(picture, _AROUND))
     noise = np.median(np.abs(excess))
     return (np.abs(least) > _LONE * np.maximum(usual, noise)) & (stands_out > _IN_THE_READINGS * np.abs(least))

@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from .._common import TensorLike, ratio
 from ..operators import Operator
-from .bad_pixels import find_bad_pixels, find_bad_pixels_of_a_bright_field
+from .bad_pixels import clusters_of, find_bad_pixels, find_bad_pixels_of_a_bright_field
 from .detector import DetectorReport, Faults
 from .field import modulus
 from .inputs import read_inputs
@@ -156,7 +155,7 @@ def _are_even(ascending: Array) -> bool:
 def _differ(old: Array, new: Array) -> bool:
     if not (old.any() or new.any()):
         return False
-    sizes = np.bincount(ndimage.label(old != new)[0].ravel())[1:]
+    sizes = np.bincount(clusters_of(old != new)[0].ravel())[1:]
     return bool(sizes[sizes >= _CLUSTER].sum() > _SETTLED * old.sum())
 
 

@@ -1,0 +1,54 @@
+"""What a run says of a detector that nobody described."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+import torch_hpr as hpr
+from torch_hpr.cli import main
+
+DISTANCES = [100, 230, 490, 900]
+
+
+@pytest.fixture
+def run(tmp_path, capsys):
+    def run(b, *flags):
+        np.save(tmp_path / "b.npy", b)
+        optics = ["--distances", ",".join(map(str, DISTANCES[: len(b)])) + "um", "--wavelength", "532nm"]
+        files = [str(tmp_path / "b.npy"), "-o", str(tmp_path / "x.npy"), "--json", str(tmp_path / "r.json")]
+        main(["reconstruct", *files, *optics, "--pixel-size", "2um", "--prior", "none", "--overwrite", *flags])
+        return capsys.readouterr().out, json.loads((tmp_path / "r.json").read_text())
+
+    return run
+
+
+@pytest.fixture
+def b():
+    rng = np.random.default_rng(0)
+    texture = ndimage.gaussian_filter(rng.normal(size=(32, 32)), 1.5, mode="wrap")
+    light = hpr.Propagation((32, 32), DISTANCES, 0.532, 2.0).intensity(torch.from_numpy(55 * np.exp(1.5j * texture)))
+    return rng.poisson(light.numpy()).astype(np.uint16)
+
+
+def test_dead_rows_a_ceiling_and_an_offset_are_reported(run, b):
+    b = np.minimum(b + 500, 4095)
+    b[:, 7:9] = 0
+    out, report = run(b)
+    frame = report["frames"][0]
+    assert (frame["bad_pixels"], frame["saturation"], frame["needs_dark"]) == (64, 4095, False)
+    assert 350 < frame["background"] < 650
+    assert all(words in out for words in ("64 bad pixels", "saturates at 4095", "an offset of"))
+
+
+def test_a_ceiling_is_found_under_a_flat_field(run, b, tmp_path):
+    np.save(tmp_path / "flat.npy", np.random.default_rng(1).uniform(2990, 3010, (32, 32)))
+    _, report = run(b.clip(max=3500), "--flat", str(tmp_path / "flat.npy"))
+    assert report["ignored_readings"] == {"saturated": (b >= 3500).sum()}
+
+
+def test_a_dark_is_asked_for_where_the_readings_cannot_tell_and_none_was_given(run, b):
+    assert "pass --dark" in run(b[:2, :16, :16])[0]
+    assert "pass --dark" not in run(b[:2, :16, :16], "--dark", "0")[0]
