@@ -10,7 +10,7 @@ from .panels import Panel, check_figure_path, save_figure, save_panels
 from .precision import full_precision
 from .progress import progress_bar
 from .rows import Rows, update_where
-from .scratch import scratch_folder
+from .scratch import scratch_file, scratch_folder
 from .tensors import (
     TensorLike,
     add_scaled_,
@@ -70,6 +70,7 @@ __all__ = [
     "save_figure",
     "save_panels",
     "scaled",
+    "scratch_file",
     "scratch_folder",
     "split_batch",
     "squared_length",

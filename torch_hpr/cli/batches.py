@@ -17,8 +17,8 @@ from ..metrics import align_phase
 from ..operators import Operator
 from ..solver import HuberL12PR
 from ..verdict import Solution, Status, uncertainty
-from .data_flags import Recording
 from .hologram_flags import without_margin
+from .jobs import Job
 from .methods import Method, solve_with
 from .refinement import Refinement, set_up_of
 
@@ -74,33 +74,31 @@ class Batch(NamedTuple):
 
 
 def reconstruct_batches(
-    recording: Recording,
-    op: Operator,
-    method: Method | Refinement,
-    size: int,
-    first: int = 0,
-    progress: bool = False,
-    deviation: bool = False,
+    job: Job, parts: range, size: int, progress: bool = False, deviation: bool = False
 ) -> Iterator[Batch]:
-    """The batches from frame `first` on. Their size is halved if memory runs out."""
-    while first < recording.frame_count:
-        frames = range(first, min(first + size, recording.frame_count))
+    """Their size is halved if memory runs out."""
+    device = job.op.device
+    while some := parts[:size]:
         try:
-            with with_cpu_fallback(op.device):
-                batch = _reconstruct(recording.intensities(frames), op, method, progress, deviation)
+            with with_cpu_fallback(device):
+                batch = _reconstruct(*job.task(some), progress, deviation)
         except (RuntimeError, MemoryError) as error:
             if not is_out_of_memory(error):
                 raise
-            if len(frames) == 1:
-                cure = "Free some" if op.device.type == "cpu" else "Pass --device cpu"
+            if len(some) == 1:
+                cure = "Free some" if device.type == "cpu" else "Pass --device cpu"
+                less = "--crop, --bin or --planes"
+                if job.recording.instrument.shows_the_specimen:
+                    less = f"--tile {max(job.recording.pattern_shape) // 2}, {less}"
                 raise MemoryError(
-                    f"One frame does not fit in the memory of {op.device}. {cure}, or use --crop, --bin or --planes."
+                    f"One {job.unit} does not fit in the memory of {device}. {cure}, or use {less}."
                 ) from None
-            size = len(frames) // 2
-            print(f"The memory of {op.device} ran out. Going on with batches of {size}.", file=sys.stderr)
+            size = len(some) // 2
+            print(f"The memory of {device} ran out. Going on with batches of {size}.", file=sys.stderr)
         else:
             yield batch
-            first = frames.stop
+            del batch
+            parts = parts[len(some) :]
 
 
 def _reconstruct(

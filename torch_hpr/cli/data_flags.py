@@ -3,7 +3,7 @@
 import argparse
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from .options import whole_number
@@ -34,6 +34,50 @@ class Recording:
 
         shape = (*self.instrument.stack, *self.pattern_shape)
         return read_intensities(self.stored, self.label, self.layout, self.detector, frames, shape)
+
+    def window(self, corner: tuple[int, ...], shape: tuple[int, ...]) -> "Recording":
+        """A part of each picture, in the pixels that cropping and binning leave."""
+        from ..io import Region
+
+        whole = Region(self.pattern_shape, self.pattern_shape, (0, 0))
+        detector = replace(self.detector, region=(self.detector.region or whole).part(corner, shape))
+        instrument = self.instrument.through(whole.part(corner, shape))
+        return replace(self, detector=detector, instrument=instrument, pattern_shape=shape)
+
+    def with_patterns(self, some: range) -> "Recording":
+        """These, among those that are used."""
+        import numpy as np
+
+        planes = np.arange(self.layout.pattern_count) if self.detector.planes is None else self.detector.planes
+        detector = replace(self.detector, planes=planes[some])
+        return replace(self, detector=detector, instrument=self.instrument.picked(np.array(some)))
+
+    def mean_exposures(self, frame: int) -> "Array":
+        """What ``--exposures auto`` divides each of the file's patterns by."""
+        import numpy as np
+
+        from ..io import mean_without_spikes
+
+        means, unscaled = (
+            np.ones(self.layout.pattern_count),
+            replace(self, detector=replace(self.detector, equalise=False)),
+        )
+        for place in range(self.instrument.stack[0]):
+            one = unscaled.with_patterns(range(place, place + 1))
+            b, valid, _ = one.intensities(range(frame, frame + 1))
+            pattern = np.where(True if valid is None else valid, b, np.float32(np.nan)).reshape(self.pattern_shape)
+            means[one.detector.planes] = mean_without_spikes(pattern)
+        return means
+
+    def kept_values(self, frames: range) -> Iterator[tuple[tuple[int, int, int], "Array"]]:
+        """Each pattern that is used, cut and unconverted, after the number of its array, its frame and its own."""
+        planes, region = self.detector.planes, self.detector.region
+        wanted = set(range(self.layout.pattern_count) if planes is None else planes.tolist())
+        for number, array in enumerate((self.stored, *self.detector.marks)):
+            for block in self.layout.blocks(array, self.label, frames, planes, region):
+                for frame, values in zip(block.frames, block.values, strict=True):
+                    patterns = zip(block.patterns, values if self.layout.pattern_axes else [values], strict=True)
+                    yield from (((number, frame, place), one) for place, one in patterns if place in wanted)
 
     def stored_values(self) -> Iterator["Array"]:
         """All of the file's array, unconverted, frame by frame and pattern by pattern. Then any masks of its size."""

@@ -17,7 +17,8 @@ from .._common import locked, naming_write_faults
 from ..io import Array
 from .batches import FrameReport
 
-JOURNAL_VERSION = 1
+# Version 1 hashed the whole file of measurements, and had no tiles.
+JOURNAL_VERSION = 2
 
 
 class Journal:
@@ -32,7 +33,7 @@ class Journal:
         self.reports: list[FrameReport] = []
         self.ignored: Counter[str] = Counter()
         self._results, self._log = folder / "finished.npy", log
-        self.first_frame, self._end = folder / "first.npz", 0
+        self.folder, self.first_frame, self._end = folder, folder / "first.npz", 0
         log.seek(0)
         lines = [line for line in log if line.endswith(b"\n")]
         if len(lines) < 2:
@@ -92,12 +93,13 @@ class Journal:
 
 
 @contextmanager
-def journal_beside(output: Path, run: dict[str, Any], defaults: dict[str, str]) -> Iterator[Journal]:
+def journal_beside(output: Path, run: dict[str, Any], defaults: dict[str, str], unit: str) -> Iterator[Journal]:
     """Removed when the block succeeds, or if it finished nothing.
 
-    `run` is all that the results depend on, and `defaults` what its flags are when they are not given.
+    `run` is all that the results depend on, and `defaults` what its flags are when they are not given. `unit` names
+    a part of the run.
     """
-    folder = output.with_name(f"{output.name}.unfinished")
+    folder = _folder_beside(output)
     with ExitStack() as stack, naming_write_faults(folder):
         folder.mkdir(exist_ok=True)
         try:
@@ -109,13 +111,13 @@ def journal_beside(output: Path, run: dict[str, Any], defaults: dict[str, str]) 
         journal, is_spent = None, False
         try:
             with _closing_quietly((folder / "log.jsonl").open("a+b")) as log:
-                run = json.loads(json.dumps({"format_version": JOURNAL_VERSION, **run}))
+                run = json.loads(json.dumps(run))
                 yield (journal := Journal(folder, log, run, defaults))
             is_spent = True
         except BaseException as error:
             is_spent = journal is not None and not journal.reports
             if journal is not None and (count := len(journal.reports)):
-                error.add_note(f"{count} finished frames are kept in {folder}. The same command goes on from there.")
+                error.add_note(f"{count} finished {unit}s are kept in {folder}. The same command goes on from there.")
             raise
         finally:
             if is_spent:
@@ -140,6 +142,23 @@ def _remove(folder: Path) -> None:
                 path.unlink()
     with suppress(OSError):
         folder.rmdir()
+
+
+def earlier_run(output: Path) -> dict[str, Any]:
+    """How an interrupted run with results described itself. It is empty if there was none, or if that is damaged."""
+    with suppress(OSError, ValueError, TypeError), (_folder_beside(output) / "log.jsonl").open("rb") as log:
+        run = dict(json.loads(log.readline()))
+        return run if log.readline().endswith(b"\n") else {}
+    return {}
+
+
+def _folder_beside(output: Path) -> Path:
+    return output.with_name(f"{output.name}.unfinished")
+
+
+def sum_of_digests(arrays: Iterable[tuple[tuple[int, ...], Array]]) -> int:
+    """Of arrays with their places. It is a sum, so that several processes can each take some, in any order."""
+    return sum(int(digest([np.array(place, np.int64), array]), 16) for place, array in arrays)
 
 
 def digest(arrays: Iterable[Array]) -> str:

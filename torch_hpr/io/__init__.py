@@ -9,6 +9,7 @@ from .cxi import CxiGeometry as CxiGeometry
 from .cxi_reader import is_cxi as is_cxi
 from .cxi_reader import read_cxi_geometry as read_cxi_geometry
 from .detector import Detector as Detector
+from .detector import mean_without_spikes as mean_without_spikes
 from .image_key import sorted_by_key as sorted_by_key
 from .instruments import Holograms as Holograms
 from .instruments import Instrument as Instrument
@@ -39,6 +40,7 @@ from .stated import COUNTER_GAPS as COUNTER_GAPS
 from .stored import Array as Array
 from .stored import Stored as Stored
 from .stored import naming_faults as naming_faults
+from .tiles import Tiles as Tiles
 from .units import format_length as format_length
 from .units import parse_focus_distance as parse_focus_distance
 from .units import parse_length as parse_length

@@ -125,7 +125,7 @@ class Detector:
             b /= self.exposures[patterns, None, None]
         if self.equalise:
             for pattern in np.ndindex(b.shape[:-2]):
-                b[pattern] /= _mean_without_spikes(b[pattern])
+                b[pattern] /= mean_without_spikes(b[pattern])
         return b
 
 
@@ -133,7 +133,7 @@ def _float_for(stored: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.float64 if stored.kind == "f" and stored.itemsize > 4 else np.float32)
 
 
-def _mean_without_spikes(pattern: Array) -> float:
+def mean_without_spikes(pattern: Array) -> float:
     """NaN for a pattern without light, which is then ignored."""
     from scipy.ndimage import median_filter
 

@@ -47,6 +47,11 @@ class Region:
         """The size of the region, in the file's pixels."""
         return tuple(self.binning * size for size in self.shape)
 
+    def part(self, corner: Shape, shape: Shape) -> "Region":
+        """Both are in the pixels that this region gives."""
+        starts = tuple(own + self.binning * start for own, start in zip(self.corner, corner, strict=True))
+        return Region(self.whole, shape, starts, self.binning)
+
     def cut(self, patterns: Array) -> Array:
         for axis, start, size in zip((-2, -1), self.corner, self.kept, strict=True):
             patterns = patterns.take(np.arange(start, start + size + self.straddles), axis, mode="wrap")

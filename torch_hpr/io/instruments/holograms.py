@@ -58,6 +58,14 @@ class Holograms(Instrument):
         spread = spread_of(self.distances, self.wavelength, self.pixel_size)
         return margin_for(spread.max(), holograms.shape[1:]) if are_cut(holograms, valid, spread) else 0
 
+    @property
+    def spread(self) -> float:
+        """In pixels: how far the finest detail moves sideways on its way to the farthest plane."""
+        return float(spread_of(self.distances, self.wavelength, self.pixel_size).max())
+
+    def with_margin_for_a_tile(self, shape: Shape) -> Self:
+        return replace(self, margin=margin_for(self.spread, shape))
+
     def as_plane_wave(self, source: float, shape: Shape) -> Self:
         """By the Fresnel scaling theorem, if the light comes from a point that lies `source` before the specimen.
 

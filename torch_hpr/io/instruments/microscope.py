@@ -48,6 +48,11 @@ class Microscope(Instrument):
     def signal_pixel(self) -> float:
         return self.pixel_size / self.upsampling
 
+    @property
+    def spread(self) -> float:
+        """In pixels of a frame: the width of a point's picture, as far as the defocus is known."""
+        return 2 * abs(self.defocus or 0) * self.na / self.pixel_size
+
     def operator(self, pattern_shape: Shape) -> Operator:
         pupil = self.pupil
         if self.defocus:

@@ -1,0 +1,116 @@
+import json
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torch_hpr as hpr
+from torch_hpr._common import memory as machine
+from torch_hpr.cli import batches, main, memory, tiling
+
+OPTICS = ["--wavelength", "500nm", "--pixel-size", "2um"]
+HOLOGRAMS = ["reconstruct", "b.npy", "--distances", "20,45,80um", *OPTICS, "--overwrite"]
+QUICK = [*HOLOGRAMS, "--method", "back-propagation"]
+
+
+@pytest.fixture(autouse=True)
+def _on_device(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def specimen(shape):
+    """With its phase in the detail, which is what a tile can find."""
+    coarse = torch.rand(2, 1, shape[0] // 3, shape[1] // 3, generator=torch.Generator().manual_seed(0))
+    modulus, phase = torch.nn.functional.interpolate(coarse, shape, mode="bicubic")[:, 0]
+    return torch.polar(30 - 6 * modulus, 0.6 * phase)
+
+
+@pytest.fixture
+def x():
+    wide = specimen((80, 100))
+    np.save("b.npy", hpr.Propagation((60, 80), [20, 45, 80], 0.5, 2, margin=10).intensity(wide))
+    return wide[10:-10, 10:-10]
+
+
+def result(*words, name="x.npy"):
+    assert main([*words, "-o", name]) in (0, 3)
+    return hpr.io.read_array(name, None if name.endswith(".npy") else "x")
+
+
+def test_a_network_s_tiles_are_as_good_as_the_whole_field(x):
+    whole = result(*HOLOGRAMS, "--method", "field", "--margin", "16")
+    tiled = result(*HOLOGRAMS, "--method", "field", "--tile", "48", "--json", "x.json")
+    assert hpr.relative_error(tiled, x, 2) < min(0.12, 1.2 * hpr.relative_error(whole, x, 2))
+    report = json.loads(Path("x.json").read_text())
+    assert [tile["corner"] for tile in report["tiles"]] == [[0, 0], [0, 32], [12, 0], [12, 32]]
+    assert len(report["frames"]) == 1
+
+
+def test_tiles_follow_the_flags_that_describe_whole_frames(x):
+    """Back-propagation acts locally, so only rounding and the far fringes set its tiles apart from the whole."""
+    b = np.load("b.npy") * np.linspace(1, 3, 80)
+    np.save("b.npy", np.stack([b, b[:, ::-1]]) * np.array([1, 2, 5])[:, None, None] + 7)
+    flags = ["--dark", "7", "--exposures", "auto", "--planes", "2,0", "--crop", "4:60,0:76", "--bin", "2"]
+    flags += ["--distances", "1,2,3um"]
+    with pytest.warns(UserWarning, match="light spreads"):
+        whole, tiled = result(*QUICK, *flags), result(*QUICK, *flags, "--tile", "16", "--figure", "x.png")
+    assert tiled.shape == (2, 28, 38)
+    assert hpr.relative_error(tiled, whole, 2).max() < 1e-3
+
+
+def test_each_tile_of_a_microscope_has_its_own_angles_and_loses_the_curvature_of_the_light(monkeypatch):
+    """The field is wide against the LEDs' height, so the middle LED's wave alone leaves 7 rad in a corner."""
+    wide, height = specimen((160, 160)), 1500
+    places = torch.arange(160) - 80.0
+    curved = wide * torch.exp(1j * torch.pi * (places[:, None] ** 2 + places**2) / (0.5 * height))
+    sines = torch.cartesian_prod(*[torch.tensor([-4, -2, 0, 2, 4]) / 64] * 2)
+    np.save("sines.npy", sines)
+    np.save("b.npy", hpr.FourierPtychography((80, 80), sines, 0.08, 0.5, 2, 2).intensity(curved)[:, 16:-16, 16:-16])
+    command = ["reconstruct", "b.npy", "--illumination", "sines.npy", "--na", "0.08", "--upsampling", "2", *OPTICS]
+    command += ["--overwrite", "--method", "gerchberg-saxton", "--tile", "32"]
+    monkeypatch.setattr(hpr.baselines, "gerchberg_saxton", partial(hpr.baselines.gerchberg_saxton, max_iter=20))
+    truth = wide[32:-32, 32:-32]
+    plane, own = (result(*command, *flags) for flags in ([], ["--led-height", f"{height}um"]))
+    assert hpr.relative_error(own, truth, 2) < 0.5 * hpr.relative_error(plane, truth, 2)
+
+
+def test_the_result_keeps_each_tile_s_set_up_and_support(x, monkeypatch):
+    monkeypatch.setattr("torch_hpr.core.passes._MOST_PASSES_A_STAGE", 2)
+    monkeypatch.setattr("torch_hpr.solver.module._MAX_ITER", 20)
+    np.save("b.npy", np.load("b.npy")[:, :16, :26])
+    np.save("support.npy", np.indices((16, 26))[1] < 8)
+    flags = ["--tile", "16", "--margin", "0", "--refine", "gains", "--support", "support.npy", "--prior", "none"]
+    found = result(*HOLOGRAMS, *flags, "--deviation", "d.npy", name="x.h5")
+    assert hpr.io.list_arrays("x.h5")["tile_gains"] == (2, 3)
+    assert np.load("d.npy").shape == (16, 26)
+    assert abs(found[1:, 18:]).std() < 0.01 * abs(found[:, :8]).std()
+
+
+def test_a_frame_that_does_not_fit_is_tiled_and_its_run_goes_on_in_the_same_tiles(x, monkeypatch, capsys):
+    expected, solve, calls = result(*QUICK, "--tile", "32"), batches.solve_with, []
+
+    def twice(*arguments):
+        calls.append(None)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return solve(*arguments)
+
+    monkeypatch.setattr(batches, "solve_with", twice)
+    with monkeypatch.context() as patch:
+        patch.setattr(tiling, "_LAST_SIDE", 16)
+        for module in (machine, memory):
+            patch.setattr(module, "available_bytes", lambda: 4_000_000)
+        assert main([*QUICK, "--tile", "none", "-o", "x.npy"]) == 2
+        assert "pass a --tile under 80" in capsys.readouterr().err
+        assert main([*QUICK, "-o", "x.npy"]) == 130
+    assert "Going on with --tile 32" in capsys.readouterr().out
+    assert (result(*QUICK) == expected).all()
+    assert len(calls) == 9 + 1
+
+
+def test_masks_have_no_tiles(capsys):
+    np.savez("b.npz", b=np.ones((2, 20, 20)), masks=np.ones((2, 20, 20)))
+    assert main(["reconstruct", "b.npz:b", "--masks", "b.npz:masks", "--tile", "16", "-o", "x.npy"]) == 2
+    assert "--tile is for holograms and Fourier ptychography" in capsys.readouterr().err
