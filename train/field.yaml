@@ -1,8 +1,8 @@
-# The first stage of "field". Its model card names its start and the public sets: put them where the paths say.
+# The shipped "field" network. Its model card names its start and the public sets: put them where the paths say.
 output: runs/field
 model:
   start_from: runs/field-start
-  learning_rate: 2.0e-3
+  learning_rate: 1.2e-3
 data:
   sources:
     - ../shared/data/images/photos
@@ -11,18 +11,23 @@ data:
     - ../shared/data/images/sky
     - phantoms
     - photographs
-  weights: [0.56, 0.17, 0.03, 0.04, 0.08, 0.12]
+    - thick_cells
+  weights: [0.46, 0.24, 0.01, 0.02, 0.04, 0.07, 0.16]
   shrink_to: 80
-  instruments: { masks: 0.17, uneven_masks: 0.04, holograms: 0.38, scans: 0.33, fourier_ptychography: 0.08 }
-  num_masks: [2, 3, 4, 4, 4, 4, 4, 6]
-  noise: { none: 0.1, type1: 0.03, type3: 0.04, gaussian: 0.06, photons: 0.77 }
-  specimens: 0.92
-  faults: 0.06
+  instruments:
+    { masks: 0.22, uneven_masks: 0.02, holograms: 0.56, cropped_holograms: 0.08, scans: 0.08, fourier_ptychography: 0.04 }
+  num_masks: [1, 1, 1, 1, 2, 3, 4, 4, 4, 6]
+  noise: { none: 0.05, type1: 0.01, type3: 0.02, gaussian: 0.03, clipped: 0.02, photons: 0.87 }
+  specimens: 0.96
+  one_material: 0.3
+  faults: 0.04
   zingers: 0.55
-  crop: 48
+  defects: 0.06
+  crop: 56
   batch_size: 3
-  steps_per_epoch: 400
-  validation_steps: 24
+  steps_per_epoch: 500
+  validation_steps: 32
   seed: 3
 trainer:
-  max_epochs: 2
+  precision: bf16-mixed
+  max_epochs: 70

@@ -1,8 +1,8 @@
-# The first stage of "image". Its model card names its start and the public sets: put them where the paths say.
+# The shipped "image" network. Its model card names its start and the public sets: put them where the paths say.
 output: runs/image
 model:
   start_from: runs/image-start
-  learning_rate: 1.5e-3
+  learning_rate: 1.0e-3
 data:
   sources:
     - ../shared/data/images/photos
@@ -11,16 +11,18 @@ data:
     - ../shared/data/images/sky
     - phantoms
     - photographs
-  weights: [0.44, 0.13, 0.08, 0.11, 0.19, 0.05]
-  shrink_to: 128
-  instruments: { masks: 0.82, uneven_masks: 0.11, holograms: 0.04, scans: 0.02, fourier_ptychography: 0.01 }
-  noise: { none: 0.04, type1: 0.07, type2: 0.09, type3: 0.08, gaussian: 0.13, shot: 0.53, photons: 0.06 }
-  faults: 0.12
-  zingers: 0.03
-  crop: 40
-  batch_size: 6
-  steps_per_epoch: 400
-  validation_steps: 20
+  weights: [0.6, 0.08, 0.03, 0.05, 0.16, 0.08]
+  shrink_to: 112
+  instruments: { masks: 0.84, uneven_masks: 0.06, holograms: 0.02, scans: 0.005, fourier_ptychography: 0.005, far_field: 0.07 }
+  noise: { none: 0.04, type1: 0.06, type2: 0.06, type3: 0.07, gaussian: 0.12, shot: 0.16, clipped: 0.44, photons: 0.05 }
+  faults: 0.08
+  zingers: 0.02
+  defects: 0.03
+  crop: 48
+  batch_size: 4
+  steps_per_epoch: 500
+  validation_steps: 24
   seed: 2
 trainer:
-  max_epochs: 3
+  precision: bf16-mixed
+  max_epochs: 80

@@ -5,6 +5,8 @@ entry of x. It returns x with less of that noise.
 """
 
 from .absorbing import Absorbing
+from .bands import cosine_basis as cosine_basis
+from .bands import removed_share as removed_share
 from .chain import Chain as Chain
 from .chain import PriorLike as PriorLike
 from .chain import Request as Request
@@ -17,5 +19,5 @@ from .polar import to_polar as to_polar
 from .sparse import Sparse
 from .support import Support
 
-# The other names are for the solver.
+# The other names are for the solver and the networks.
 __all__ = ["Absorbing", "Denoiser", "OneMaterial", "PhaseOnly", "Sparse", "Support"]

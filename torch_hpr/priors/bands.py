@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import hardtanh
 
 # Half thresholding at T removes the share c₁u + c₂u² + c₃u³ of a coefficient t, for u = (T/|t|)^(3/2) ≤ 1.
 # These give the closed form within 7e-4, at a fraction of its cost.
@@ -20,9 +21,11 @@ def removed_share(squares: Tensor, cutoff: Tensor) -> Tensor:
     """The share of each coefficient t that thresholding takes away, from |t|², which is overwritten."""
     first, second, third = _REMOVED
     if squares.requires_grad or cutoff.requires_grad:
-        nearness = ((squares + _TINY).rsqrt() * cutoff).clamp(_TINY, 1 + _RAMP)
+        # The backward passes of clamp and maximum take several times as long as those of hardtanh and relu.
+        nearness = hardtanh((squares + _TINY).rsqrt() * cutoff, _TINY, 1 + _RAMP)
         load = nearness * nearness.sqrt()
-        return (load * (first + load * (second + load * third))).maximum((nearness - (1 - _RAMP)) / (2 * _RAMP))
+        share = load * (first + load * (second + load * third))
+        return share + ((nearness - (1 - _RAMP)) / (2 * _RAMP) - share).relu()
     nearness = squares.add_(_TINY).rsqrt_().mul_(cutoff).clamp_(_TINY, 1 + _RAMP)
     load = nearness.sqrt().mul_(nearness)
     share = load.mul(third).add_(second).mul_(load).add_(first).mul_(load)

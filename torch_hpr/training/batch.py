@@ -17,6 +17,7 @@ class Batch(NamedTuple):
     op: Operator
     x: Tensor | None = None
     valid: Tensor | None = None
+    x0: Tensor | None = None
 
     @classmethod
     def of(cls, items: Sequence[Any]) -> Self:

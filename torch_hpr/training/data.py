@@ -10,24 +10,26 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from .._common import check_choice, check_count, check_memory, check_nonnegative
-from ..operators import Operator
+from .._common import check_choice, check_count, check_memory, check_nonnegative, ratio
+from ..operators import FarField, Operator
 from ..simulate import smooth_phase
 from .batch import endless_loader, fingerprint, for_a_batch, is_learned
 from .chance import by_share, choice, happens, log_uniform, seeded, uniform
-from .corruption import DEFAULT_NOISE, LEVELS, corrupt
-from .instruments import INSTRUMENTS, SMALLEST_CROP
+from .corruption import DEFAULT_NOISE, LEVELS, corrupt, with_a_defect
+from .far_field import searched
+from .instruments import INSTRUMENTS, SMALLEST_CROP, as_modelled
 from .sources import Source, random_crop, source_for_tests, specimen, split_source
 
-Batch = tuple[Tensor, Operator, Tensor]
+# (b, op, x). One far-field pattern also has `valid` and a start.
+Batch = tuple[Any, ...]
 
 
 class ImageDataModule(LightningDataModule):
     """Batches (b, op, x) of simulated measurements. Each is a function of the seed and of its own number alone.
 
     Args:
-        sources: Folders of pictures, "phantoms" (our generators), "photographs" (scikit-image's) or torchvision
-            data sets, or data sets of complex objects (H, W), which keep their phase.
+        sources: Folders of pictures, "phantoms" and "thick_cells" (our generators), "photographs" (scikit-image's),
+            torchvision data sets, or data sets of complex objects (H, W), which keep their phase.
             A folder's train/ and val/ are used if it has both; else a tenth is held out.
             Trainer.test reads its test/, or else what is held out. Default: phantoms.
         weights: How often each source is drawn. Default: equally.
@@ -37,18 +39,20 @@ class ImageDataModule(LightningDataModule):
         validation_steps: Batches in a validation. They are the same every time.
         num_masks: The numbers of random masks to draw from. Repeat one to favour it.
         operator: Your own, in place of random masks. Crops take its signal shape. Its parameters are trained too.
-        noise: How often each noise model of simulate.measure is drawn, and "photons": 4 to 1,000 counts a pixel.
-            Default: all but the last, with most weight on shot noise.
+        noise: How often each noise model of simulate.measure is drawn, "clipped": shot noise clipped at zero, and
+            "photons": 4 to 4,000 counts a pixel. Default: all but those two, with most weight on shot noise.
         faults: The share of crops that also get spikes, dead pixels or hot pixels.
         phase: The share of crops that are multiplied by a smooth phase. For networks in the complex domain.
         seed: For everything random.
         num_workers: Processes that prepare batches.
-        instruments: How often each kind is drawn, with a random geometry: masks, uneven_masks, holograms, scans and
-            fourier_ptychography. Default: masks.
+        instruments: How often each kind is drawn, with a random geometry: masks, uneven_masks, holograms,
+            cropped_holograms, scans, fourier_ptychography and far_field. Default: masks.
         specimens: The share of objects that take their modulus from one picture and their phase from another.
             For networks in the complex domain.
         zingers: The share of crops in which up to 5% of the readings are replaced by any value up to the highest.
         shrink_to: Larger pictures are shrunk at random, down to a shorter side of this many pixels.
+        defects: The share of crops whose detector has adjacent rows, columns or a block that are dead or hot.
+        one_material: The share of the specimens whose modulus and phase follow the same picture.
     """
 
     def __init__(
@@ -70,6 +74,8 @@ class ImageDataModule(LightningDataModule):
         specimens: float | None = None,
         zingers: float | None = None,
         shrink_to: int | None = None,
+        defects: float | None = None,
+        one_material: float | None = None,
     ) -> None:
         super().__init__()
         self.sources = ["phantoms"] if sources is None else sources if isinstance(sources, list) else [sources]
@@ -100,7 +106,8 @@ class ImageDataModule(LightningDataModule):
         ).items():
             check_count(name, count)
         check_nonnegative("seed", seed)
-        for name, share in {"faults": faults, "phase": phase, "specimens": specimens, "zingers": zingers}.items():
+        chances = {"faults": faults, "phase": phase, "specimens": specimens, "zingers": zingers}
+        for name, share in (chances | {"defects": defects, "one_material": one_material}).items():
             if not 0 <= (share or 0) <= 1:
                 raise ValueError(f"{name} is a share from 0 to 1, but it is {share}.")
         if operator is None:
@@ -124,6 +131,8 @@ class ImageDataModule(LightningDataModule):
             specimens,
             zingers,
             shrink_to,
+            defects,
+            one_material,
         )
         self._steps = {"training": steps_per_epoch, "validation": validation_steps}
         self._num_workers = num_workers
@@ -187,6 +196,8 @@ class _Recipe:
     specimens: float | None = None
     zingers: float | None = None
     shrink_to: int | None = None
+    defects: float | None = None
+    one_material: float | None = None
 
 
 @dataclass(frozen=True)
@@ -204,10 +215,16 @@ class _Batches(Dataset[Batch]):
         with seeded(recipe.seed, self.stream, index):
             op = self._operator()
             x = torch.stack([self._image(op.signal_shape) for _ in range(recipe.batch_size)]).to(op.device)
+            if recipe.operator is None and isinstance(op, FarField):
+                return tuple(searched(x, op))
             # The readings of learned optics have a gradient.
             with torch.set_grad_enabled(records and is_learned(op)):
-                b = torch.stack([corrupt(image, op, recipe.noise, recipe.faults, recipe.zingers or 0) for image in x])
-            return b, op, x
+                b = torch.stack([self._readings(image, op) for image in x])
+            return (b, op, x) if recipe.operator is not None else (b, *as_modelled(op, x))
+
+    def _readings(self, x: Tensor, op: Operator) -> Tensor:
+        b = corrupt(x, op, self.recipe.noise, self.recipe.faults, self.recipe.zingers or 0)
+        return with_a_defect(b) if happens(self.recipe.defects or 0) else b
 
     def _operator(self) -> Operator:
         recipe = self.recipe
@@ -222,6 +239,8 @@ class _Batches(Dataset[Batch]):
         if image.is_complex():
             return image
         if happens(self.recipe.specimens or 0):
+            if happens(self.recipe.one_material or 0):
+                return _of_one_material(image)
             return _specimen(image, self._crop(shape).abs())
         if not self.recipe.phase:
             return image
@@ -231,7 +250,17 @@ class _Batches(Dataset[Batch]):
         return random_crop(choice(self.sources, self.recipe.weights), shape, self.recipe.shrink_to)
 
 
+def _of_one_material(thickness: Tensor) -> Tensor:
+    """Clear where the picture is darkest. Elsewhere it delays the light, and may absorb some."""
+    thickness = ratio(thickness - thickness.min(), thickness.max() - thickness.min())
+    return torch.polar(1 - choice([0, uniform(0, 0.3), uniform(0.1, 0.6)]) * thickness, _radians() * thickness)
+
+
+def _radians() -> float:
+    return choice([-1, 1, 1]) * log_uniform(0.4, 5)
+
+
 def _specimen(absorbing: Tensor, delaying: Tensor) -> Tensor:
     """From clear to opaque in places, and from a weak phase of either sign to one of more than a turn."""
     contrast = choice([uniform(0, 0.3), uniform(0.3, 0.8), uniform(0.3, 0.8), 1.0])
-    return specimen(absorbing, delaying, contrast, choice([-1, 1, 1]) * log_uniform(0.4, 7))
+    return specimen(absorbing, delaying, contrast, _radians())

@@ -5,15 +5,17 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, pad
 
-from ..operators import CodedDiffraction, FourierPtychography, Operator, Propagation, Ptychography
-from .chance import choice, log_uniform, uniform
+from ..operators import CodedDiffraction, FarField, FourierPtychography, Operator, Propagation, Ptychography
+from .chance import choice, happens, log_uniform, uniform
 
 # A smaller crop leaves no room for a probe to move, or for a pupil to pass more than the mean.
 SMALLEST_CROP = 16
 # Of the most light that any part of the object gets.
 _LIT_SHARE = 0.1
+# The share of cropped holograms whose operator has their margin.
+_GIVEN_MARGIN = 0.4
 
 
 def _masks(side: int, num_masks: Sequence[int]) -> Operator:
@@ -36,13 +38,38 @@ def _uneven_masks(side: int, num_masks: Sequence[int]) -> Operator:
 
 
 def _holograms(side: int, _: Sequence[int]) -> Operator:
-    """Two to six planes, behind the object or on both sides of the focus. Lengths are in wavelengths."""
-    count, pixel = choice([2, 3, 3, 3, 4, 4, 4, 6]), log_uniform(1, 8)
-    # How far the finest detail moves sideways on its way to the last plane, in pixels.
-    spread = log_uniform(0.2, 3) * side
-    shares = (torch.arange(count) + 0.2 + 0.8 * torch.rand(count)) / count
-    shares = 2 * shares - 1.2 if uniform(0, 1) < 0.3 else shares ** uniform(1, 2)
-    return Propagation((side, side), 2 * pixel**2 * spread * shares, 1.0, pixel)
+    return _planes(side, log_uniform(0.06, 2) * side, margin=0)
+
+
+def _cropped_holograms(side: int, _: Sequence[int]) -> Operator:
+    """Frames that are cut from a wider field, so that light leaves and enters them."""
+    margin = side // 8
+    return _planes(side - 2 * margin, log_uniform(0.4, 2.5) * margin, margin)
+
+
+def _planes(side: int, spread: float, margin: int) -> Operator:
+    """One to six planes, behind the object or on both sides of the focus. Lengths are in wavelengths.
+
+    `spread` is how far the finest detail moves sideways on its way to the last plane, in pixels.
+    """
+    count, pixel = choice([1, 1, 1, 2, 2, 2, 3, 4, 4, 4, 6]), log_uniform(0.55, 6)
+    shares = (torch.arange(count) + 0.4 + 0.6 * torch.rand(count)) / count
+    shares = 2 * shares - 1.2 if count > 1 and uniform(0, 1) < 0.2 else shares ** uniform(1, 1.6)
+    return Propagation((side, side), 2 * pixel**2 * spread * shares, 1.0, pixel, margin)
+
+
+def as_modelled(op: Operator, x: Tensor) -> tuple[Operator, Tensor]:
+    """Most users give no margin, and so take cropped holograms to be periodic."""
+    if not isinstance(op, Propagation) or not op.margin or happens(_GIVEN_MARGIN):
+        return op, x
+    inside = slice(op.margin, -op.margin)
+    return Propagation(op.measurement_shape[1:], op.distances, op.wavelength, op.pixel_size), x[..., inside, inside]
+
+
+def _far_field(side: int, _: Sequence[int]) -> Operator:
+    """The object has two thirds of the crop's side, and the pattern twice that."""
+    width = 2 * side // 3
+    return FarField((2 * width,) * 2, pad(torch.ones(width, width, dtype=torch.bool), (0, width) * 2))
 
 
 def _scan(side: int, _: Sequence[int]) -> Operator:
@@ -75,6 +102,8 @@ INSTRUMENTS: dict[str, Callable[[int, Sequence[int]], Operator]] = {
     "masks": _masks,
     "uneven_masks": _uneven_masks,
     "holograms": _holograms,
+    "cropped_holograms": _cropped_holograms,
+    "far_field": _far_field,
     "scans": _scan,
     "fourier_ptychography": _fourier_ptychography,
 }

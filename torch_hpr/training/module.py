@@ -32,7 +32,7 @@ class TrainingModule(LightningModule):
         start_from: "image", "field", "scalar" or a saved folder, to fine-tune. Default: "image", unless layers, prior
             or domain is given, which starts an untrained network.
         layers: As for UnrolledHPR. Default: 12.
-        prior: "scalar" or "conv". Default: "conv".
+        prior: "scalar", "frame" or "conv". Default: "conv".
         domain: As for UnrolledHPR. Default: "nonnegative".
         learning_rate: Its peak. It falls to zero over the last 60% of the run.
         network: Any module that is called as network(b, op, valid), in the place of the first four arguments.
@@ -112,8 +112,8 @@ class TrainingModule(LightningModule):
 
     def predict_step(self, batch: Sequence[Any]) -> Tensor:
         """The signals for a batch that starts with (b, op)."""
-        b, op, _, valid = Batch.of(batch)
-        return self._estimate(b, op, valid)
+        b, op, _, valid, x0 = Batch.of(batch)
+        return self._estimate(b, op, valid, x0)
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         optimizer = OrthogonalAdam(self.network, self.operator)
@@ -183,13 +183,14 @@ class TrainingModule(LightningModule):
             raise ValueError("loss='supervised' needs the truth x, and the data have none. Use loss='split'.")
         return self.loss == "split" or (self.loss == "auto" and batch.x is None)
 
-    def _estimate(self, b: Tensor, op: Operator, valid: Tensor | None) -> Tensor:
-        # A subclass of ours may have a forward of just b and op.
-        x = (
-            self.network(b, op)
-            if valid is None and isinstance(self.network, UnrolledHPR)
-            else self.network(b, op, valid)
-        )
+    def _estimate(self, b: Tensor, op: Operator, valid: Tensor | None, x0: Tensor | None) -> Tensor:
+        if x0 is not None:
+            x = self.network(b, op, valid, x0)
+        elif valid is None and isinstance(self.network, UnrolledHPR):
+            # A subclass of ours may have a forward of just b and op.
+            x = self.network(b, op)
+        else:
+            x = self.network(b, op, valid)
         shape = (*b.shape[: -len(op.measurement_shape)], *op.signal_shape)
         if not isinstance(x, Tensor) or x.shape != shape:
             found = tuple(x.shape) if isinstance(x, Tensor) else f"a {type(x).__name__}"
@@ -198,14 +199,14 @@ class TrainingModule(LightningModule):
 
     def _scores(self, batch: Batch, hidden: Tensor | None) -> dict[str, Tensor]:
         """The loss, and the error if there is a truth. With `hidden` readings, the loss is their misfit."""
-        b, op, x, valid = batch
+        b, op, x, valid, x0 = batch
         shown = valid
         if hidden is not None:
             hidden, usable = hidden.to(b.device), torch.ones_like(b, dtype=torch.bool) if valid is None else valid
             hidden, shown = (usable & hidden).expand_as(b), (usable & ~hidden).expand_as(b)
             # A network of the caller's might overlook `valid`.
             b = torch.where(shown, b, 0)
-        network = partial(self._estimate, valid=shown)
+        network = partial(self._estimate, valid=shown, x0=x0)
         is_unrolled = any(isinstance(part, UnrolledHPR) for part in self.network.modules())
         estimate = tamed(network, b, op) if is_unrolled and torch.is_grad_enabled() else network(b, op)
         scores = {} if x is None else {"error": errors(estimate, batch)}

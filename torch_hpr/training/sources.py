@@ -1,5 +1,7 @@
 """Where training images come from. All randomness here is torch's global state, which the data set seeds."""
 
+import cmath
+import math
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
@@ -15,7 +17,8 @@ from torchvision.transforms.v2 import functional
 from .. import simulate
 from .._common import ratio
 from ..io import find_pictures, grey_values, read_picture
-from .chance import choice, uniform
+from ..ops import gaussian_blur
+from .chance import choice, log_uniform, uniform
 
 # Those that scikit-image ships. Its Hubble field and camera man are left out: the benchmarks and the demo use them.
 _PHOTOGRAPHS = "astronaut brick cat cell clock coffee coins grass gravel immunohistochemistry moon page rocket text"
@@ -40,6 +43,36 @@ class Photographs:
     def draw(self) -> Tensor:
         image = _photograph(choice(_PHOTOGRAPHS.split()), choice([1, 2, 3, 4]))
         return image ** choice([1.0, 1.0, 2.0])
+
+
+class ThickCells:
+    """Clear domes of several radians, with grains inside, on an empty ground."""
+
+    def draw(self) -> Tensor:
+        side = choice(range(64, 112))
+        rows, columns = torch.meshgrid(*[torch.linspace(0, 1, side)] * 2, indexing="ij")
+        thickness = torch.zeros(side, side)
+        for _ in range(choice([1, 1, 2, 4])):
+            offsets = torch.complex(rows - uniform(0.25, 0.75), columns - uniform(0.25, 0.75))
+            offsets = offsets * cmath.rect(1 / log_uniform(0.1, 0.45), uniform(0, math.pi))
+            squares = offsets.real.square() + uniform(0.6, 1.6) * offsets.imag.square()
+            squares = squares * (1 + uniform(0, 0.15) * _grain(side, side / 12))
+            thickness = thickness + uniform(0.5, 1) * (1 - squares).relu() ** choice([0.5, 0.5, 1.0])
+        grains = sum(uniform(0, 0.012) * width**0.5 * _grain(side, width) for width in (1, 2, 4, 8))
+        thickness = gaussian_blur(thickness * (1 + grains), uniform(0.5, 2), 2) / thickness.max()
+        # What a microscope leaves on the empty ground.
+        ripple = choice([0, log_uniform(0.002, 0.03)]) * _grain(side, log_uniform(1, 5))
+        absorption = choice([0, 0, uniform(0, 0.3)])
+        return torch.polar(1 - absorption * thickness, choice([-1, 1, 1, 1]) * log_uniform(1, 5) * thickness + ripple)
+
+
+def _grain(side: int, width: float) -> Tensor:
+    """Noise of variance 1 that is smooth over this many pixels."""
+    noise = gaussian_blur(torch.randn(side, side), width, 2)
+    return (noise - noise.mean()) / noise.std()
+
+
+_GENERATORS: dict[str, type[Source]] = {"phantoms": Phantoms, "photographs": Photographs, "thick_cells": ThickCells}
 
 
 class Files:
@@ -114,8 +147,8 @@ def split_source(source: Any) -> tuple[Source, Source]:
     if not isinstance(source, str | Path):
         training, validation = hold_out(range(len(source)))
         return Items(source, training), Items(source, validation)
-    if source in ("phantoms", "photographs"):
-        generator = Phantoms() if source == "phantoms" else Photographs()
+    if isinstance(source, str) and source in _GENERATORS:
+        generator = _GENERATORS[source]()
         return generator, generator
     folder = Path(source)
     if (folder / "train").is_dir() and (folder / "val").is_dir():

@@ -9,39 +9,51 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from ..data import Inputs
+from ..data import Inputs, Problem
 from ..ops import shrink_with_smooth_jump
 from .corrector import Corrector
+from .frame_corrector import FrameCorrector
 from .loss import FoldedReadings, Loss
 from .own_prior import regularised
-from .scene import QUIETEST, Scene, survey
+from .scene import QUIETEST, Scene, image_shape, survey
 from .settings import Stride, unpack
+from .slow_phase import SlowPhase
 from .start import first_guess
+from .statistics import Statistics
 from .turn import Turner
+from .view import Stepped
 
 # In units of the flat signal: the most noise that the prior may be told of.
 _LOUDEST = 4.0
 
+BuiltIn = Corrector | FrameCorrector | None
+
 
 def unroll(
-    inputs: Inputs, log_settings: Tensor, log_range: Tensor, prior: Corrector | None, own: nn.Module | None = None
+    inputs: Inputs, log_settings: Tensor, log_range: Tensor, prior: BuiltIn, own: nn.Module | None, half: bool
 ) -> tuple[Inputs, Iterator[Tensor]]:
-    """The inputs in the network's units, and the estimate after each layer. `own` is a prior of the caller's."""
+    """The inputs in the network's units, and the estimate after each layer.
+
+    `own` is a prior of the caller's. With `half`, the frame's U-Net works in bfloat16.
+    """
     inputs, scene = survey(inputs, fill_holes=prior is not None or own is not None)
     x = first_guess(scene) if inputs.x0 is None else inputs.x0
-    return inputs, _estimates(scene, x, log_settings, log_range.to(log_settings.dtype), prior, own)
+    return inputs, _estimates(scene, x, log_settings, log_range.to(log_settings.dtype), prior, own, half)
 
 
 def _estimates(
-    scene: Scene, x: Tensor, log_settings: Tensor, log_range: Tensor, prior: Corrector | None, own: nn.Module | None
+    scene: Scene, x: Tensor, log_settings: Tensor, log_range: Tensor, prior: BuiltIn, own: nn.Module | None, half: bool
 ) -> Iterator[Tensor]:
-    problem, (untrained, ceilings) = scene.problem, log_range
-    readings, turner = FoldedReadings(scene), Turner(problem) if x.is_complex() else None
+    problem, (untrained, ceilings), readings = scene.problem, log_range, FoldedReadings(scene)
+    has_frame = isinstance(prior, FrameCorrector)
+    slow_phase = SlowPhase(scene) if x.is_complex() and has_frame else None
+    turner = Turner(problem) if x.is_complex() and not has_frame else None
     if prior is not None:
-        shared, shading = prior.describe(scene)
+        statistics, shading = Statistics(scene, prior.statistic_scales), scene.dimness.log()
     # From the length of a misfit to the noise that it brings to each entry, in units of the flat signal.
     gain = math.sqrt(problem.size) / problem.b.shape[1]
     noise_unit, noise_range = scene.flat * scene.dimness * gain, (QUIETEST / gain, _LOUDEST / gain)
+    sigma_unit = scene.flat * gain
     settings, strides = unpack(untrained[None], x.dtype)
     previous, background, memory = x, problem.full(0), None
     z = problem.forward(x)
@@ -53,12 +65,13 @@ def _estimates(
     for depth, logs in enumerate(log_settings.split(1)):
         z = field(strides[-1], misfit) if depth else z
         fit = readings.fit(z, background, settings)
+        amendment = None
         if prior is not None:
-            picked = scene.lit.pick(fit.relative), scene.lit.pick(fit.intensity)
-            context, changes = prior.steer(*picked, fit.deviation, shared, depth)
+            controls, changes = prior.read(statistics.of(fit), depth)
             logs = logs + changes.to(logs.dtype)
+            amendment = prior.amend(problem.b, fit, controls) if isinstance(prior, FrameCorrector) else None
         settings, strides = unpack(logs.minimum(ceilings), x.dtype)
-        loss = Loss(readings, fit, settings)
+        loss = Loss(readings, fit, settings, amendment)
         slope, before = loss.slope, x
 
         for index, stride in enumerate(strides):
@@ -72,13 +85,21 @@ def _estimates(
             gradient = problem.adjoint(misfit)
             moved = torch.addcmul(x.lerp(previous, stride.momentum), scene.inverse_gram(gradient), stride.step)
             x, previous = moved, x
+            # First the phase alone, before the modulus mimics it. Last the two together.
+            if slow_phase is not None and index in (0, len(strides) - 1):
+                factor = slow_phase.factor(previous, z, gradient, loss.precisions, settings, joint=index > 0)
+                # The momentum is spared, since it would go on along the chord.
+                x, previous, before = x * factor, previous * factor, before * factor
         if turner is not None:
             x = x * turner.rotation(previous, z, gradient, loss.precisions, settings)
 
         cutoff = settings.threshold * noise
-        if prior is not None:
-            x, factor, memory = prior.correct(scene, x, x - before, noise, shading, context, memory)
-            cutoff = cutoff * factor
+        # An empty batch has no images to unflatten.
+        if prior is not None and x.shape[0] != 0:
+            entries = x, x - before, loudness * sigma_unit, noise, shading, scene.flat, scene.holes
+            stepped = Stepped(*(None if part is None else _as_images(part, x, problem) for part in entries))
+            images, factors, memory = prior.correct(stepped, controls, memory, half)
+            x, cutoff = images.reshape(x.shape), cutoff * factors.reshape(x.shape)
         x = shrink_with_smooth_jump(problem.project(x), cutoff)
         if own is not None:
             # A real signal takes up only the real part of a complex field's noise.
@@ -88,6 +109,10 @@ def _estimates(
         previous = x.lerp(before, 1 / len(strides))
         background = torch.addcmul(background, settings.background, loss.offset, value=-1)
         yield x
+
+
+def _as_images(rows: Tensor, x: Tensor, problem: Problem) -> Tensor:
+    return rows.expand(x.shape).reshape(-1, *image_shape(problem))
 
 
 def _length(rows: Tensor) -> Tensor:

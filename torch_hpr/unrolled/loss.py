@@ -1,6 +1,7 @@
 """The data's side of a layer: which readings to believe, and the gradient of their loss."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -46,6 +47,13 @@ class Comparison:
     variance: Tensor
     relative: Tensor
     deviation: Tensor
+
+
+class Amendment(NamedTuple):
+    """For each reading: a factor on its weight, and what is added to it."""
+
+    factor: Tensor
+    shift: Tensor
 
 
 class FoldedReadings:
@@ -96,7 +104,9 @@ class Loss:
         offset: The mean residual.
     """
 
-    def __init__(self, readings: FoldedReadings, fit: Comparison, settings: Settings) -> None:
+    def __init__(
+        self, readings: FoldedReadings, fit: Comparison, settings: Settings, amendment: Amendment | None = None
+    ) -> None:
         excess = fit.relative / torch.where(fit.relative < 0, settings.too_high, settings.too_low)
         huber = settings.alpha / fit.relative.abs().maximum(settings.alpha)
         weights = readings.problem.masked(huber / torch.addcmul(readings.one, excess, excess))
@@ -104,12 +114,15 @@ class Loss:
         curvature = torch.linalg.vector_norm(lit, _POWER, -1, keepdim=True)
         weights = weights / torch.add(readings.least_curvature, curvature, alpha=2 * lit.shape[1] ** (-1 / _POWER))
         weights = weights.minimum(torch.add(readings.steepest, settings.floor, alpha=_STEEPEST))
+        target, residual = fit.target, fit.residual
+        if amendment is not None:
+            weights, target, residual = weights * amendment.factor, target + amendment.shift, residual - amendment.shift
         self.precisions = weights / fit.variance
-        self.slope = self.precisions * fit.residual
+        self.slope = self.precisions * residual
         self.offset = self.slope.sum(-1, keepdim=True) / (self.precisions.sum(-1, keepdim=True) + _TINY)
         # At any z the slope is weights·(|z|² − target)/(dark_variance + |z|²). Partial fractions take fewer operations.
         self._dark_variance, self._weights = fit.dark_variance, weights
-        self._residue = weights * (fit.target + fit.dark_variance)
+        self._residue = weights * (target + fit.dark_variance)
 
     def slope_at(self, z: Tensor) -> Tensor:
         variance = self._dark_variance

@@ -14,8 +14,12 @@ from ..operators import OperatorLike, as_operator
 from ..verdict import Solution, assess
 from . import layer, own_prior, settings, storage, version1
 from .corrector import Corrector
-from .prior import ConvPrior
+from .frame_corrector import FrameCorrector
+from .prior import ConvPrior, Steered
 from .splitting import unmasked
+
+# The built-in priors, each with the version of the layer that a new network gets.
+_VERSIONS = {"scalar": storage.PLAIN_VERSION, "conv": storage.PLAIN_VERSION, "frame": storage.FRAME_VERSION}
 
 
 class UnrolledHPR(nn.Module):
@@ -26,9 +30,10 @@ class UnrolledHPR(nn.Module):
 
     Args:
         layers: How often the readings are weighed anew. Each layer takes five steps, or two if x is nonnegative.
-        prior: ``"scalar"`` learns a few dozen numbers a layer. ``"conv"`` adds a small convolutional net that
-            corrects each step and sets a threshold for each pixel. Or your own, which ends each layer and is trained
-            with it: a module with ``forward(x, sigma)`` as in :mod:`torch_hpr.priors`, or a list of them.
+        prior: ``"scalar"`` learns a few dozen numbers a layer. ``"frame"`` adds half thresholding in a sliding DCT,
+            and a U-Net that sets its thresholds and corrects each step. ``"conv"`` adds a smaller U-Net alone.
+            Or your own, which ends each layer and is trained with it: a module with ``forward(x, sigma)`` as in
+            :mod:`torch_hpr.priors`, or a list of them.
         domain: ``"real"``, ``"complex"``, ``"nonnegative"``, or ``"auto"`` for that of the operator.
 
     Example:
@@ -42,7 +47,7 @@ class UnrolledHPR(nn.Module):
 
     layer_version: Tensor
     log_range: Tensor
-    conv: ConvPrior | None
+    conv: Steered | None
     prior: str | nn.Module
     # The buffer `layer_version` as a number, which a branch can read without waiting on a device.
     # Whole modules that were saved before the layer had versions have no attribute of their own.
@@ -53,21 +58,22 @@ class UnrolledHPR(nn.Module):
     ) -> None:
         super().__init__()
         check_count("layers", layers)
-        if isinstance(prior, str) and prior not in ("scalar", "conv"):
-            raise ValueError(f"prior must be 'scalar', 'conv' or a module such as priors.Sparse(), not {prior!r}.")
+        if isinstance(prior, str) and prior not in _VERSIONS:
+            raise ValueError(
+                f"prior must be 'scalar', 'frame', 'conv' or a module such as priors.Sparse(), not {prior!r}."
+            )
         check_choice("domain", domain, DOMAINS)
         self.layers, self.domain = int(layers), domain
         self.prior = prior if isinstance(prior, str) else own_prior.as_module(prior)
-        version = storage.BUILT_IN_VERSION if self._own_prior is None else storage.OWN_PRIOR_VERSION
+        version = _VERSIONS[prior] if isinstance(prior, str) else storage.OWN_PRIOR_VERSION
         self._build(version, settings.count_for(domain))
 
     def forward(
         self, b: TensorLike, op: OperatorLike, valid: TensorLike | None = None, x0: TensorLike | None = None
     ) -> Tensor:
         """The signals. The arguments and the global phase are those of :class:`HuberL12PR`."""
-        inputs = self._read(b, op, valid, x0)
+        inputs, estimates = self._unroll(self._read(b, op, valid, x0))
         with full_precision(inputs.problem.b.device):
-            inputs, estimates = self._unroll(inputs)
             for x in estimates:  # noqa: B007  Only the last is kept.
                 pass
             return inputs.signals(x)
@@ -87,9 +93,8 @@ class UnrolledHPR(nn.Module):
         self, b: TensorLike, op: OperatorLike, valid: TensorLike | None = None, x0: TensorLike | None = None
     ) -> Tensor:
         """The signals after each layer, stacked on a new first axis."""
-        inputs = self._read(b, op, valid, x0)
+        inputs, estimates = self._unroll(self._read(b, op, valid, x0))
         with full_precision(inputs.problem.b.device):
-            inputs, estimates = self._unroll(inputs)
             return torch.stack([inputs.signals(x) for x in estimates])
 
     @classmethod
@@ -139,11 +144,14 @@ class UnrolledHPR(nn.Module):
             return read_inputs(b, op, valid, x0, self.domain, may_wait=False, whole=True)
 
     def _unroll(self, inputs: Inputs) -> tuple[Inputs, Iterator[Tensor]]:
-        log_settings = self.log_settings.to(inputs.problem.b.dtype)
-        if self._layer_version == 1:
-            return version1.unroll(inputs, log_settings, self.conv)
-        assert self.conv is None or isinstance(self.conv, Corrector)
-        return layer.unroll(inputs, log_settings, self.log_range, self.conv, self._own_prior)
+        log_settings, device = self.log_settings.to(inputs.problem.b.dtype), inputs.problem.b.device
+        half = self.training and _casts_to_bfloat16(device)
+        with full_precision(device):
+            if self._layer_version == 1:
+                assert self.conv is None or isinstance(self.conv, ConvPrior)
+                return version1.unroll(inputs, log_settings, self.conv)
+            assert self.conv is None or isinstance(self.conv, Corrector | FrameCorrector)
+            return layer.unroll(inputs, log_settings, self.log_range, self.conv, self._own_prior, half)
 
     def _set_version(self, version: int, device: torch.device | None = None) -> None:
         self._layer_version = version
@@ -155,14 +163,20 @@ class UnrolledHPR(nn.Module):
         self._set_version(version)
         if version == 1:
             untrained = torch.tensor([*version1.SETTINGS.values()]).log()
-            build: Callable[[int, int], ConvPrior] = version1.build_prior
+            build: Callable[[int, int], Steered] = version1.build_prior
         else:
             self.register_buffer("log_range", settings.log_range(count), persistent=False)
-            untrained, build = self.log_range[0], partial(Corrector, settings=count)
+            untrained, build = (
+                self.log_range[0],
+                partial(FrameCorrector if version == storage.FRAME_VERSION else Corrector, settings=count),
+            )
         if self._own_prior is not None and self.domain == "nonnegative":
             untrained = settings.gentle(untrained)
         self.log_settings = nn.Parameter(untrained.repeat(self.layers, 1))
-        self.conv = build(parts, self.layers) if self.prior == "conv" else None
+        self.conv = None
+        if self.prior in ("conv", "frame"):
+            self.prior = "frame" if version == storage.FRAME_VERSION else "conv"
+            self.conv = build(parts, self.layers)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
         """Weights bring the version of their layer with them, and its number of steps."""
@@ -198,9 +212,16 @@ class UnrolledHPR(nn.Module):
         if self.conv is not None:
             self.conv.train(self.training)
         for name, fresh in list(self.named_parameters()):
+            if name not in held:
+                continue
             held[name].data, held[name].grad = fresh.data, None
             owner, _, attribute = name.rpartition(".")
             setattr(self.get_submodule(owner), attribute, held[name])
+
+
+def _casts_to_bfloat16(device: torch.device) -> bool:
+    kind = device.type
+    return kind != "meta" and torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) == torch.bfloat16
 
 
 def _stored_version(version: Tensor | None, count: int) -> int:

@@ -16,7 +16,8 @@ def as_module(prior: nn.Module | Sequence[nn.Module]) -> nn.Module:
     items: list[Any] = list(prior) if isinstance(prior, list | tuple | nn.ModuleList) else [prior]
     if not items or not all(isinstance(item, nn.Module) for item in items):
         raise TypeError(
-            f"prior must be 'scalar', 'conv', an nn.Module with forward(x, sigma) or a list of them, not {prior!r}."
+            f"prior must be 'scalar', 'frame', 'conv', an nn.Module with forward(x, sigma) or a list of them, "
+            f"not {prior!r}."
         )
     for item in items:
         try:

@@ -16,9 +16,9 @@ from torch import Tensor, nn
 from .._common import replacing
 
 # Saved networks and training checkpoints have the version of the layer that they hold. This is the newest.
-FORMAT_VERSION = 3
-# The layer around the built-in priors, and that around a module of the caller's.
-BUILT_IN_VERSION, OWN_PRIOR_VERSION = 2, 3
+FORMAT_VERSION = 4
+# The layer without a prior or with the first U-Net, that around a module of the caller's, and that with the frame.
+PLAIN_VERSION, OWN_PRIOR_VERSION, FRAME_VERSION = 2, 3, 4
 # What stands for such a module in an architecture. No file holds its class.
 OWN_PRIOR = "module"
 # Its name in a state dict.

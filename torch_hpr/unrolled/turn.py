@@ -34,12 +34,12 @@ class Turner:
         angles = torch.fft.irfft2(torch.fft.rfft2(images) * gain, self._shape).flatten(1)
         # The intensities change by twice this.
         change = (z * self._problem.forward(x * angles).conj()).imag
-        damping = settings.damping * _dot(angles, angles)
-        curvature = torch.add(_dot(precisions * change, change), damping, alpha=self._oversampling)
-        length = settings.turn * _dot(phase_gradient, angles) / torch.add(self._tiny, curvature, alpha=2)
+        damping = settings.damping * dot(angles, angles)
+        curvature = torch.add(dot(precisions * change, change), damping, alpha=self._oversampling)
+        length = settings.turn * dot(phase_gradient, angles) / torch.add(self._tiny, curvature, alpha=2)
         return torch.polar(self._one, length * angles)
 
 
-def _dot(u: Tensor, v: Tensor) -> Tensor:
+def dot(u: Tensor, v: Tensor) -> Tensor:
     """Of real rows, in one operation."""
     return torch.bmm(u[:, None], v[..., None])[:, 0]

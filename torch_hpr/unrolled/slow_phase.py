@@ -1,0 +1,99 @@
+"""A step on the slow phase, preconditioned by the contrast with which the optics show each frequency.
+
+For holograms that is the solution by transport of intensity. It is the solver's preconditioner in fewer operations,
+and stored weights depend on its arithmetic.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._common import ratio
+from .scene import Scene, image_shape
+from .settings import Settings
+from .turn import dot
+
+# The curvature to which a weak wave is raised. Masks show every phase with 1/2.
+_RAISED = 0.3
+# The shortest period that is probed, in pixels.
+_SHORTEST = 6
+# Keeps a logarithm or a quotient finite.
+_TINY = 1e-20
+
+
+class SlowPhase:
+    """Moves log x along its preconditioned gradient, as far as the curvature along that direction says."""
+
+    def __init__(self, scene: Scene) -> None:
+        self._problem, self._shape = scene.problem, image_shape(scene.problem)
+        self._oversampling = scene.problem.b.shape[1] / scene.problem.size
+        self._tiny, self._raised = (scene.flat.new_full((), value) for value in (_TINY, _RAISED))
+        self._alone, self._joint, self._absorption = _contrast(scene, self._shape)
+
+    def factor(
+        self, x: Tensor, z: Tensor, gradient: Tensor, precisions: Tensor, settings: Settings, joint: bool
+    ) -> Tensor:
+        """The factor for x, whose field is z. `gradient` is that of the loss in x.
+
+        A `joint` move also takes back the absorption by which plain steps have mimicked that phase.
+        """
+        polar = (x * gradient.conj()).unflatten(1, (-1, *self._shape))
+        damping, power = settings.damping[..., None, None], -settings.smoothness[..., None, None]
+        curvature = self._joint if joint else self._alone
+        gain = ((curvature + damping) ** power - (self._raised + damping) ** power).relu()
+        if joint:
+            of_modulus, of_phase = torch.fft.rfft2(torch.view_as_real(polar).movedim(-1, 0))
+            along = torch.addcmul(of_phase, of_modulus, self._absorption, value=-1) * gain
+            moduli, angles = torch.fft.irfft2(torch.stack([along * self._absorption, along]), self._shape).flatten(2)
+            move = torch.complex(moduli, angles)
+            slope = -(polar.flatten(1) * move).real.sum(-1, keepdim=True)
+            change = (z.conj() * self._problem.forward(x * move)).real
+        else:
+            angles = torch.fft.irfft2(torch.fft.rfft2(polar.imag) * gain, self._shape).flatten(1)
+            slope = dot(polar.imag.flatten(1), angles)
+            change = (z * self._problem.forward(x * angles).conj()).imag
+        # The intensities change by twice `change`.
+        damped = settings.damping * dot(angles, angles)
+        curvature = torch.add(dot(precisions * change, change), damped, alpha=self._oversampling)
+        length = settings.turn * slope / torch.add(self._tiny, curvature, alpha=2)
+        return torch.polar(1 + length * moduli if joint else torch.ones_like(length), length * angles)
+
+
+@torch.no_grad()
+def _contrast(scene: Scene, shape: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
+    """At a flat object, for each frequency of a real FFT.
+
+    The curvature of the misfit along a phase wave; that along with the absorption that hides it best; and that
+    absorption for each radian. Waves of 1, 2, 4, … periods are probed.
+    """
+    problem, like = scene.problem, {"dtype": scene.flat.dtype, "device": scene.flat.device}
+    (height, width), longest = shape, max(shape)
+    periods = 2 ** torch.arange(max(1, math.floor(math.log2(longest / _SHORTEST)) + 1), **like)[:, None, None]
+    down, across = (
+        torch.cos(2 * math.pi / side * (periods * (side / longest)).round() * torch.arange(side, **like) + 1)
+        * (periods * side > longest / 2)
+        for side in shape
+    )
+    waves = (down.mT + across).flatten(1).repeat(1, problem.size // (height * width)).to(problem.dtype)
+    flat = scene.flat.expand(-1, problem.size).to(problem.dtype)
+    fields = (
+        torch.stack([problem.forward(flat * wave) for wave in waves], 1) * problem.forward(flat).sgn().conj()[:, None]
+    )
+    parts = torch.view_as_real(fields)
+    products = parts.mT @ parts
+    light = products.diagonal(dim1=-2, dim2=-1).sum(-1)
+    absorbing, mixed, _, alone = ratio(products.flatten(-2), light[..., None]).unbind(-1)
+    absorption = ratio(mixed, absorbing)
+    curvatures = torch.stack([alone, alone - absorption * mixed]).cummax(-1).values.clamp(min=_TINY)
+
+    rows, columns = torch.fft.fftfreq(height, **like)[:, None], torch.fft.rfftfreq(width, **like)
+    cycles = (rows.square() + columns.square()).sqrt() * longest
+    # Between the probes, the curvature follows a power law, and the absorption the square of the frequency.
+    octave = cycles.clamp(min=1).log2().clamp(max=len(periods) - 1)
+    shares = (1 - (octave.flatten() - periods.log2()[:, 0]).abs()).relu()
+    logs = (curvatures.log() @ shares).unflatten(-1, (1, *cycles.shape))
+    # The global phase is not turned.
+    alone, joint = torch.where(cycles > 0, logs.exp(), 1)
+    absorption = ((absorption / periods.flatten().square()) @ shares).unflatten(-1, (1, *cycles.shape)) * 4**octave
+    return alone, joint, absorption.clamp(-1, 1)

@@ -1,0 +1,79 @@
+"""Make the start of a recipe: ``pretrain.py RECIPE SOURCE STEPS``.
+
+The prior learns to remove white noise from the recipe's pictures, which is several times quicker than
+to train the whole network. The layers' settings, and the net that adapts them, are those of the saved network SOURCE.
+"""
+
+import math
+import sys
+from pathlib import Path
+
+import torch
+import yaml
+
+import torch_hpr as hpr
+from torch_hpr.ops import shrink_with_smooth_jump
+from torch_hpr.training import ImageDataModule, seeded
+from torch_hpr.training.optimiser import OrthogonalAdam, Schedule
+from torch_hpr.unrolled import settings, unet
+from torch_hpr.unrolled.view import Stepped
+
+BATCH, RATE = 8, 3e-3
+# In units of a picture's rms.
+NOISE = (0.006, 0.4)
+# The layers know the noise only roughly: the deviation of the logarithm of what the prior is told.
+DOUBT = 0.1
+# Of the pixels, in deviations of the noise.
+THRESHOLD = 0.3
+KEPT = ("log_settings", "conv.depth_code", "conv.read_", "conv.adapt")
+
+
+def inherited(old):
+    new = hpr.UnrolledHPR(old.layers, "frame", old.domain)
+    kept = {name: value for name, value in old.state_dict().items() if name.startswith(KEPT)}
+    new.load_state_dict(new.state_dict() | kept)
+    fresh = {"threshold": THRESHOLD, "turn": 0.7, "damping": 1e-3, "smoothness": 0.9}
+    with torch.no_grad():
+        # What white noise does not show, such as the last move and the memory, must stay without effect.
+        new.conv.unet.recall.weight.zero_()
+        new.conv.unet.head.weight[:, new.conv.frame.bands :] = 0
+        for name, value in fresh.items():
+            place = settings.Settings._fields.index(name)
+            new.log_settings[:, place], new.conv.adapt.weight[place], new.conv.adapt.bias[place] = math.log(value), 0, 0
+    return new
+
+
+def loss_of(prior, x):
+    flat = x.abs().square().mean((1, 2), keepdim=True).sqrt()
+    sigma = flat * NOISE[0] * (NOISE[1] / NOISE[0]) ** torch.rand_like(flat)
+    noisy, told = x + sigma * torch.randn_like(x), sigma * torch.exp(DOUBT * torch.randn_like(flat))
+    stepped = Stepped(noisy, torch.zeros_like(x), told, told, torch.zeros(x.shape), flat, None)
+    corrected, factor, _ = prior.correct(stepped, torch.zeros(len(x), unet.CONTROLS), None, half=True)
+    estimate = shrink_with_smooth_jump(corrected if x.is_complex() else corrected.relu(), THRESHOLD * told * factor)
+    return (((estimate - x) / sigma).abs().square().mean((1, 2)) + 1e-2).log().mean() / 2
+
+
+def pretrain(network, data, steps):
+    batches, step = ImageDataModule(**data)._batches("training", steps), 0
+    optimiser = OrthogonalAdam(network)
+    schedule = Schedule(optimiser, lambda: (RATE, step, steps))
+    for step in range(steps):
+        with seeded(step):
+            x = torch.stack([batches._image((data["crop"],) * 2) for _ in range(BATCH)])
+        loss = loss_of(network.conv, x)
+        optimiser.zero_grad()
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(network.parameters(), 1)
+        optimiser.step()
+        schedule.step()
+        if not step % 500:
+            print(f"step {step}: loss {loss.item():.3f}", flush=True)
+
+
+if __name__ == "__main__":
+    recipe, source, steps = yaml.safe_load(Path(sys.argv[1]).read_text()), sys.argv[2], int(sys.argv[3])
+    torch.manual_seed(0)
+    torch.set_flush_denormal(True)
+    network = inherited(hpr.UnrolledHPR.from_pretrained(source))
+    pretrain(network, recipe["data"], steps)
+    network.save_pretrained(recipe["model"]["start_from"])
