@@ -25,9 +25,9 @@ data:
   defects: 0.06
   crop: 56
   batch_size: 3
-  steps_per_epoch: 500
+  steps_per_epoch: 250
   validation_steps: 32
   seed: 3
 trainer:
   precision: bf16-mixed
-  max_epochs: 70
+  max_epochs: 22

@@ -20,9 +20,9 @@ data:
   defects: 0.03
   crop: 48
   batch_size: 4
-  steps_per_epoch: 500
+  steps_per_epoch: 250
   validation_steps: 24
   seed: 2
 trainer:
   precision: bf16-mixed
-  max_epochs: 80
+  max_epochs: 22

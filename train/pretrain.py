@@ -29,10 +29,13 @@ KEPT = ("log_settings", "conv.depth_code", "conv.read_", "conv.adapt")
 
 
 def inherited(old):
-    new = hpr.UnrolledHPR(old.layers, "frame", old.domain)
+    """Without its middle layer, which leaves room for the operations that the frame adds."""
+    new, middle = hpr.UnrolledHPR(old.layers - 1, "frame", old.domain), old.layers // 2
     kept = {name: value for name, value in old.state_dict().items() if name.startswith(KEPT)}
+    kept |= {name: torch.cat([kept[name][:middle], kept[name][middle + 1 :]]) for name in KEPT[:2]}
     new.load_state_dict(new.state_dict() | kept)
-    fresh = {"threshold": THRESHOLD, "turn": 0.7, "damping": 1e-3, "smoothness": 0.9}
+    noise = 0.55 if old.domain == "nonnegative" else 1.5
+    fresh = {"noise": noise, "threshold": THRESHOLD, "turn": 0.8, "damping": 1e-5, "smoothness": 0.1}
     with torch.no_grad():
         # What white noise does not show, such as the last move and the memory, must stay without effect.
         new.conv.unet.recall.weight.zero_()

@@ -1,23 +1,21 @@
-# The shipped "scalar" network.
+# The shipped "scalar" network. Its model card names its start and the public sets: put them where the paths say.
 output: runs/scalar
 model:
-  layers: 11
-  prior: scalar
-  domain: auto
-  learning_rate: 3.0e-3
+  start_from: runs/released/scalar
+  learning_rate: 6.0e-3
 data:
-  sources: [phantoms, photographs]
-  weights: [0.3, 0.7]
-  shrink_to: 96
+  sources: [phantoms, photographs, ../shared/data/images/letters, points]
+  weights: [0.25, 0.3, 0.2, 0.25]
+  shrink_to: 64
   crop: 32
-  batch_size: 4
-  instruments: { masks: 0.36, uneven_masks: 0.04, holograms: 0.2, scans: 0.2, fourier_ptychography: 0.2 }
+  batch_size: 6
+  instruments: { masks: 0.66, uneven_masks: 0.04, holograms: 0.12, scans: 0.1, fourier_ptychography: 0.08 }
   num_masks: [4, 4, 4, 4, 6]
-  noise: { none: 0.2, type3: 0.3, gaussian: 0.07, shot: 0.03, photons: 0.4 }
+  noise: { none: 0.15, type1: 0.1, type3: 0.2, gaussian: 0.25, shot: 0.05, photons: 0.25 }
   faults: 0.1
-  zingers: 0.3
-  specimens: 0.7
+  zingers: 0.2
+  specimens: 0.35
   steps_per_epoch: 200
   validation_steps: 16
 trainer:
-  max_epochs: 2
+  max_epochs: 5

@@ -28,8 +28,8 @@ class ImageDataModule(LightningDataModule):
     """Batches (b, op, x) of simulated measurements. Each is a function of the seed and of its own number alone.
 
     Args:
-        sources: Folders of pictures, "phantoms" and "thick_cells" (our generators), "photographs" (scikit-image's),
-            torchvision data sets, or data sets of complex objects (H, W), which keep their phase.
+        sources: Folders of pictures, "phantoms", "points" and "thick_cells" (our generators), "photographs"
+            (scikit-image's), torchvision data sets, or data sets of complex objects (H, W), which keep their phase.
             A folder's train/ and val/ are used if it has both; else a tenth is held out.
             Trainer.test reads its test/, or else what is held out. Default: phantoms.
         weights: How often each source is drawn. Default: equally.

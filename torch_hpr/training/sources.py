@@ -45,6 +45,14 @@ class Photographs:
         return image ** choice([1.0, 1.0, 2.0])
 
 
+class Points:
+    """Scattered pixels on black: a sparse signal."""
+
+    def draw(self) -> Tensor:
+        shape = (choice(range(48, 96)),) * 2
+        return torch.randn(shape).abs() * (torch.rand(shape) < log_uniform(0.02, 0.3))
+
+
 class ThickCells:
     """Clear domes of several radians, with grains inside, on an empty ground."""
 
@@ -72,7 +80,12 @@ def _grain(side: int, width: float) -> Tensor:
     return (noise - noise.mean()) / noise.std()
 
 
-_GENERATORS: dict[str, type[Source]] = {"phantoms": Phantoms, "photographs": Photographs, "thick_cells": ThickCells}
+_GENERATORS: dict[str, type[Source]] = {
+    "phantoms": Phantoms,
+    "photographs": Photographs,
+    "points": Points,
+    "thick_cells": ThickCells,
+}
 
 
 class Files:

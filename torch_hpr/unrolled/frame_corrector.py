@@ -4,8 +4,9 @@ from contextlib import nullcontext
 
 import torch
 from torch import Tensor
-from torch.nn.functional import hardtanh, pad, softsign
+from torch.nn.functional import hardtanh, pad
 
+from ..data import Problem
 from ..priors import removed_share
 from . import likelihood, unet
 from .frame import SlidingDCT
@@ -37,8 +38,8 @@ class FrameCorrector(Steered):
         self.register_buffer("feature_scales", feature_scales(parts), persistent=False)
         self.register_buffer("statistic_scales", statistic_scales(), persistent=False)
 
-    def amend(self, b: Tensor, fit: Comparison, controls: Tensor) -> Amendment:
-        return self.likelihood(b, fit, controls[:, unet.CONTROLS :])
+    def amend(self, problem: Problem, fit: Comparison, controls: Tensor) -> Amendment:
+        return self.likelihood(problem, fit, controls[:, unet.CONTROLS :])
 
     def correct(
         self, stepped: Stepped, controls: Tensor, memory: Tensor | None, half: bool
@@ -50,7 +51,7 @@ class FrameCorrector(Steered):
         bands = self.frame.analyse(image, sigma)
         bands = bands.bfloat16() if half else bands
         with torch.autocast(bands.device.type, torch.bfloat16) if half else nullcontext():
-            seen = softsign(bands / _HALF_BAND) * _HALF_BAND
+            seen = bands / torch.rsub(bands.abs(), 1, alpha=-1 / _HALF_BAND)
             logs, outputs, memory = self.unet(seen, features, controls[:, : unet.CONTROLS], memory)
             cutoffs = hardtanh(logs, -_LOG_RANGE, _LOG_RANGE).exp()
             removed = bands * removed_share(bands * bands, cutoffs)

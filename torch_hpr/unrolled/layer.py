@@ -69,10 +69,11 @@ def _estimates(
         if prior is not None:
             controls, changes = prior.read(statistics.of(fit), depth)
             logs = logs + changes.to(logs.dtype)
-            amendment = prior.amend(problem.b, fit, controls) if isinstance(prior, FrameCorrector) else None
+            amendment = prior.amend(problem, fit, controls) if isinstance(prior, FrameCorrector) else None
         settings, strides = unpack(logs.minimum(ceilings), x.dtype)
         loss = Loss(readings, fit, settings, amendment)
         slope, before = loss.slope, x
+        gains = None if slow_phase is None else slow_phase.gains(settings)
 
         for index, stride in enumerate(strides):
             if index:
@@ -86,8 +87,9 @@ def _estimates(
             moved = torch.addcmul(x.lerp(previous, stride.momentum), scene.inverse_gram(gradient), stride.step)
             x, previous = moved, x
             # First the phase alone, before the modulus mimics it. Last the two together.
-            if slow_phase is not None and index in (0, len(strides) - 1):
-                factor = slow_phase.factor(previous, z, gradient, loss.precisions, settings, joint=index > 0)
+            if slow_phase is not None and gains is not None and index in (0, len(strides) - 1):
+                turn, gain_of_turn = (slow_phase.joint, gains[1]) if index else (slow_phase.alone, gains[0])
+                factor = turn(previous, z, gradient, gain_of_turn, loss.precisions, settings.turn)
                 # The momentum is spared, since it would go on along the chord.
                 x, previous, before = x * factor, previous * factor, before * factor
         if turner is not None:

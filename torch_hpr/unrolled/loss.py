@@ -50,9 +50,10 @@ class Comparison:
 
 
 class Amendment(NamedTuple):
-    """For each reading: a factor on its weight, and what is added to it."""
+    """For each reading: factors on its weight and on the widths of the robust loss, and what is added to it."""
 
     factor: Tensor
+    widening: Tensor
     shift: Tensor
 
 
@@ -107,8 +108,9 @@ class Loss:
     def __init__(
         self, readings: FoldedReadings, fit: Comparison, settings: Settings, amendment: Amendment | None = None
     ) -> None:
-        excess = fit.relative / torch.where(fit.relative < 0, settings.too_high, settings.too_low)
-        huber = settings.alpha / fit.relative.abs().maximum(settings.alpha)
+        relative = fit.relative if amendment is None else fit.relative / amendment.widening
+        excess = relative / torch.where(relative < 0, settings.too_high, settings.too_low)
+        huber = settings.alpha / relative.abs().maximum(settings.alpha)
         weights = readings.problem.masked(huber / torch.addcmul(readings.one, excess, excess))
         lit = readings.lit.pick(weights * fit.intensity / fit.variance)
         curvature = torch.linalg.vector_norm(lit, _POWER, -1, keepdim=True)

@@ -18,6 +18,11 @@ from .turn import dot
 _RAISED = 0.3
 # The shortest period that is probed, in pixels.
 _SHORTEST = 6
+# One hologram shows a slow phase just as it shows absorption. A joint move is taken to have at least this share of the
+# curvature that the phase has alone.
+_LEAST_TOLD_APART = 0.04
+# A move is at most this many times as long as the contrast at a flat object suggests.
+_LONGEST = 4
 # Keeps a logarithm or a quotient finite.
 _TINY = 1e-20
 
@@ -28,44 +33,47 @@ class SlowPhase:
     def __init__(self, scene: Scene) -> None:
         self._problem, self._shape = scene.problem, image_shape(scene.problem)
         self._oversampling = scene.problem.b.shape[1] / scene.problem.size
-        self._tiny, self._raised = (scene.flat.new_full((), value) for value in (_TINY, _RAISED))
-        self._alone, self._joint, self._absorption = _contrast(scene, self._shape)
+        self._tiny, self._one = (scene.flat.new_full((), value) for value in (_TINY, 1))
+        self._curvatures, self._absorption, self._squared_frequency = _contrast(scene, self._shape)
 
-    def factor(
-        self, x: Tensor, z: Tensor, gradient: Tensor, precisions: Tensor, settings: Settings, joint: bool
-    ) -> Tensor:
-        """The factor for x, whose field is z. `gradient` is that of the loss in x.
+    def gains(self, settings: Settings) -> Tensor:
+        """At each frequency, for a move of the phase alone and for a joint one: 1 / (curvature + damping + c·f²)."""
+        damping, smoothness = settings.damping[..., None, None], settings.smoothness[..., None, None]
+        curvatures = self._curvatures + torch.addcmul(damping, smoothness, self._squared_frequency)
+        return (curvatures.reciprocal() - 1 / _RAISED).relu()
 
-        A `joint` move also takes back the absorption by which plain steps have mimicked that phase.
-        """
-        polar = (x * gradient.conj()).unflatten(1, (-1, *self._shape))
-        damping, power = settings.damping[..., None, None], -settings.smoothness[..., None, None]
-        curvature = self._joint if joint else self._alone
-        gain = ((curvature + damping) ** power - (self._raised + damping) ** power).relu()
-        if joint:
-            of_modulus, of_phase = torch.fft.rfft2(torch.view_as_real(polar).movedim(-1, 0))
-            along = torch.addcmul(of_phase, of_modulus, self._absorption, value=-1) * gain
-            moduli, angles = torch.fft.irfft2(torch.stack([along * self._absorption, along]), self._shape).flatten(2)
-            move = torch.complex(moduli, angles)
-            slope = -(polar.flatten(1) * move).real.sum(-1, keepdim=True)
-            change = (z.conj() * self._problem.forward(x * move)).real
-        else:
-            angles = torch.fft.irfft2(torch.fft.rfft2(polar.imag) * gain, self._shape).flatten(1)
-            slope = dot(polar.imag.flatten(1), angles)
-            change = (z * self._problem.forward(x * angles).conj()).imag
-        # The intensities change by twice `change`.
-        damped = settings.damping * dot(angles, angles)
-        curvature = torch.add(dot(precisions * change, change), damped, alpha=self._oversampling)
-        length = settings.turn * slope / torch.add(self._tiny, curvature, alpha=2)
-        return torch.polar(1 + length * moduli if joint else torch.ones_like(length), length * angles)
+    def alone(self, x: Tensor, z: Tensor, gradient: Tensor, gain: Tensor, precisions: Tensor, share: Tensor) -> Tensor:
+        """The factor for x, whose field is z. `gradient` is that of the loss in x."""
+        descent = (x * gradient.conj()).imag
+        angles = torch.fft.irfft2(torch.fft.rfft2(self._images(descent)) * gain, self._shape).flatten(1)
+        change = (z * self._problem.forward(x * angles).conj()).imag
+        return torch.polar(self._one, angles * self._length(dot(descent, angles), change, precisions, share))
+
+    def joint(self, x: Tensor, z: Tensor, gradient: Tensor, gain: Tensor, precisions: Tensor, share: Tensor) -> Tensor:
+        """Likewise for a move that also takes back the absorption by which plain steps have mimicked that phase."""
+        polar = x * gradient.conj()
+        of_modulus, of_phase = torch.fft.rfft2(torch.view_as_real(self._images(polar)).movedim(-1, 0))
+        along = torch.addcmul(of_phase, of_modulus, self._absorption, value=-1) * gain
+        moduli, angles = torch.fft.irfft2(torch.stack([along * self._absorption, along]), self._shape).flatten(2)
+        change = (z * self._problem.forward(x * torch.complex(moduli, angles)).conj()).real
+        length = self._length(dot(polar.imag, angles) - dot(polar.real, moduli), change, precisions, share)
+        return torch.polar(torch.addcmul(self._one, length, moduli), length * angles)
+
+    def _images(self, rows: Tensor) -> Tensor:
+        return rows.unflatten(1, (-1, *self._shape))
+
+    def _length(self, slope: Tensor, change: Tensor, precisions: Tensor, share: Tensor) -> Tensor:
+        """A `share` of the way to the minimum, where a move of length 1 changes the intensities by twice `change`."""
+        least = torch.add(self._tiny, slope.abs(), alpha=self._oversampling / _LONGEST)
+        return share * slope / torch.add(least, dot(precisions * change, change), alpha=2)
 
 
 @torch.no_grad()
 def _contrast(scene: Scene, shape: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
     """At a flat object, for each frequency of a real FFT.
 
-    The curvature of the misfit along a phase wave; that along with the absorption that hides it best; and that
-    absorption for each radian. Waves of 1, 2, 4, … periods are probed.
+    The curvature of the misfit along a phase wave, alone and with the absorption that hides it best; that absorption
+    for each radian; and the squared frequency. Waves of 1, 2, 4, … periods are probed.
     """
     problem, like = scene.problem, {"dtype": scene.flat.dtype, "device": scene.flat.device}
     (height, width), longest = shape, max(shape)
@@ -85,7 +93,11 @@ def _contrast(scene: Scene, shape: tuple[int, ...]) -> tuple[Tensor, Tensor, Ten
     light = products.diagonal(dim1=-2, dim2=-1).sum(-1)
     absorbing, mixed, _, alone = ratio(products.flatten(-2), light[..., None]).unbind(-1)
     absorption = ratio(mixed, absorbing)
-    curvatures = torch.stack([alone, alone - absorption * mixed]).cummax(-1).values.clamp(min=_TINY)
+    curvatures = (
+        torch.stack([alone, (alone - absorption * mixed).maximum(_LEAST_TOLD_APART * alone)])
+        .cummax(-1)
+        .values.clamp(min=_TINY)
+    )
 
     rows, columns = torch.fft.fftfreq(height, **like)[:, None], torch.fft.rfftfreq(width, **like)
     cycles = (rows.square() + columns.square()).sqrt() * longest
@@ -94,6 +106,6 @@ def _contrast(scene: Scene, shape: tuple[int, ...]) -> tuple[Tensor, Tensor, Ten
     shares = (1 - (octave.flatten() - periods.log2()[:, 0]).abs()).relu()
     logs = (curvatures.log() @ shares).unflatten(-1, (1, *cycles.shape))
     # The global phase is not turned.
-    alone, joint = torch.where(cycles > 0, logs.exp(), 1)
+    curvatures = torch.where(cycles > 0, logs.exp(), 1)
     absorption = ((absorption / periods.flatten().square()) @ shares).unflatten(-1, (1, *cycles.shape)) * 4**octave
-    return alone, joint, absorption.clamp(-1, 1)
+    return curvatures, absorption.clamp(-1, 1), (cycles / longest).square()
