@@ -35,7 +35,7 @@ def inherited(old):
     kept |= {name: torch.cat([kept[name][:middle], kept[name][middle + 1 :]]) for name in KEPT[:2]}
     new.load_state_dict(new.state_dict() | kept)
     noise = 0.55 if old.domain == "nonnegative" else 1.5
-    fresh = {"noise": noise, "threshold": THRESHOLD, "turn": 0.8, "damping": 1e-5, "smoothness": 0.1}
+    fresh = {"noise": noise, "threshold": THRESHOLD, "turn": 0.8, "damping": 3e-5, "smoothness": 0.5}
     with torch.no_grad():
         # What white noise does not show, such as the last move and the memory, must stay without effect.
         new.conv.unet.recall.weight.zero_()

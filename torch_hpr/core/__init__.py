@@ -1,5 +1,6 @@
 """What the methods share above the data term: the one step, starts, and the loop that retires finished samples."""
 
+from .hio import hybrid_input_output
 from .loop import Monitor, iterate
 from .passes import BOLD, CALM, STILL, Passes, Stage, fit_in_batches, has_batches
 from .regularised import Regularised, RegularisedStep, Setting, tie_of
@@ -43,6 +44,7 @@ __all__ = [
     "fit_in_batches",
     "flat_start",
     "has_batches",
+    "hybrid_input_output",
     "is_like_flat",
     "iterate",
     "noise",

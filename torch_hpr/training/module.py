@@ -207,8 +207,9 @@ class TrainingModule(LightningModule):
             # A network of the caller's might overlook `valid`.
             b = torch.where(shown, b, 0)
         network = partial(self._estimate, valid=shown, x0=x0)
-        is_unrolled = any(isinstance(part, UnrolledHPR) for part in self.network.modules())
-        estimate = tamed(network, b, op) if is_unrolled and torch.is_grad_enabled() else network(b, op)
+        unrolled = [part for part in self.network.modules() if isinstance(part, UnrolledHPR)]
+        gates = [part.conv.entrance for part in unrolled if part.prior == "frame"]  # type: ignore[union-attr]
+        estimate = tamed(network, b, op, gates) if unrolled and torch.is_grad_enabled() else network(b, op)
         scores = {} if x is None else {"error": errors(estimate, batch)}
         if callable(self.loss):
             loss = own_loss(self.loss, estimate, batch)

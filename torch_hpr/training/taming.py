@@ -4,11 +4,12 @@ While the steps search for a basin they can be chaotic, and the gradient then tr
 weights, one such sample would be the whole batch's gradient, or overflow.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._common import ratio
 from ..operators import Operator
@@ -17,8 +18,10 @@ from ..operators import Operator
 _MOST = 4
 
 
-def tamed(network: Callable[[Tensor, Operator], Tensor], b: Tensor, op: Operator) -> Tensor:
-    """The network's signals. Every step goes through the operator, so that is where their gradient is clipped."""
+def tamed(
+    network: Callable[[Tensor, Operator], Tensor], b: Tensor, op: Operator, gates: Iterable[nn.Module] = ()
+) -> Tensor:
+    """The network's signals. Their gradient is clipped where they enter the operator, or one of the `gates`."""
     limit = b.new_zeros(())
 
     def note(x: Tensor, gradient: Tensor) -> None:
@@ -26,14 +29,18 @@ def tamed(network: Callable[[Tensor, Operator], Tensor], b: Tensor, op: Operator
         limit = _MOST * _sensitivity(x, gradient)
 
     def clip(x: Tensor, gradient: Tensor) -> Tensor:
-        found = _sensitivity(x, gradient)
-        return gradient * torch.where(found > limit, ratio(limit, found), 1).reshape(-1, *[1] * (x.ndim - 1))
+        # A gate may see each channel of a signal as an image of its own.
+        rows = gradient.reshape(len(b), -1)
+        found = _sensitivity(x.reshape(rows.shape), rows)
+        return (rows * torch.where(found > limit, ratio(limit, found), 1)[:, None]).reshape(gradient.shape)
 
-    def watch(_: Operator, inputs: tuple[Tensor, ...]) -> None:
+    def watch(_: nn.Module, inputs: tuple[Tensor, ...]) -> None:
         if inputs[0].requires_grad:
             inputs[0].register_hook(partial(clip, inputs[0].detach()))
 
-    with op.register_forward_pre_hook(watch):
+    with ExitStack() as hooks:
+        for module in (op, *gates):
+            hooks.enter_context(module.register_forward_pre_hook(watch))
         x = network(b, op)
     if x.requires_grad:
         x.register_hook(partial(note, x.detach()))

@@ -3,7 +3,7 @@
 from contextlib import nullcontext
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import hardtanh, pad
 
 from ..data import Problem
@@ -32,6 +32,8 @@ class FrameCorrector(Steered):
 
     def __init__(self, parts: int, layers: int, settings: int) -> None:
         super().__init__(parts, layers, len(STATISTICS), settings, unet.CONTROLS + likelihood.CONTROLS)
+        # Training hooks this, to limit the gradient of each layer's images.
+        self.entrance = nn.Identity()
         self.frame = SlidingDCT(parts)
         self.unet = unet.UNet(self.frame.bands, *channel_counts(parts))
         self.likelihood = likelihood.Likelihood()
@@ -45,6 +47,7 @@ class FrameCorrector(Steered):
         self, stepped: Stepped, controls: Tensor, memory: Tensor | None, half: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The corrected images, a factor for each pixel's threshold, and the new memory."""
+        self.entrance(stepped.image)
         view, (height, width) = View(stepped, self.feature_scales), stepped.image.shape[1:]
         image, features = _tiled(stepped.image), _tiled(view.features)
         sigma = stepped.sigma[:, :1, :1]

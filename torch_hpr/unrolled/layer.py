@@ -37,7 +37,7 @@ def unroll(
     `own` is a prior of the caller's. With `half`, the frame's U-Net works in bfloat16.
     """
     inputs, scene = survey(inputs, fill_holes=prior is not None or own is not None)
-    x = first_guess(scene) if inputs.x0 is None else inputs.x0
+    x = first_guess(scene, may_search=isinstance(prior, FrameCorrector)) if inputs.x0 is None else inputs.x0
     return inputs, _estimates(scene, x, log_settings, log_range.to(log_settings.dtype), prior, own, half)
 
 
@@ -73,7 +73,7 @@ def _estimates(
         settings, strides = unpack(logs.minimum(ceilings), x.dtype)
         loss = Loss(readings, fit, settings, amendment)
         slope, before = loss.slope, x
-        gains = None if slow_phase is None else slow_phase.gains(settings)
+        gains = None if slow_phase is None else slow_phase.gains(settings, fit.deviation)
 
         for index, stride in enumerate(strides):
             if index:
@@ -98,8 +98,10 @@ def _estimates(
         cutoff = settings.threshold * noise
         # An empty batch has no images to unflatten.
         if prior is not None and x.shape[0] != 0:
-            entries = x, x - before, loudness * sigma_unit, noise, shading, scene.flat, scene.holes
-            stepped = Stepped(*(None if part is None else _as_images(part, x, problem) for part in entries))
+            parts = x, x - before, loudness * sigma_unit, noise, shading, scene.flat
+            image, move, sigma, noises, logs_of_dimness, flat = (_as_images(part, x, problem) for part in parts)
+            holes = None if scene.holes is None else _as_images(scene.holes, x, problem)
+            stepped = Stepped(image, move, sigma, noises, logs_of_dimness, flat, holes)
             images, factors, memory = prior.correct(stepped, controls, memory, half)
             x, cutoff = images.reshape(x.shape), cutoff * factors.reshape(x.shape)
         x = shrink_with_smooth_jump(problem.project(x), cutoff)

@@ -56,4 +56,5 @@ class Likelihood(nn.Module):
         features = torch.cat([features, around.flatten(1).unflatten(1, (2, -1)).to(features.dtype)], 1)
         hidden = torch.baddbmm(self.bias + offsets, self.weight.expand(b.shape[0], -1, -1), features).relu_()
         outputs = (torch.bmm(weights.reshape(-1, _OUTPUTS, _HIDDEN) * _PACE, hidden).tanh() * _REACH).to(b.dtype)
-        return Amendment(*outputs[:, 1:].exp().unbind(1), outputs[:, 0] * fit.deviation * fit.variance.sqrt())
+        factor, widening = outputs[:, 1:].exp().unbind(1)
+        return Amendment(factor, widening, outputs[:, 0] * fit.deviation * fit.variance.sqrt())

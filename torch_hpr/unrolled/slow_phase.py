@@ -5,6 +5,7 @@ and stored weights depend on its arithmetic.
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,6 +22,8 @@ _SHORTEST = 6
 # One hologram shows a slow phase just as it shows absorption. A joint move is taken to have at least this share of the
 # curvature that the phase has alone.
 _LEAST_TOLD_APART = 0.04
+# c at a smoothness of 1: the noise that Wiener's filter holds back, for a phase with a radian or so in every octave.
+_WIENER = 300
 # A move is at most this many times as long as the contrast at a flat object suggests.
 _LONGEST = 4
 # Keeps a logarithm or a quotient finite.
@@ -36,10 +39,14 @@ class SlowPhase:
         self._tiny, self._one = (scene.flat.new_full((), value) for value in (_TINY, 1))
         self._curvatures, self._absorption, self._squared_frequency = _contrast(scene, self._shape)
 
-    def gains(self, settings: Settings) -> Tensor:
-        """At each frequency, for a move of the phase alone and for a joint one: 1 / (curvature + damping + c·f²)."""
-        damping, smoothness = settings.damping[..., None, None], settings.smoothness[..., None, None]
-        curvatures = self._curvatures + torch.addcmul(damping, smoothness, self._squared_frequency)
+    def gains(self, settings: Settings, deviation: Tensor) -> Tensor:
+        """At each frequency, for a move of the phase alone and for a joint one.
+
+        It is 1 / (curvature + damping + c·deviation²·f²), less what the plain steps do.
+        """
+        damping = settings.damping[..., None, None]
+        smoothness = (settings.smoothness * deviation * deviation)[..., None, None]
+        curvatures = self._curvatures + torch.addcmul(damping, smoothness, self._squared_frequency, value=_WIENER)
         return (curvatures.reciprocal() - 1 / _RAISED).relu()
 
     def alone(self, x: Tensor, z: Tensor, gradient: Tensor, gain: Tensor, precisions: Tensor, share: Tensor) -> Tensor:
@@ -75,7 +82,8 @@ def _contrast(scene: Scene, shape: tuple[int, ...]) -> tuple[Tensor, Tensor, Ten
     The curvature of the misfit along a phase wave, alone and with the absorption that hides it best; that absorption
     for each radian; and the squared frequency. Waves of 1, 2, 4, … periods are probed.
     """
-    problem, like = scene.problem, {"dtype": scene.flat.dtype, "device": scene.flat.device}
+    problem = scene.problem
+    like: dict[str, Any] = {"dtype": scene.flat.dtype, "device": scene.flat.device}
     (height, width), longest = shape, max(shape)
     periods = 2 ** torch.arange(max(1, math.floor(math.log2(longest / _SHORTEST)) + 1), **like)[:, None, None]
     down, across = (

@@ -1,9 +1,10 @@
-"""Where the layers start. It has no gradient, and never waits on the device."""
+"""Where the layers start. It has no gradient, and only the search for one far-field pattern waits on the device."""
 
 import torch
 from torch import Tensor
 
 from .._common import ratio, squared_modulus
+from ..core import hybrid_input_output
 from .scene import Scene
 
 _SPECTRAL_STEPS = 8
@@ -12,9 +13,14 @@ _CENTRE, _RADIUS = 0.625, 0.525
 
 
 @torch.no_grad()
-def first_guess(scene: Scene) -> Tensor:
-    """The flat signal, which suits lenses, free space and probes, or the spectral start where that fits better."""
+def first_guess(scene: Scene, may_search: bool) -> Tensor:
+    """The flat signal, which suits lenses, free space and probes, or the spectral start where that fits better.
+
+    Neither is near an object of which there is one far-field pattern. That takes a search by hybrid input-output.
+    """
     problem = scene.problem
+    if may_search and problem.op._support_name is not None:
+        return hybrid_input_output(problem)
     flat = scene.flat.expand(problem.b.shape[0], problem.size).to(problem.dtype)
     if problem.domain == "nonnegative":
         return flat
