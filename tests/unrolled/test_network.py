@@ -32,7 +32,7 @@ def perturbed(rng, *arguments):
     return net
 
 
-@pytest.mark.parametrize("prior", ["scalar", "conv"])
+@pytest.mark.parametrize("prior", ["scalar", "conv", "frame"])
 @pytest.mark.parametrize(("domain", "limit"), [("auto", 0.1), ("real", 0.02), ("nonnegative", 0.02)])
 def test_untrained_it_is_a_solver(rng, prior, domain, limit):
     b, op, x = image_problem(rng, level=0.05)
@@ -41,7 +41,7 @@ def test_untrained_it_is_a_solver(rng, prior, domain, limit):
     assert hpr.relative_error(result, x, 2) < limit
 
 
-@pytest.mark.parametrize("prior", ["scalar", "conv"])
+@pytest.mark.parametrize("prior", ["scalar", "conv", "frame"])
 @pytest.mark.parametrize("dtype", FIELDS)
 def test_takes_any_operator(rng, prior, dtype):
     b, dense, x = sparse_problem(rng, dtype, n=640, batch=3, level=0.05)
@@ -87,9 +87,10 @@ def test_valid_x0_and_the_output_of_each_layer(rng):
         net.cpu()(b.cpu(), op.cpu())
 
 
-def test_gradients_reach_the_weights_the_data_and_the_masks(rng):
+@pytest.mark.parametrize("prior", ["conv", "frame"])
+def test_gradients_reach_the_weights_the_data_and_the_masks(rng, prior):
     b, op, x = image_problem(rng)
-    net = perturbed(rng, 3, "conv")
+    net = perturbed(rng, 3, prior)
     inputs = [b.requires_grad_(), op.masks.requires_grad_(), *net.parameters()]
     for gradient in torch.autograd.grad(hpr.relative_error(net(b, op), x, 2), inputs):
         assert gradient.isfinite().all()
@@ -116,7 +117,7 @@ class Bound(torch.nn.Module):
 
 @pytest.mark.parametrize(
     ("problem", "prior", "domain"),
-    [(sparse_problem, "scalar", "auto"), (image_problem, "conv", "nonnegative"), (hologram_problem, "conv", "auto")],
+    [(sparse_problem, "scalar", "auto"), (image_problem, "frame", "nonnegative"), (hologram_problem, "frame", "auto")],
 )
 def test_compiles_as_one_graph_and_exports(rng, problem, prior, domain):
     b, op, x = problem(rng)
@@ -131,7 +132,7 @@ def test_compiles_as_one_graph_and_exports(rng, problem, prior, domain):
     assert_close(program.module()(other), model(other), atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize("prior", ["scalar", "conv"])
+@pytest.mark.parametrize("prior", ["scalar", "conv", "frame"])
 def test_runs_on_fake_cuda_tensors(prior):
     """Reading a value of a fake tensor raises, so this also shows that the host never waits."""
     with FakeTensorMode(), torch.no_grad():

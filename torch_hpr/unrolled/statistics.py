@@ -35,11 +35,10 @@ def statistic_scales() -> Tensor:
 class Statistics:
     """Of each layer's residual. Those of the readings and the optics are taken once."""
 
-    @torch.no_grad()
     def __init__(self, scene: Scene, scales: Tensor) -> None:
         self._lit, self._scales = scene.lit, scales
         problem, light = scene.problem, scene.flat_light
-        b = scene.lit.pick(problem.b)
+        b = scene.lit.pick(problem.b.detach())
         size = b.abs()
         negative, dead, mean = torch.stack([b < 0, (size < 0.02) + 2e-3, size.clamp(max=20) + 0.1]).mean(-1, True)
         contrast, evenness = torch.stack([light.square() + 1e-3, light.clamp(max=1)]).mean(-1, True)
