@@ -8,7 +8,7 @@ import calibration_cases as cases
 import numpy as np
 import torch
 from common import DATA, print_header, print_row
-from PIL import Image
+from network_common import load_photos
 
 import torch_hpr as hpr
 from torch_hpr import baselines
@@ -25,30 +25,24 @@ def distance(x, reference):
     return float(hpr.relative_error(x / x.norm(), reference / reference.norm(), x.ndim, up_to="shift and twin"))
 
 
-def central_square(file):
-    picture = Image.open(file).convert("L")
-    side = min(picture.size)
-    left, top = ((size - side) // 2 for size in picture.size)
-    return (
-        torch.tensor(np.array(picture.crop((left, top, left + side, top + side)).resize((SIDE, SIDE), Image.BICUBIC)))
-        / 255
-    )
-
-
 def photos(rng, split="test"):
     """The standard protocol: z = fft2(x)/2 of x padded to twice its size, and shot noise that is clipped at 0."""
     box = torch.zeros(2 * SIDE, 2 * SIDE, dtype=torch.bool)
     box[:SIDE, :SIDE] = True
     op = hpr.FarField(box.shape, box)
     rows = {"`hio`": [], "`hio`, `reduction=200`": [], '`HuberL12PR(prior="pixels")`': [], "`HuberL12PR`": []}
-    for file in sorted((DATA / "images" / "photos" / split).glob("*.png")):
-        x = central_square(file)
+    rows |= {'`"image"`': [], '`"image"`, from the solver\'s result': []}
+    network = hpr.UnrolledHPR.from_pretrained("image").requires_grad_(False)
+    for x in load_photos(split, SIDE):
         padded = torch.nn.functional.pad(x, (0, SIDE, 0, SIDE))
         b = 4 * hpr.simulate.measure(padded / 2, op, "shot", NOISE, generator=rng).clamp(min=0)
         results = [(*timed(baselines.hio, b, op, domain="nonnegative", reduction=steps), False) for steps in (0, 200)]
         for prior in ("pixels", "auto"):
             solution, seconds = timed(hpr.HuberL12PR(domain="nonnegative", prior=prior).solve, b, op)
             results.append((solution.x, seconds, solution.trusted))
+        results.append((*timed(network, b, op), False))
+        refined, more = timed(network, b, op, x0=solution.x)
+        results.append((refined, seconds + more, False))
         for row, (found, seconds, trusted) in zip(rows.values(), results, strict=True):
             # Only the twin is chosen against the truth.
             error = min((image - x).square().mean() for image in (found[:SIDE, :SIDE], found[:SIDE, :SIDE].flip(0, 1)))

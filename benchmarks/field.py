@@ -1,8 +1,9 @@
-"""The shipped "field" and "scalar" networks on objects with phase, beside the solver and plain projections."""
+"""The shipped "field" network on objects with phase, beside "scalar", the solver and plain projections."""
 
-import numpy as np
+import measured_sets
+import priors
 import torch
-from common import DATA, load_images, print_header, print_row
+from common import load_images, print_header, print_row
 from network_common import load_photos, network_arguments, points, projections
 
 import torch_hpr as hpr
@@ -10,6 +11,8 @@ from torch_hpr.training import counted, seeded, specimen, well_lit, with_zingers
 
 SIDE, PHOTONS, ZINGERS, CONTRAST = 128, 20, 0.02, 0.5
 RADIANS = (1, 2, 3)
+# What a frame that is cut from a wider field lacks on each side.
+MARGIN = 16
 
 
 def scan():
@@ -37,7 +40,7 @@ INSTRUMENTS = {
 def specimens(split):
     """Each photograph gives a modulus. The phase is another photograph's, or that of nuclei."""
     photos, cells = load_photos(split, SIDE), load_images("cells", split)
-    phases = [cells[index] if index % 2 else photos[index - 1] for index in range(min(len(photos), 9))]
+    phases = [cells[index] if index % 2 else photos[index - 1] for index in range(min(len(photos), 6))]
     return torch.stack([specimen(photos[i], phase, CONTRAST, RADIANS[i % 3]) for i, phase in enumerate(phases)])
 
 
@@ -45,19 +48,47 @@ def errors(estimate, x, op):
     return hpr.relative_error(estimate * well_lit(op), x * well_lit(op), 2)
 
 
+def few_readings(methods):
+    """On the specimens and set-ups of `priors.py`."""
+    pair, rng = (methods["field"], methods["solver"]), torch.default_generator
+    groups = priors.specimens()
+    print_header("median error: field / solver (ratio)", *groups)
+    for set_up in priors.SET_UPS:
+        cells = []
+        for group in groups.values():
+            problems = [(x, *priors.measured_as(set_up, x, rng)) for x in group]
+            cells.append(compared(*(torch.stack([errors(one(b, op), x, op) for x, b, op in problems]) for one in pair)))
+        print_row(set_up, *cells)
+
+    print_header("the thick cell, median error: field / solver (ratio)", "1,000 photons")
+    x = measured_sets.read("phase_cell/data.npz", "x")[[0, 2, 6]]
+    for distances in ([3, 7, 12, 20], [4, 11], [8]):
+        op = hpr.Propagation(x.shape[1:], distances, 0.485, 0.278)
+        b = noisy(op.intensity(x), 1000)
+        print_row(f"{len(distances)} holograms", compared(*(errors(one(b, op), x, op) for one in pair)))
+
+
+def compared(ours, theirs):
+    ours, theirs = ours.quantile(0.5), theirs.quantile(0.5)
+    return f"{ours:.3f} / {theirs:.3f} ({ours / theirs:.2f})"
+
+
+def noisy(clean, photons=PHOTONS):
+    return torch.stack([with_zingers(counted(frames, photons), ZINGERS) for frames in clean])
+
+
 def simulated(methods, x):
-    print_header(f"mean error at {PHOTONS} photons, 2% zingers", *methods, "projections, no zingers", "field / solver")
-    worst = []
-    for name, build in INSTRUMENTS.items():
-        op = build()
-        counts = torch.stack([counted(clean, PHOTONS) for clean in op.intensity(x)])
-        b = torch.stack([with_zingers(frame, ZINGERS) for frame in counts])
-        found = {label: errors(method(b, op), x, op) for label, method in methods.items()}
-        cells = [*found.values(), errors(projections(counts, op), x, op)]
-        ratio = found["field"].mean() / found["solver"].mean()
-        print_row(name, *(f"{cell.mean():.3f}" for cell in cells), f"{ratio:.2f}")
-        worst.append(float((found["scalar"] / errors(flat(x, op), x, op)).max()))
-    print(f"\nscalar's error over that of the best flat object is at most {', '.join(f'{w:.2f}' for w in worst)}")
+    problems = {name: (noisy(op.intensity(x)), op, x) for name, build in INSTRUMENTS.items() for op in [build()]}
+    b, op, _ = problems["4 holograms"]
+    problems["4 holograms, 3 dead rows"] = (b.index_fill(2, torch.arange(50, 53), 0), op, x)
+    inside = (..., slice(MARGIN, -MARGIN), slice(MARGIN, -MARGIN))
+    near = hpr.Propagation((SIDE - 2 * MARGIN,) * 2, [50, 110, 200, 350], 0.5, 2.0)
+    wide = hpr.Propagation((SIDE, SIDE), near.distances, 0.5, 2.0)
+    problems["4 holograms, cut from a wider field"] = (noisy(wide.intensity(x)[inside]), near, x[inside])
+    print_header(f"mean error at {PHOTONS} photons, 2% zingers", *methods, "flat")
+    for name, (b, op, truth) in problems.items():
+        estimates = [*(method(b, op) for method in methods.values()), flat(truth, op)]
+        print_row(name, *(f"{errors(estimate, truth, op).mean():.3f}" for estimate in estimates))
 
     print_header("mean error on clean data", *methods)
     for name, build in INSTRUMENTS.items():
@@ -82,13 +113,9 @@ def erased_detail(methods):
 
 def measured(methods):
     """The cell of ralfmouthaan/DHM (MIT), at its 21 planes within 100 µm of the focus."""
-    stack = np.load(DATA / "measured" / "defocus_cell" / "stack.npz")
-    near = np.abs(stack["z_um"]) <= 100
-    b, distances = (
-        torch.tensor(stack["b"][near] / stack["reference"]).float(),
-        torch.tensor(stack["z_um"][near]).float(),
-    )
-    b = b / b.mean((1, 2), keepdim=True)
+    (odd, odd_op), (even, even_op) = measured_sets.cell()
+    distances, order = torch.cat([odd_op.distances, even_op.distances]).sort()
+    b = torch.cat([odd, even])[order]
     print_header("misfit on the other planes, from those at (µm)", *methods, "flat")
     for fitted in ([1, 9, 19], [3, 11, 17], [5, 13, 20], [0, 4, 15]):
         others = [index for index in range(len(b)) if index not in fitted]
@@ -100,13 +127,15 @@ def measured(methods):
 
 if __name__ == "__main__":
     arguments = network_arguments(__doc__, "field")
+    torch.set_grad_enabled(False)
     methods = {
         "field": hpr.UnrolledHPR.from_pretrained(arguments.network),
         "scalar": hpr.UnrolledHPR.from_pretrained("scalar"),
-        "solver": lambda b, op: hpr.HuberL12PR(prior="pixels").solve(b, op).x,
+        "solver": lambda b, op: hpr.HuberL12PR().solve(b, op).x,
         "projections": projections,
     }
     with seeded(arguments.seed):
+        few_readings(methods)
         simulated(methods, specimens(arguments.split))
         erased_detail(methods)
         measured(methods)

@@ -19,8 +19,8 @@ def psnr(method, x, b, op):
     return float((-10 * (method(b, op) - x).square().mean((1, 2)).log10()).mean())
 
 
-def under_shot_noise(x, level, spikes, rng):
-    op = hpr.CodedDiffraction(torch.exp(2j * torch.pi * torch.rand(4, 128, 128, generator=rng)))
+def under_shot_noise(x, rng, level, spikes=False, masks=4):
+    op = hpr.CodedDiffraction(torch.exp(2j * torch.pi * torch.rand(masks, 128, 128, generator=rng)))
     b = simulate.measure(x, op, "shot", level, generator=rng)
     if spikes:
         height, place = torch.rand(2, *b.shape, generator=rng)
@@ -33,15 +33,17 @@ def shot_noise(net, sets, rng):
     for name in IMAGE_SETS:
         margin = 128 - sets[name].shape[-1]
         x = pad(sets[name], (margin // 2, margin - margin // 2) * 2)
-        ours = [psnr(net, x, *under_shot_noise(x, *case, rng)) for case in SHOT]
+        ours = [psnr(net, x, *under_shot_noise(x, rng, *case)) for case in SHOT]
         print_row(name, *(f"{mine:.1f} / {theirs}" for mine, theirs in zip(ours, PRISTA[name], strict=True)))
 
 
 def photographs(methods, x, rng):
-    print_header("PSNR on photographs", "a = 9", "a = 27", "a = 81", "a = 27, spikes")
-    problems = [under_shot_noise(x, *case, rng) for case in SHOT]
+    """The standard protocol, which clips the readings at zero."""
+    print_header("PSNR on photographs", "a = 9", "a = 27", "a = 81", "1 mask, a = 27", "a = 27, spikes")
+    cases = [(9, False), (27, False), (81, False), (27, False, 1), (27, True)]
+    problems = [under_shot_noise(x, rng, *case) for case in cases]
     for name, method in methods.items():
-        print_row(name, *(f"{psnr(method, x, *problem):.1f}" for problem in problems))
+        print_row(name, *(f"{psnr(method, x, b.clamp(min=0), op):.2f}" for b, op in problems))
 
 
 def zeros_and_ones(methods, sets, rng):
@@ -61,7 +63,7 @@ def erased_detail(methods, rng):
     heights, marked = (0.03, 0.1, 0.3), points(128)
     print_header("share kept of one pixel's height: a = 27", *map(str, heights))
     ground = 0.2 + 0.5 * simulate.phantom("cell", (128, 128), generator=rng)
-    problems = {h: under_shot_noise((ground + h * marked)[None], 27, False, rng) for h in heights}
+    problems = {h: under_shot_noise((ground + h * marked)[None], rng, 27) for h in heights}
     for name in ("image", "solver"):
         kept = [(methods[name](*problem)[0] - ground)[marked].mean() / h for h, problem in problems.items()]
         print_row(name, *(f"{share:.0%}" for share in kept))
@@ -71,7 +73,7 @@ def errors(title, methods, cases, sets, rng):
     print_header(title, *sets)
     for label, noise, level, masks in cases:
         cells = []
-        for x in sets.values():
+        for x in (images[:8] for images in sets.values()):
             op = hpr.CodedDiffraction.random(x.shape[1:], masks, rng)
             b = simulate.measure(x, op, noise, level, generator=rng)
             cells.append(" / ".join(f"{hpr.relative_error(method(b, op), x, 2).mean():.2e}" for method in methods))
@@ -110,7 +112,7 @@ if __name__ == "__main__":
     net, sets = hpr.UnrolledHPR.from_pretrained(arguments.network), image_sets(rng, arguments.split)
     methods = {
         "image": net,
-        "solver": lambda b, op: hpr.HuberL12PR(domain="nonnegative", prior="pixels").solve(b, op).x,
+        "solver": lambda b, op: hpr.HuberL12PR(domain="nonnegative").solve(b, op).x,
         "projections": lambda b, op: projections(b, op, nonnegative=True, steps=100),
     }
     shot_noise(net, sets, rng)

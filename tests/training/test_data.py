@@ -4,8 +4,9 @@ from PIL import Image
 from torch.testing import assert_close
 from torchvision import datasets, transforms
 
+import torch_hpr as hpr
 from torch_hpr import simulate
-from torch_hpr.training import INSTRUMENTS, ImageDataModule
+from torch_hpr.training import ImageDataModule
 
 SMALL = {"crop": 16, "batch_size": 3, "steps_per_epoch": 3, "validation_steps": 2}
 
@@ -52,7 +53,7 @@ def test_an_unreadable_picture_is_named_at_setup(pictures):
         ImageDataModule([pictures]).setup("fit")
 
 
-@pytest.mark.parametrize("kind", INSTRUMENTS)
+@pytest.mark.parametrize("kind", ["masks", "uneven_masks", "holograms", "scans", "fourier_ptychography"])
 def test_every_instrument_has_a_fresh_geometry_and_counts_photons_from_a_specimen(kind):
     data = ImageDataModule(instruments={kind: 1}, specimens=1, noise={"photons": 1}, faults=0, **SMALL)
     (b, op, x), (_, other, _), _ = data.train_dataloader()
@@ -62,6 +63,36 @@ def test_every_instrument_has_a_fresh_geometry_and_counts_photons_from_a_specime
         # Poisson's variance is the mean, in units of one photon.
         one = counts.unique().diff().min()
         assert 0.6 < (counts - clean).square().mean() / (one * clean.mean()) < 1.6
+
+
+def test_cropped_holograms_hold_light_from_beyond_the_frame():
+    data = ImageDataModule(
+        instruments={"cropped_holograms": 1}, specimens=1, noise={"none": 1}, faults=0, crop=32, steps_per_epoch=8
+    )
+    misfits = {True: [], False: []}
+    for b, op, x in data.train_dataloader():
+        misfits[op.margin > 0].append(hpr.relative_error(op.intensity(x), b, 4))
+    assert max(misfits[True]) < 1e-5 < 1e-2 < min(misfits[False])
+
+
+def test_one_far_field_pattern_comes_with_a_start_that_is_not_the_twin():
+    b, op, x, _, x0 = next(
+        iter(ImageDataModule(["photographs"], instruments={"far_field": 1}, crop=30).train_dataloader())
+    )
+    assert b.min() == 0
+    assert not x[:, ~op.support].any()
+    twin = x.flip(1, 2).roll([20, 20], (1, 2))
+    assert (hpr.relative_error(x0, x, 2) < hpr.relative_error(x0, twin, 2)).all()
+    assert hpr.relative_error(x0, x, 2).median() < 0.1
+
+
+def test_a_defect_is_one_rectangle_in_every_frame():
+    data = ImageDataModule(["photographs"], noise={"none": 1}, faults=0, defects=1, num_masks=(3,), **SMALL)
+    for b, op, x in data.train_dataloader():
+        for hit in (b - op.intensity(x)).abs() > 1e-5:
+            rectangle = hit[0].any(1)[:, None] & hit[0].any(0)
+            assert rectangle.any()
+            assert (hit == rectangle).all()
 
 
 def test_tests_read_the_test_split(tmp_path):

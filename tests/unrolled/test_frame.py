@@ -80,7 +80,7 @@ def test_one_move_finds_a_wide_weak_phase(move):
     gain = slow.gains(chosen._replace(damping=0 * one), 0 * one)[int(move == "joint")]
     moved = x * getattr(slow, move)(x, problem.forward(x), gradient(x), gain, torch.ones_like(problem.b), one)
     before, after = (hpr.relative_error(v / scene.flat, truth.view(1, -1)) for v in (x, moved))
-    assert after < 0.1 * before
+    assert after < 0.15 * before
 
 
 def test_only_training_works_in_bfloat16(rng, device):

@@ -33,7 +33,7 @@ def test_a_config_saved_by_an_editor_still_opens(saved, encoding):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 4}, "newer than the 3"),
+        ({"format_version": 5}, "newer than the 4"),
         ({"format_version": None}, "no format version"),
         ({"format_version": 1}, "damaged.*version 2, not 1"),
         ({"layers": 10**9}, "damaged.*3 layers"),
@@ -82,6 +82,6 @@ def test_a_state_dict_states_the_version_of_its_layer():
     assert state["layer_version"] == 2
     net.load_state_dict({name: 0.3 * tensor + 0.7 * tensor for name, tensor in state.items()})
     assert net.layer_version == 2
-    for version, message in [(4, "newer than the 3"), (3, "prior of your own"), (1, "no layer of version 1")]:
+    for version, message in [(5, "newer than the 4"), (3, "prior of your own"), (1, "no layer of version 1")]:
         with pytest.raises(ValueError, match=message):
             net.load_state_dict(state | {"layer_version": torch.tensor(version)})

@@ -21,7 +21,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 
 from .._common import locked, replacing
 from ..operators import Operator
-from ..unrolled import UnrolledHPR, serialised
+from ..unrolled import FORMAT_VERSION, UnrolledHPR, serialised
 from .best import KeepBest
 from .checkpoints import RunCheckpoint
 from .data import ImageDataModule
@@ -289,8 +289,11 @@ def _check_same_run(path: Path, module: TrainingModule, data: LightningDataModul
         wanted |= data.state_dict() | module._identity() | {"start_from": module._origin}
     found = checkpoint | checkpoint["hyper_parameters"] | checkpoint.get(type(data).__qualname__, {})
     if checkpoint["torch_hpr_format_version"] == 1:
-        # The networks that were shipped then had other depths, and its operator was not recorded.
-        found = {"operator": wanted.get("operator")} | found | ({"layers": wanted["layers"]} if pretrained else {})
+        # Its operator was not recorded.
+        found = {"operator": wanted.get("operator")} | found
+    if pretrained and checkpoint["torch_hpr_format_version"] < FORMAT_VERSION and found.get("prior") == "conv":
+        # The networks that were shipped then had another prior and other depths.
+        found |= {name: wanted.get(name) for name in ("layers", "prior")}
     for name, value in wanted.items():
         if found.get(name) != value:
             raise ValueError(

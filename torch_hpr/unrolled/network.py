@@ -200,7 +200,9 @@ class UnrolledHPR(nn.Module):
             raise ValueError("The state dict is of a network around a prior of your own. Pass that as prior=module.")
         if self._own_prior is not None and stored == 1:
             raise ValueError("The state dict has version 1 of the layer, which takes no prior of your own.")
-        return stored if self._own_prior is None else storage.OWN_PRIOR_VERSION
+        if self._own_prior is not None:
+            return storage.OWN_PRIOR_VERSION
+        return min(stored, storage.PLAIN_VERSION) if self.conv is None else stored
 
     def _rebuild(self, version: int, layers: int, count: int) -> None:
         """The parameters stay the same objects, because an optimiser may hold them already."""

@@ -46,13 +46,12 @@ class Statistics:
         logs = torch.cat([dead, mean, oversampling.clamp(0.5, 16), contrast.expand_as(mean)], 1).log()
         self._shared = torch.cat([negative, logs, evenness.expand_as(mean)], 1)
 
-    @torch.no_grad()
     def of(self, fit: Comparison) -> Tensor:
-        relative = self._lit.pick(fit.relative)
+        relative = self._lit.pick(fit.relative.detach())
         core = relative.clamp(-_CORE, _CORE)
         square, dim = core.square(), self._lit.pick(fit.intensity) < 0.5
         tails = relative.abs().log1p()
         moments = torch.stack([core, square, core * dim, square * dim, relative < -_CORE, relative > _CORE, tails], 1)
         factors, offsets = self._scales
-        statistics = torch.cat([fit.deviation.log(), moments.mean(-1), self._shared], 1)
+        statistics = torch.cat([fit.deviation.detach().log(), moments.mean(-1), self._shared], 1)
         return torch.addcmul(offsets, factors, statistics).clamp(-4, 4)
