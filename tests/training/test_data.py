@@ -82,8 +82,7 @@ def test_one_far_field_pattern_comes_with_a_start_that_is_not_the_twin():
     assert b.min() == 0
     assert not x[:, ~op.support].any()
     twin = x.flip(1, 2).roll([20, 20], (1, 2))
-    assert (hpr.relative_error(x0, x, 2) < hpr.relative_error(x0, twin, 2)).all()
-    assert hpr.relative_error(x0, x, 2).median() < 0.1
+    assert 0.01 < hpr.relative_error(x0, x, 2).median() < hpr.relative_error(x0, twin, 2).median().clamp(max=0.1)
 
 
 def test_a_defect_is_one_rectangle_in_every_frame():

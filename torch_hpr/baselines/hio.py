@@ -1,12 +1,26 @@
 """Hybrid input-output, the standard method for one far-field pattern."""
 
+import torch
 from torch import Tensor
 
-from .._common import TensorLike, check_count
-from ..core import hybrid_input_output
-from ..data import Problem
-from ..operators import OperatorLike
+from .._common import TensorLike, check_count, fixed_noise, keep_heap_warm, squared_modulus
+from ..data import Problem, amplitudes
+from ..operators import FarFieldTransform, OperatorLike
+from ..ops import gaussian_blur
 from .harness import check_constants, checked_estimate
+
+# The steps after which the best start is chosen.
+_TRIAL_STEPS = 50
+# Shrink-wrap begins where the autocorrelation is above this share of its peak.
+_FIRST_THRESHOLD = 0.04
+# It draws a new support after so many steps,
+_STEPS_A_SUPPORT = 20
+# under a blur that starts at so many pixels,
+_FIRST_BLUR = 3.0
+# shrinks by this factor each time,
+_NARROWING = 0.97
+# and stops at so many.
+_LAST_BLUR = 1.0
 
 
 def hio(
@@ -42,6 +56,56 @@ def hio(
                 "hio is for one far-field pattern: give it a FarField, or --support. For other instruments, "
                 "use gerchberg_saxton."
             )
-        return hybrid_input_output(problem, beta, starts, threshold, max_iter, int(reduction))
+        keep_heap_warm()
+        x = problem.full_signal(0)
+        for row in (~problem.is_dark[:, 0]).nonzero():
+            x[row] = _Run(problem.take(row), beta, threshold).result(starts, max_iter, int(reduction)).flatten()
+        return x
 
     return checked_estimate(solve, b, op, valid, domain)
+
+
+class _Run:
+    """On one sample. Images are (starts, *signal_shape)."""
+
+    def __init__(self, problem: Problem, beta: float, threshold: float) -> None:
+        shape = problem.op.signal_shape
+        self.domain, self.beta, self.threshold = problem.domain, beta, threshold
+        self.transform = FarFieldTransform(shape)
+        self.valid = problem.masked(torch.ones_like(problem.b)).view(shape)
+        self.amplitude = amplitudes(problem.b).view(shape) * self.valid
+        self.support, self.shrinks = problem.seen.expand_as(problem.b).view(1, *shape), bool(problem.seen.all())
+        self.dtype, self.tiny, self.blur = problem.dtype, problem.eps**2, _FIRST_BLUR
+        if self.shrinks:
+            autocorrelation = torch.fft.fftshift(self.transform.inverse(self.amplitude.square()).abs())
+            self.support = autocorrelation[None] >= _FIRST_THRESHOLD * autocorrelation.max()
+
+    def result(self, starts: int, steps: int, reduction: int) -> Tensor:
+        noise = fixed_noise((starts, *self.transform.shape), self.dtype, self.amplitude.device)
+        x = noise.abs() if self.domain == "nonnegative" else noise
+        x = x * self.support * (self.amplitude.norm() / self.support.sum().sqrt())
+        if starts > 1:
+            x, estimates = self._steps(x, _TRIAL_STEPS)
+            misses = (self.transform.forward(estimates).abs() - self.amplitude) * self.valid
+            best = misses.flatten(1).norm(dim=1).argmin()
+            x, self.support = x[best, None], self.support.expand_as(x)[best, None]
+        x = self._steps(x, steps)[1]
+        for _ in range(reduction):
+            x = self._steps(x, 1)[1]
+        return x
+
+    def _steps(self, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """The iterate, and what is allowed of its last projection."""
+        free = 1 - self.valid
+        for step in range(1, count + 1):
+            z = self.transform.forward(x)
+            factors = torch.addcdiv(free, self.amplitude, squared_modulus(z).add_(self.tiny).sqrt_())
+            image = self.transform.inverse(z.mul_(factors))
+            image = image if self.domain == "complex" else image.real
+            if self.shrinks and step % _STEPS_A_SUPPORT == 0:
+                blurred = gaussian_blur(image.abs(), self.blur, len(self.transform.shape))
+                self.support = blurred >= self.threshold * blurred.amax(self.transform.axes, keepdim=True)
+                self.blur = max(_NARROWING * self.blur, _LAST_BLUR)
+            allowed = self.support & (image >= 0) if self.domain == "nonnegative" else self.support
+            x = torch.where(allowed, image, x.sub(image, alpha=self.beta))
+        return x, image * allowed

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from ..core import Phased, consensus, given_supports, phase_pattern, regularise_patterns
 from ..operators import Operator
 from ..priors import Request
-from ..solver import Phased, consensus, given_supports, phase_pattern, regularise_patterns
 from ..verdict import Priors, Solution, assess
 from .arguments import Arguments
 from .waves import shift_to_the_middle

@@ -1,9 +1,11 @@
 """What the methods share above the data term: the one step, starts, and the loop that retires finished samples."""
 
-from .hio import hybrid_input_output
 from .loop import Monitor, iterate
 from .passes import BOLD, CALM, STILL, Passes, Stage, fit_in_batches, has_batches
+from .pattern_prior import regularise_patterns
+from .pattern_search import consensus, given_supports, is_single_pattern, phase_pattern, searched_patterns
 from .regularised import Regularised, RegularisedStep, Setting, tie_of
+from .shrink_wrap import AGREEMENT, Phased
 from .slow_phase import Contrast
 from .start import (
     anchors,
@@ -25,6 +27,7 @@ from .step import Schedule, step
 from .term import DataTerm
 
 __all__ = [
+    "AGREEMENT",
     "BOLD",
     "CALM",
     "STILL",
@@ -32,6 +35,7 @@ __all__ = [
     "DataTerm",
     "Monitor",
     "Passes",
+    "Phased",
     "Regularised",
     "RegularisedStep",
     "Schedule",
@@ -40,17 +44,22 @@ __all__ = [
     "anchors",
     "at_measured_level",
     "at_unit_intensity",
+    "consensus",
     "facing_up",
     "fit_in_batches",
     "flat_start",
+    "given_supports",
     "has_batches",
-    "hybrid_input_output",
     "is_like_flat",
+    "is_single_pattern",
     "iterate",
     "noise",
     "normalised",
     "paper_start",
+    "phase_pattern",
+    "regularise_patterns",
     "resembles_flat",
+    "searched_patterns",
     "sparse_start",
     "spectral_start",
     "squared_norm",

@@ -17,7 +17,7 @@ from .._common import (
     holds_values,
     progress_bar,
 )
-from ..core import Monitor, paper_start
+from ..core import Monitor, is_single_pattern, paper_start, regularise_patterns
 from ..data import DOMAINS, FaultSearch, Inputs, Objective, read_inputs
 from ..operators import OperatorLike, as_operator
 from ..ops import describe_setting, register_setting
@@ -26,10 +26,8 @@ from ..verdict import Outcome, Priors, RecoveryWarning, Solution, Status, report
 from .descent import descend
 from .implicit import with_gradient, with_gradients_of_priors
 from .mm import majorise_minimise
-from .pattern_prior import regularise_patterns
 from .prior_search import PriorSearch, merged
 from .regularise import Regulariser
-from .single_pattern import is_single_pattern
 from .tuning import Tuner, matching_lam
 
 # Enough for all the sparse starts.

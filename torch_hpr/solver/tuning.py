@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common import update_where
-from ..core import Monitor, noise
+from ..core import Monitor, is_single_pattern, noise
 from ..data import FAR, LOOSEST_EXACT_TOL, Neighbours, Objective, Problem, shot_deviation, spare_share
 from ..ops import mu_for_cutoff
 from ..priors import Request
@@ -16,7 +16,7 @@ from .choices import Chooser
 from .refit import Fit, accept_exact, first_fit
 from .search import Attempt, Candidate, Task, search
 from .settle import settle
-from .single_pattern import is_single_pattern, phase_each
+from .single_pattern import phase_each
 
 # No wrong basin leaves smaller patches of misfit than these.
 _BEYOND_DOUBT = 1e-3

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._common import ratio, squared_modulus
-from ..core import hybrid_input_output
+from ..core import is_single_pattern, searched_patterns
 from .scene import Scene
 
 _SPECTRAL_STEPS = 8
@@ -16,11 +16,11 @@ _CENTRE, _RADIUS = 0.625, 0.525
 def first_guess(scene: Scene, may_search: bool) -> Tensor:
     """The flat signal, which suits lenses, free space and probes, or the spectral start where that fits better.
 
-    Neither is near an object of which there is one far-field pattern. That takes a search by hybrid input-output.
+    Neither is near an object of which there is one far-field pattern. That takes the solver's search.
     """
     problem = scene.problem
-    if may_search and problem.op._support_name is not None:
-        return hybrid_input_output(problem)
+    if may_search and is_single_pattern(problem):
+        return searched_patterns(problem)
     flat = scene.flat.expand(problem.b.shape[0], problem.size).to(problem.dtype)
     if problem.domain == "nonnegative":
         return flat

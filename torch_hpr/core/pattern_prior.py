@@ -11,10 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from .._common import fixed_noise, ratio, squared_length, squared_modulus
-from ..core import Regularised, RegularisedStep, Schedule, Setting, step
 from ..data import PatternTerm, Problem, new_dual
 from ..ops import gaussian_blur
 from ..priors import Chain, Denoiser, Request, Sparse
+from .regularised import Regularised, RegularisedStep, Setting
+from .step import Schedule, step
 
 _ADMM = Schedule(lookahead=1.0, recoil=1.0)
 # With this weight on the readings, the iterates roam as those of hybrid input-output do.

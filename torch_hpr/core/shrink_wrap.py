@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .._common import fixed_noise, place_of_peak, ratio, squared_modulus
-from ..core import Schedule, step
 from ..data import PatternTerm
 from ..metrics import relative_error
 from ..ops import gaussian_blur, quantile
+from .step import Schedule, step
 
 # Fienup's β.
 _FEEDBACK = 0.9
