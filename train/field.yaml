@@ -3,6 +3,7 @@ output: runs/field
 model:
   start_from: runs/field-start
   learning_rate: 1.2e-3
+  denoising: 2.0
 data:
   sources:
     - ../shared/data/images/photos
@@ -30,4 +31,4 @@ data:
   seed: 3
 trainer:
   precision: bf16-mixed
-  max_epochs: 22
+  max_epochs: 16

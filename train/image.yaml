@@ -3,6 +3,7 @@ output: runs/image
 model:
   start_from: runs/image-start
   learning_rate: 1.0e-3
+  denoising: 2.0
 data:
   sources:
     - ../shared/data/images/photos
@@ -25,4 +26,4 @@ data:
   seed: 2
 trainer:
   precision: bf16-mixed
-  max_epochs: 22
+  max_epochs: 19

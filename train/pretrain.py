@@ -12,17 +12,12 @@ import torch
 import yaml
 
 import torch_hpr as hpr
-from torch_hpr.ops import shrink_with_smooth_jump
 from torch_hpr.training import ImageDataModule, seeded
+from torch_hpr.training.denoising import denoising_loss
 from torch_hpr.training.optimiser import OrthogonalAdam, Schedule
-from torch_hpr.unrolled import settings, unet
-from torch_hpr.unrolled.view import Stepped
+from torch_hpr.unrolled import settings
 
 BATCH, RATE = 8, 3e-3
-# In units of a picture's rms.
-NOISE = (0.006, 0.4)
-# The layers know the noise only roughly: the deviation of the logarithm of what the prior is told.
-DOUBT = 0.1
 # Of the pixels, in deviations of the noise.
 THRESHOLD = 0.3
 KEPT = ("log_settings", "conv.depth_code", "conv.read_", "conv.adapt")
@@ -46,16 +41,6 @@ def inherited(old):
     return new
 
 
-def loss_of(prior, x):
-    flat = x.abs().square().mean((1, 2), keepdim=True).sqrt()
-    sigma = flat * NOISE[0] * (NOISE[1] / NOISE[0]) ** torch.rand_like(flat)
-    noisy, told = x + sigma * torch.randn_like(x), sigma * torch.exp(DOUBT * torch.randn_like(flat))
-    stepped = Stepped(noisy, torch.zeros_like(x), told, told, torch.zeros(x.shape), flat, None)
-    corrected, factor, _ = prior.correct(stepped, torch.zeros(len(x), unet.CONTROLS), None, half=True)
-    estimate = shrink_with_smooth_jump(corrected if x.is_complex() else corrected.relu(), THRESHOLD * told * factor)
-    return (((estimate - x) / sigma).abs().square().mean((1, 2)) + 1e-2).log().mean() / 2
-
-
 def pretrain(network, data, steps):
     batches, step = ImageDataModule(**data)._batches("training", steps), 0
     optimiser = OrthogonalAdam(network)
@@ -63,7 +48,8 @@ def pretrain(network, data, steps):
     for step in range(steps):
         with seeded(step):
             x = torch.stack([batches._image((data["crop"],) * 2) for _ in range(BATCH)])
-        loss = loss_of(network.conv, x)
+        with torch.autocast("cpu", torch.bfloat16):
+            loss = denoising_loss(network, x)
         optimiser.zero_grad()
         loss.backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 1)

@@ -15,7 +15,9 @@ from .._common import check_choice, check_nonnegative
 from ..operators import Operator
 from ..unrolled import FORMAT_VERSION, UnrolledHPR, check_version
 from .batch import Batch, is_learned
+from .chance import seeded
 from .checkpoints import keep_checkpoints_whole
+from .denoising import denoising_loss
 from .losses import ERROR_FLOOR, errors, held_out, misfits, own_loss
 from .optimiser import OrthogonalAdam, Schedule
 from .pictures import is_drawn, log_pictures
@@ -39,6 +41,8 @@ class TrainingModule(LightningModule):
         loss: "supervised" is log(relative error). "split" needs no truth: it hides some readings from the network, and
             is the log of their robust misfit. "auto" is the first where there is a truth. A function is called as
             loss(estimate, x), and also gets those of b, op and valid that it names.
+        denoising: For the prior "frame" and data with a truth: the weight of a second loss, that of its U-Net as a
+            plain denoiser of x. It steadies long runs.
     """
 
     # The operator whose parameters are trained, and its state dict as a checkpoint had it.
@@ -54,14 +58,18 @@ class TrainingModule(LightningModule):
         learning_rate: float = 5e-4,
         network: nn.Module | None = None,
         loss: str | Callable[..., Tensor] = "auto",
+        denoising: float = 0.0,
     ) -> None:
         super().__init__()
         check_nonnegative("learning_rate", learning_rate)
         if not callable(loss):
             check_choice("loss", loss, ("auto", "supervised", "split"))
         self._origin, self.learning_rate, self.loss = start_from, learning_rate, loss
-        self.operator, self.operator_state = None, {}
+        self.operator, self.operator_state, self.denoising = None, {}, denoising
         self.network: Any = _network(start_from, layers, prior, domain, network)
+        check_nonnegative("denoising", denoising)
+        if denoising and getattr(self.network, "prior", None) != "frame":
+            raise ValueError("denoising trains the U-Net of the prior 'frame', which this network lacks.")
         # The architecture and not its origin, so that a checkpoint opens without the folder that it started from.
         settings = {"learning_rate": learning_rate} | ({"loss": loss} if isinstance(loss, str) else {})
         self.save_hyperparameters(self._arguments() | settings)
@@ -76,7 +84,7 @@ class TrainingModule(LightningModule):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # For modules that were saved whole before there were these.
-        defaults: dict[str, Any] = {"loss": "auto", "operator": None, "operator_state": {}}
+        defaults: dict[str, Any] = {"loss": "auto", "operator": None, "operator_state": {}, "denoising": 0.0}
         super().__setstate__({name: value for name, value in defaults.items() if name not in state["_modules"]} | state)
 
     def forward(self, *arguments: Any) -> Tensor:
@@ -97,6 +105,8 @@ class TrainingModule(LightningModule):
         loss = self._scores(batch, hidden)["loss"]
         self._stop_unless_finite("loss", loss)
         self.log("train_loss", loss, prog_bar=True, batch_size=len(batch.b))
+        if self.denoising:
+            loss = loss + self.denoising * self._denoising_loss(batch, batch_idx)
         # Lightning's finder stops at a multiple of the lowest loss, which must therefore be positive.
         return loss if callable(self.loss) else loss - math.log(ERROR_FLOOR)
 
@@ -177,6 +187,12 @@ class TrainingModule(LightningModule):
     def _progress(self) -> tuple[float, int, float]:
         total = self.trainer.estimated_stepping_batches if self._trainer else math.inf
         return self.learning_rate, self.global_step, total
+
+    def _denoising_loss(self, batch: Batch, batch_idx: int) -> Tensor:
+        if batch.x is None or batch.x.ndim != 3:
+            raise ValueError("denoising needs the truth x, as images. Set it to 0 for other data.")
+        with seeded(self.global_step, batch_idx, self.global_rank), torch.enable_grad():
+            return denoising_loss(self.network, torch.cat([batch.x, batch.x.flip(1, 2)]))
 
     def _splits(self, batch: Batch) -> bool:
         if self.loss == "supervised" and batch.x is None:

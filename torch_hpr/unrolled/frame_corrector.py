@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import hardtanh, pad
 
 from ..data import Problem
+from ..ops import shrink_with_smooth_jump
 from ..priors import removed_share
 from . import likelihood, unet
 from .frame import SlidingDCT
@@ -19,6 +20,8 @@ from .view import Stepped, View, channel_counts, feature_scales
 _LOG_RANGE = 3.5
 # In deviations: where a coefficient is half as large a feature as it can be.
 _HALF_BAND = 6.0
+# In deviations: the threshold of the pixels outside a layer, before the net's factor.
+_PIXEL_CUTOFF = 0.3
 
 
 class FrameCorrector(Steered):
@@ -61,6 +64,12 @@ class FrameCorrector(Steered):
         removed = self.frame.synthesise(removed, image, sigma)
         corrected, factor = view.corrected(outputs[..., :height, :width].to(features.dtype))
         return corrected - removed[:, :height, :width], factor, memory
+
+    def denoise(self, images: Tensor, sigma: Tensor, rms: Tensor, nonnegative: bool, half: bool) -> Tensor:
+        """Outside any layer: with no last move, no memory and no controls."""
+        stepped = Stepped(images, torch.zeros_like(images), sigma, sigma, torch.zeros_like(images.real), rms, None)
+        corrected, factor, _ = self.correct(stepped, self.depth_code.new_zeros(len(images), unet.CONTROLS), None, half)
+        return shrink_with_smooth_jump(corrected.relu() if nonnegative else corrected, _PIXEL_CUTOFF * sigma * factor)
 
 
 def _tiled(images: Tensor) -> Tensor:

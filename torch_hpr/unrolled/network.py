@@ -153,6 +153,13 @@ class UnrolledHPR(nn.Module):
             assert self.conv is None or isinstance(self.conv, Corrector | FrameCorrector)
             return layer.unroll(inputs, log_settings, self.log_range, self.conv, self._own_prior, half)
 
+    def _denoised(self, images: Tensor, sigma: Tensor, rms: Tensor) -> Tensor:
+        """What the prior "frame" alone makes of images under white noise."""
+        assert isinstance(self.conv, FrameCorrector)
+        half = self.training and _casts_to_bfloat16(images.device)
+        with full_precision(images.device):
+            return self.conv.denoise(images, sigma, rms, self.domain == "nonnegative", half)
+
     def _set_version(self, version: int, device: torch.device | None = None) -> None:
         self._layer_version = version
         self.register_buffer(storage.VERSION_KEY, torch.tensor(version, device=device))
