@@ -8,8 +8,9 @@ from torch import nn
 from torch.testing import assert_close
 
 import torch_hpr as hpr
-from torch_hpr.training import ImageDataModule, KeepBest, MeasuredDataModule, TrainingModule
+from torch_hpr.training import ImageDataModule, KeepBest, MeasuredDataModule, TrainingModule, seeded
 from torch_hpr.training.corruption import counted
+from torch_hpr.training.denoising import denoising_loss
 
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
 SMALL = {"crop": 16, "batch_size": 2, "steps_per_epoch": 2, "validation_steps": 1}
@@ -91,3 +92,19 @@ def test_validation_pictures_reach_tensorboard():
     events = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
     fitted(TrainingModule(network=Constant()), volumes(1), 2, logger=(logger := TensorBoardLogger("logs")))
     assert [image.step for image in events.EventAccumulator(logger.log_dir).Reload().Images("validation")] == [1, 2]
+
+
+def test_the_denoising_loss_alone_teaches_the_frame_its_thresholds(rng):
+    network, x = hpr.UnrolledHPR(1, "frame", "nonnegative"), hpr.simulate.phantom("cell", (24, 24), generator=rng)
+    optimiser = torch.optim.Adam(network.conv.unet.band_tail.parameters(), 0.02)
+    losses = []
+    for _ in range(8):
+        with seeded(0), torch.enable_grad():
+            losses.append(denoising_loss(network.cpu(), x.cpu().expand(4, -1, -1)))
+        optimiser.zero_grad()
+        losses[-1].backward()
+        optimiser.step()
+    # Doing nothing leaves all the noise, which is a loss of 0.
+    assert losses[-1] < losses[0] - 0.1 < -0.1
+    with pytest.raises(ValueError, match="'frame', which this network lacks"):
+        TrainingModule(prior="conv", denoising=1)

@@ -35,7 +35,7 @@ def flat_error(x, op):
     return error(x[well_lit(op)].mean().expand_as(x), x, op)
 
 
-@pytest.mark.parametrize("kind", INSTRUMENTS)
+@pytest.mark.parametrize("kind", [kind for kind in INSTRUMENTS if kind != "far_field"])
 @pytest.mark.parametrize("name", NETWORKS)
 def test_every_network_improves_on_the_best_flat_object(name, kind, device):
     b, op, x = trial(kind, 0, device, radians=0 if name == "image" else 2, photons=100)

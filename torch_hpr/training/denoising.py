@@ -13,7 +13,7 @@ from ..unrolled import UnrolledHPR
 _LEAST_NOISE, _MOST_NOISE = 0.006, 0.4
 # The layers know the noise only roughly. This is the deviation of the logarithm of what the prior is told.
 _DOUBT = 0.1
-# In units of the noise's variance: errors well below this count as equal, or blank pictures would take all the attention.
+# In units of the noise's variance: errors well below this count as equal, or blank pictures would dominate.
 _FLOOR = 1e-2
 
 
