@@ -224,7 +224,7 @@ class TrainingModule(LightningModule):
             b = torch.where(shown, b, 0)
         network = partial(self._estimate, valid=shown, x0=x0)
         unrolled = [part for part in self.network.modules() if isinstance(part, UnrolledHPR)]
-        gates = [part.conv.entrance for part in unrolled if part.prior == "frame"]  # type: ignore[union-attr]
+        gates = [gate for part in unrolled for gate in part._gates]
         estimate = tamed(network, b, op, gates) if unrolled and torch.is_grad_enabled() else network(b, op)
         scores = {} if x is None else {"error": errors(estimate, batch)}
         if callable(self.loss):

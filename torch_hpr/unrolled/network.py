@@ -127,6 +127,11 @@ class UnrolledHPR(nn.Module):
     def _own_prior(self) -> nn.Module | None:
         return None if isinstance(self.prior, str) else self.prior
 
+    @property
+    def _gates(self) -> list[nn.Module]:
+        """Those through which each layer's images pass, for training to hook."""
+        return [self.conv.entrance] if isinstance(self.conv, FrameCorrector) else []
+
     def _read(self, b: TensorLike, op: OperatorLike, valid: TensorLike | None, x0: TensorLike | None) -> Inputs:
         op, valid = unmasked(op, valid)
         op = as_operator(op)
