@@ -22,6 +22,8 @@ PHOTONS = (2, 10, 100, 1000, 10_000, None)
 # The mistakes that a `Status` can name. For any other, whatever cause is named is false.
 CAUSES = {
     "amplitudes as intensities": Status.AMPLITUDES_GIVEN,
+    "turned scan": Status.WRONG_ROTATION,
+    "LEDs out of place": Status.TILTED_LIGHT,
     "real domain": Status.COMPLEX_SIGNAL,
     "centred": Status.WRONG_CENTRING,
     "distances reversed": Status.WRONG_ORDER,
@@ -255,7 +257,7 @@ def wrong_scans(rng):
     mistakes = {
         "axes swapped": lambda b: told(corners.flip(1)),
         "columns mirrored": lambda b: told(torch.stack([corners[:, 0], corners[:, 1].max() - corners[:, 1]], 1)),
-        "wrong step": lambda b: told((0.75 * corners).round()),
+        "wrong step": lambda b: told((between(0.6, 0.87, rng) * corners).round()),
         "probe out of focus": lambda b: told(corners, op.probe * op.probe.sgn() ** 0.5),
         "second mode": lambda b: {"b": b.lerp(second, between(0.15, 0.4, rng))},
         "centred": lambda b: {"b": fftshift(b, (-2, -1))},
@@ -274,7 +276,7 @@ def wrong_microscopes(rng):
     mistakes = {
         "axes swapped": lambda b: told(angles.flip(1)),
         "rows mirrored": lambda b: told(angles * torch.tensor([-1, 1])),
-        "wrong angles": lambda b: told(0.8 * angles),
+        "wrong angles": lambda b: told(between(0.7, 0.87, rng) * angles),
         "out of focus": lambda b: told(angles, torch.exp(1j * between(0.02, 0.05, rng) * radius2)),
     }
     return mistaken(scene, mistakes, rng)
@@ -364,5 +366,14 @@ def drifting(rng):
 
 # The thresholds of the verdict were set on the first, and the second had no part in that.
 SEEN = matrices, masks, holograms, scans, microscopes, single_patterns, real_patterns
-SEEN += few_holograms, thick_cells, wrong_matrices, wrong_holograms, wrong_scans, faulty_holograms, faulty_scans, drifting
+SEEN += (
+    few_holograms,
+    thick_cells,
+    wrong_matrices,
+    wrong_holograms,
+    wrong_scans,
+    faulty_holograms,
+    faulty_scans,
+    drifting,
+)
 UNSEEN = near_fields, islands, wrong_masks, wrong_microscopes, wrong_single_patterns, faulty_microscopes

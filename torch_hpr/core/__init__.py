@@ -6,7 +6,7 @@ from .pattern_prior import regularise_patterns
 from .pattern_search import consensus, given_supports, is_single_pattern, phase_pattern, searched_patterns
 from .regularised import Regularised, RegularisedStep, Setting, tie_of
 from .shrink_wrap import AGREEMENT, Phased
-from .slow_phase import Contrast
+from .slow_phase import Contrast, slow_preconditioner
 from .start import (
     anchors,
     at_measured_level,
@@ -60,6 +60,7 @@ __all__ = [
     "regularise_patterns",
     "resembles_flat",
     "searched_patterns",
+    "slow_preconditioner",
     "sparse_start",
     "spectral_start",
     "squared_norm",

@@ -11,7 +11,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._common import Rows, ratio
+from .._common import LinearMap, Rows, inner, ratio
 from ..data import ROUNDING, Problem, amplitude_responses
 from ..ops import gaussian_blur
 
@@ -95,6 +95,19 @@ class Boost:
         along = (real * self.absorption + imaginary - held * self.penalty) * self.gain
         added = torch.fft.irfftn(torch.stack([along * self.absorption, along]), move.shape[1:], axes)
         return torch.complex(added[0], added[1])
+
+
+def slow_preconditioner(problem: Problem, x: Tensor) -> LinearMap:
+    """What (AᴴA)⁻¹ lacks of the inverse curvature at x along slow waves. It is symmetric, for conjugate gradients."""
+    shape, zero, taper = problem.op.signal_shape, problem.full(0), taper_of(problem)
+    boost, carrier = Boost.of(shape, Contrast.at(problem, x, None), zero, zero, None), x if taper is None else x * taper
+    light = inner(x, problem.gram(x)) / problem.is_well_lit.expand_as(x).sum(-1, keepdim=True)
+
+    def multiply(v: Tensor) -> Tensor:
+        polar = ratio(carrier.conj() * v, light).unflatten(1, shape)
+        return carrier * boost(polar, torch.zeros_like(polar.real)).flatten(1)
+
+    return multiply
 
 
 def taper_of(problem: Problem) -> Tensor | None:

@@ -12,6 +12,7 @@ from .background import (
     lacks_dark_readings,
     level_under_shot_noise,
 )
+from .blur import without_blur
 from .detector import DetectorReport, Faults
 from .detector_fit import DetectorFit
 from .evidence import Evidence
@@ -19,7 +20,7 @@ from .faults import FaultSearch
 from .field import Prediction, intensity, modulus
 from .fitted import read_fitted
 from .gradient import Glimpse, Misfit, amplitude_gradient, cauchy_loss, frozen_weights, new_dual, picked_field
-from .held_out import HeldOut
+from .held_out import HeldOut, has_frames_to_spare
 from .inputs import DOMAINS, Inputs, read_inputs
 from .linearised import Linearised, amplitude_responses, echo_power, recorded_gradient, resampled
 from .model import Model, Scope
@@ -52,6 +53,7 @@ from .quality import (
     unexplained,
 )
 from .readings import Block, Readings, amplitudes
+from .repeats import distinct_share
 from .residual import Residual
 from .single_pattern import PatternTerm
 from .structure import Neighbours, misfit_width
@@ -108,12 +110,14 @@ __all__ = [
     "count_above_noise",
     "dark_level",
     "darkness_gram",
+    "distinct_share",
     "echo_power",
     "exact_level",
     "excess_gram",
     "find_piles",
     "from_the_middle",
     "frozen_weights",
+    "has_frames_to_spare",
     "intensity",
     "inverse_weight_",
     "lacks_dark_readings",
@@ -131,5 +135,6 @@ __all__ = [
     "shot_deviation",
     "spare_share",
     "unexplained",
+    "without_blur",
     "without_closed_shutters",
 ]

@@ -13,9 +13,12 @@ from .field import modulus
 from .picking import subsample_of
 from .problem import Problem
 from .readings import Block, amplitudes
+from .repeats import distinct_frames
 
 # One reading, or one frame, in so many is held out.
 _ONE_IN = 10
+# With fewer distinct frames, none can be spared.
+_FEWEST_FRAMES = 3
 # Normal noise exceeds this that often.
 _TOP_TENTH = 1.2816
 # Behind a lens, neighbouring readings are alike, so they are held out in squares of this side, in resolved entries.
@@ -46,7 +49,7 @@ class HeldOut(Rows):
     @classmethod
     def of(cls, problem: Problem, x: Tensor, whole_frames: bool = False) -> Self:
         """A fixed choice, scored where x gives light. Only `whole_frames` show a flaw that runs through a frame."""
-        held = (_some_frames(problem) if whole_frames else _some_squares(problem)).reshape(1, -1)
+        held = _held(problem, whole_frames)
         prediction = problem.predict(x)
         least = _LIT * ~problem.flat.scrambles
 
@@ -85,11 +88,21 @@ class HeldOut(Rows):
         return (ours / theirs).sqrt().nan_to_num(math.inf)
 
 
-def _some_frames(problem: Problem) -> Tensor:
-    count, *frame = problem.op.measurement_shape
-    period = min(count, _ONE_IN)
-    held = torch.arange(count, device=problem.device) % period == period // 2
-    return held[:, None].expand(-1, math.prod(frame))
+def has_frames_to_spare(problem: Problem) -> Tensor:
+    """Whether whole frames can be held out."""
+    return distinct_frames(problem).amax(-1, keepdim=True) >= _FEWEST_FRAMES - 1
+
+
+def _held(problem: Problem, whole_frames: bool) -> Tensor:
+    """As a store. A reading is not unseen if a repeat of it was fitted, so repeats are held out together."""
+    measured = distinct_frames(problem)
+    count = measured.amax(-1, keepdim=True) + 1
+    if bool((count == measured.shape[1]).all()):
+        measured, count = measured[:1], count[:1]
+    if not whole_frames:
+        return _some_squares(problem).reshape(measured.shape[1], -1)[measured].flatten(1)
+    period = count.clamp(max=_ONE_IN)
+    return (measured % period == period // 2).repeat_interleave(problem.length // measured.shape[1], 1)
 
 
 def _some_squares(problem: Problem) -> Tensor:

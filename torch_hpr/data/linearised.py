@@ -1,5 +1,7 @@
 """A fit near its result: its Gauss-Newton matrix, and how other noise would have pushed it."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -10,6 +12,10 @@ from .objective import Objective
 from .problem import Problem
 from .quality import OUTLIER_DEVIATIONS, spare_share
 from .readings import Block, amplitudes
+from .structure import Neighbours
+
+# A fit absorbs the part of a flaw that the frames agree on, which is about so many times the part that shows.
+_ABSORBED = 3.0
 
 
 class Linearised:
@@ -27,6 +33,7 @@ class Linearised:
 
         self._tangent = self.problem.readings.derived(tangent)
         self._picked = objective.residual_at(prediction.picked, self.problem.picked_b())
+        self._flawed = Neighbours.of(self.problem, prediction).flawed_share()
 
     def gauss_newton(self, v: Tensor) -> Tensor:
         """JᵀJv."""
@@ -38,26 +45,25 @@ class Linearised:
         return Prediction(self.problem, v, keep=False).back(term)[0]
 
     def resampled_gradient(self, seed: int, rows: int) -> Tensor:
-        """Jᵀ of the residual with random signs, at the size that it would have had x not bent to it.
+        """Jᵀ of another residual like this one, plus Jᵀ of this one, which is not zero if the fit is unfinished.
 
-        There are `rows` sets of signs: all for a single sample, or one for each sample in turn.
+        There are `rows` draws: all for a single sample, or one for each sample in turn.
         """
         objective, problem = self.objective, self.problem
+        unbent = spare_share(problem, self.x).rsqrt()
 
         def picked_weights(block: Block) -> Tensor:
             return block.pick(objective.weighted(block, torch.ones_like(block.b)), problem.subsample.index)
 
         def term(block: Block) -> tuple[Tensor]:
             residual, slope = self._tangent(block)
-            signs = (
-                _noise(problem, block, rows, problem.precision, seed).sign_().repeat(max(1, len(problem) // rows), 1)
-            )
-            return (slope * signs.mul_(huber_slope(residual, objective.alpha)),)
+            factors = _wild_factors(problem, block, self._flawed, rows, seed).mul_(unbent).add_(1)
+            return (slope * factors.mul_(huber_slope(residual, objective.alpha)),)
 
         kept = problem.readings.total(picked_weights)
         # Beyond the Huber width a reading adds to the gradient, but not to the curvature.
         quadratic = ratio(inner(kept, is_below(self._picked.abs(), objective.alpha)), inner(kept, kept))
-        return ratio(back(problem, term)[0], quadratic * spare_share(problem, self.x).sqrt())
+        return ratio(back(problem, term)[0], quadratic)
 
 
 def amplitude_responses(problem: Problem, x: Tensor, change: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -78,9 +84,10 @@ def resampled(problem: Problem, x: Tensor, truth: Tensor, seed: int) -> Problem:
     """With the readings that `truth` would give, under noise like the residual of x without its outliers."""
     fitted, exact, store = problem.predict(x), problem.predict(truth), problem.readings.new_store(problem.precision)
     limit = OUTLIER_DEVIATIONS * robust_deviation(fitted.picked - amplitudes(problem.picked_b()))
+    flawed = Neighbours.of(problem, fitted).flawed_share()
     for block in problem.readings.blocks():
         residual = (modulus(fitted.field(block)) - block.amplitudes).clamp(-limit, limit)
-        noise = residual * _noise(problem, block, 1, problem.precision, seed).sign_() / spare_share(problem, x).sqrt()
+        noise = residual * _wild_factors(problem, block, flawed, 1, seed) / spare_share(problem, x).sqrt()
         clean = modulus(exact.field(block))
         block.paste_(store, block.masked(clean * (clean + 2 * noise)))
     return problem.changed(lambda block, b: block.with_b(block.cut(b)), store)
@@ -111,6 +118,25 @@ def recorded_gradient(objective: Objective, x: Tensor) -> tuple[Tensor, LinearMa
     # By autograd, because a given adjoint need not depend on the learned tensors.
     gradient = torch.autograd.grad(z, point, slope, create_graph=True)[0] + objective.penalty_gradient(point)
     return gradient, lambda v: torch.autograd.grad(gradient, point, v, retain_graph=True)[0]
+
+
+def _wild_factors(problem: Problem, block: Block, flawed: Tensor, rows: int, seed: int) -> Tensor:
+    """Random factors that turn a residual into another like it: the wild bootstrap.
+
+    Noise gets a sign for each reading. A flaw runs through a frame and does not average out, so it gets one factor a
+    frame. What all frames share is in x already, and so those factors sum to zero.
+    """
+    repeats = max(1, len(problem) // rows)
+    signs = _noise(problem, block, rows, problem.precision, seed).sign_().repeat(repeats, 1)
+    if not bool(flawed.any()):
+        return signs
+    shape = problem.op.measurement_shape
+    frames, pixels = math.prod(shape[:-2]), math.prod(shape[-2:])
+    factors = fixed_noise((rows, frames), problem.precision, problem.device, -1 - seed).repeat(repeats, 1)
+    factors = factors - factors.mean(-1, keepdim=True)
+    factors = ratio(factors, factors.square().mean(-1, keepdim=True).sqrt())
+    frame_of = (block.first + torch.arange(signs.shape[1], device=problem.device)) // pixels
+    return signs.addcmul_(factors[:, frame_of], _ABSORBED * flawed)
 
 
 def _noise(problem: Problem, block: Block, rows: int, dtype: torch.dtype, seed: int) -> Tensor:

@@ -24,8 +24,6 @@ _AMPLE = 1.9
 _ROUNDINGS = 8
 # The least such error that is ever assumed.
 _FINEST = 1e-11
-# Structure that spans this many readings is coarse: uneven light, say, and not a wrong detail of x.
-COARSE = 3
 # In units of the precision, the most that rounding leaves of a long sum that should be zero.
 ROUNDING = 100
 # As a share of the most light that any entry gets.
@@ -196,11 +194,11 @@ class Problem(Rows):
 
     @property
     def stencil(self) -> Tensor:
-        """(B or 1, 5, k): the subsample, the readings beside and below it, and those `COARSE` times as far."""
+        """(B or 1, 3, k): the subsample, and the readings beside and below it."""
         shape, index = self.op.measurement_shape, self.subsample.index
         index = torch.arange(self.length, device=self.device)[None] if index is None else index
         below = shape[-1] if len(shape) > 1 else 2
-        return torch.stack([index + offset for offset in (0, 1, below, COARSE, COARSE * below)], 1) % self.length
+        return torch.stack([index + offset for offset in (0, 1, below)], 1) % self.length
 
     def picked_b(self) -> Tensor:
         """b at the subsample."""

@@ -45,18 +45,14 @@ class Neighbours:
     below: Tensor
 
     @classmethod
-    def of(
-        cls, problem: Problem, prediction: Prediction, residual: Residual | None = None, coarse: bool = False
-    ) -> Self:
-        """Of the amplitudes, unless `residual` says how it follows from |Ax| and b. `coarse` ones are further apart."""
-        which, stencil = (0, 3, 4) if coarse else (0, 1, 2), problem.stencil
-        places = torch.cat([stencil[:, axis] for axis in which], 1)
+    def of(cls, problem: Problem, prediction: Prediction, residual: Residual | None = None) -> Self:
+        """Of the amplitudes, unless `residual` says how it follows from |Ax| and b."""
+        places, model = problem.stencil.flatten(1), prediction.around.flatten(1)
 
         def picks(block: Block) -> tuple[Tensor, Tensor | None]:
             return block.pick(block.b, places), None if block.valid is None else block.pick(block.valid, places)
 
         b, valid = problem.readings.total(picks)
-        model = torch.cat([prediction.around[:, axis] for axis in which], 1)
         values = model - amplitudes(b) if residual is None else residual(model, b)
         return cls(*(values if valid is None else values * valid).chunk(3, 1))
 
@@ -80,6 +76,10 @@ class Neighbours:
 
     def are_correlated(self) -> Tensor:
         return self.correlation() > _WHITE + _STANDARD_ERRORS / math.sqrt(self.here.shape[1])
+
+    def flawed_share(self) -> Tensor:
+        """The share of the residual's size that neighbours have in common, or zero if chance explains that."""
+        return self.correlation().relu().sqrt() * self.are_correlated()
 
     def are_patchy(self) -> Tensor:
         enough = self.here.shape[1] * _PATCHES >= _FEWEST_PATCHES

@@ -165,6 +165,17 @@ class Propagation(FourierOperator):
             return InverseGram.in_space(self.signal_shape, spectrum.mean())
         return InverseGram.in_frequency(self.signal_shape, spectrum, real)
 
+    def _rearranged(self, matrix: Tensor, frames: Tensor | None = None) -> "Propagation | None":
+        """Planes have no places to swap or mirror, but a stretch applies to their distances."""
+        stretch = matrix[0, 0]
+        if frames is not None or not bool((stretch > 0) & (matrix == stretch * torch.eye(2).to(matrix)).all()):
+            return None
+        lengths = stretch * self.distances.detach(), self.wavelength.detach(), self.pixel_size.detach()
+        with warnings.catch_warnings():
+            # Any doubt of the units was raised when the operator was made.
+            warnings.simplefilter("ignore")
+            return Propagation(self.measurement_shape[1:], *lengths, self.margin)
+
     def _doubt_of_units(self) -> str | None:
         wavelength, pixel, farthest = self.wavelength.item(), self.pixel_size.item(), self.distances.abs().max().item()
         lengths = f"With a wavelength of {wavelength:g}, a pixel_size of {pixel:g} and distances up to {farthest:g},"

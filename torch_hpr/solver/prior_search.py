@@ -9,7 +9,16 @@ from torch import Tensor
 
 from .._common import Rows, ratio, scaled, update_where
 from ..core import Regularised, at_measured_level, flat_start, resembles_flat, spectral_start
-from ..data import HALF_WEIGHT, HeldOut, Problem, amplitudes, spare_share, unexplained
+from ..data import (
+    HALF_WEIGHT,
+    HeldOut,
+    Problem,
+    amplitudes,
+    distinct_share,
+    has_frames_to_spare,
+    spare_share,
+    unexplained,
+)
 from ..verdict import looks_recovered
 from . import suitability
 from .ladder import Trial
@@ -27,8 +36,6 @@ _CONVINCING = 0.5
 _SLOW_PHASE = 1.05
 # A whole frame is harder to predict than single readings are, by up to this factor.
 _WHOLE_FRAME = 3.0
-# With fewer frames, none can be spared.
-_FEWEST_FRAMES = 3
 # A prior's own residual may be this many times the error with which the fit in pixels predicts.
 _LOOSEST = 1.5
 # Two medians of the readings held out differ by up to this factor by chance.
@@ -109,7 +116,7 @@ class PriorSearch:
         if not bool(eligible.any()):
             return self.in_pixels(problem, x0), Regularised.none(problem)
         self.regulariser.monitor.reserved = 0 if bool(problem.flat.scrambles.any()) else _RESERVED
-        leads = eligible & (problem.oversampling < _SCARCE)
+        leads = eligible & (problem.oversampling * distinct_share(problem) < _SCARCE)
         if bool(leads.any()) and not self._is_given:
             leads = leads & suitability.is_bright(problem)
         if bool(leads.any()):
@@ -120,8 +127,7 @@ class PriorSearch:
             result = _Result(self.in_pixels(problem, x0), Regularised.none(problem), no, zero)
         due = eligible & ~leads & (self._is_given | (result.pixels.deviation > _CLEAN))
         if bool(due.any()):
-            shape = problem.op.measurement_shape
-            by_frames = result.pixels.structured & (len(shape) > 2 and shape[0] >= _FEWEST_FRAMES)
+            by_frames = result.pixels.structured & has_frames_to_spare(problem)
             for whole_frames in (False, True):
                 follow = partial(self._follow, whole_frames)
                 result = update_where(due & (by_frames == whole_frames), follow, task, result)

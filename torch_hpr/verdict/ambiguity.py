@@ -1,5 +1,6 @@
 """Whether the data single out x, or another signal would fit as well."""
 
+import torch
 from torch import Tensor
 
 from .._common import inner, ratio, squared_modulus
@@ -23,6 +24,20 @@ _RETURNED = 0.115
 _RESTING_STEPS = 15
 # The steps in which a well determined x comes back.
 _QUICK_STEPS = 12
+# A specimen is tilted if another plane wave holds so many times the power of the direct beam,
+_OFF_THE_AXIS = 4.0
+# and this share of all. A thick one spreads its power over many.
+_ONE_WAVE = 0.3
+
+
+def is_tilted(problem: Problem, x: Tensor) -> Tensor:
+    """Under a microscope, a ramp of phase gives the same readings as an offset of all LEDs, which is far likelier."""
+    windows = problem.op._windows()
+    if windows is None or not windows.spectral:
+        return problem.full(0) > 0
+    power = squared_modulus(torch.fft.fft2(x.unflatten(1, problem.op.signal_shape))).flatten(1)
+    peak = power.amax(-1, keepdim=True)
+    return (peak > _OFF_THE_AXIS * power[:, :1]) & (peak > _ONE_WAVE * power.sum(-1, keepdim=True))
 
 
 def conjugate_fits(problem: Problem, x: Tensor, reading: Tensor, deviation: Tensor) -> Tensor:

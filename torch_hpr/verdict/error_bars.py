@@ -13,6 +13,7 @@ from .regularised import squared_errors
 from .report import residual_unit
 from .sensitivity import squared_changes
 from .solution import Priors, Solution, faults_of, priors_of
+from .vortices import squared_tears
 
 # The iterations of a draw, as a share of the solver's, which left the modes that need more alone too.
 _SHARE_OF_ITERATIONS = 0.6
@@ -71,12 +72,13 @@ def uncertainty(
         else:
             lowered = problem.less(solution.background.reshape(-1, 1) / problem.unit)
             squares = _with_priors(lowered, priors, objective, x, draws, int(most))
+        tears = squared_tears(problem, x)
         scored = problem.is_well_lit * (x != 0)
-        error = ratio((scored * squares).sum(-1), (scored * squared_modulus(x)).sum(-1)).sqrt()
+        error = ratio((scored * (squares + tears)).sum(-1), (scored * squared_modulus(x)).sum(-1)).sqrt()
         # A few draws know one entry badly, so none is taken for surer than its light suggests.
         light = _light(problem, draws)
         by_light = ratio((scored * squares * light).sum(-1), scored.sum(-1))[:, None] / light
-        deviation = (by_light.maximum((by_light + squares) / 2) * problem.unit).sqrt()
+        deviation = ((by_light.maximum((by_light + squares) / 2) + tears) * problem.unit).sqrt()
         unknown = problem.is_dark & ~problem.measured_darkness
         return Uncertainty(
             error.masked_fill(unknown[:, 0], torch.inf).reshape(inputs.batch_shape),

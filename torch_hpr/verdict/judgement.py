@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .._common import Rows
-from ..data import HOPELESS, MOST_UNKNOWNS_PER_MEASUREMENT, Problem, without_closed_shutters
+from ..data import HOPELESS, Problem, without_closed_shutters
 from . import ambiguity, mistakes
-from .sensitivity import is_ill_conditioned
+from .sensitivity import frames_disagree, is_ill_conditioned
 from .signs import DOUBTFUL, Estimate, Signs, is_featureless
 from .solution import Status
 from .trial import is_sparse
@@ -16,7 +16,7 @@ from .trial import is_sparse
 # Behind masks, amplitudes pass for intensities on a background of over this share of their mean.
 _LIFTED = 0.1
 # A complex signal leaves more than this unexplained in the real domain.
-_MAYBE_COMPLEX = 0.2
+_MAYBE_COMPLEX = 0.1
 # Up to this many readings, cures are tried on any fit that looks odd. Beyond, only on a fit that has failed.
 _CHEAP_TRIAL = 2**18
 
@@ -35,29 +35,28 @@ def judge(given: Problem, estimate: Estimate) -> Tensor:
         status.masked_fill_(holds & (status == Status.SUCCESS), reason)
 
     find(Status.NO_DATA, given.is_dark)
-    unknowns = problem.but(freedom=estimate.freedom).unknowns(x)
-    find(Status.UNDERDETERMINED, unknowns > MOST_UNKNOWNS_PER_MEASUREMENT * problem.count)
-    find(Status.UNDERDETERMINED, is_featureless(given))
-
+    find(Status.UNDERDETERMINED, signs.is_free | is_featureless(given))
     find(Status.WRONG_CENTRING, problem.flat.looks_centred)
+
+    every = torch.ones_like(signs.is_poor)
     has_rivals = among(signs.is_in_doubt, ambiguity.has_close_rivals, problem, x)
-    due = signs.is_poor | signs.is_blurred | signs.is_loose | has_rivals
-    due = due | ((signs.has_structure | (signs.left > HOPELESS)) & (mistakes.trial_size(problem) <= _CHEAP_TRIAL))
-    status += among(due & problem.admits_dense, mistakes.wrong_geometry, problem, signs.left)
-    dull = signs.lacks_contrast | ((background > _LIFTED) & ~signs.is_exact)
-    dull = dull | (signs.has_structure & (problem.length <= _CHEAP_TRIAL))
-    find(Status.AMPLITUDES_GIVEN, among(dull, mistakes.fits_as_amplitudes, given, x, signs.left))
+    is_poor = signs.is_poor | among((signs.flawed > 0) & ~signs.is_poor, frames_disagree, problem, x, signs.flawed)
+    is_odd = signs.has_structure | (signs.left > HOPELESS)
+    thorough = is_poor | signs.is_loose | has_rivals | (is_odd & (mistakes.trial_size(problem) <= _CHEAP_TRIAL))
+    # Amplitudes pass for a fainter specimen in a bright field, and for a background behind masks.
+    may_be_roots = (~problem.flat.casts_shadows | (background > _LIFTED)) & ~signs.is_exact
+    status += among(thorough | may_be_roots, mistakes.best_cure, problem, x, background, thorough)
     if problem.domain != "complex" and (problem.op.dtype.is_complex or not problem.complex_field):
         due = problem.is_ample & (signs.has_structure | (signs.left > _MAYBE_COMPLEX))
         find(Status.COMPLEX_SIGNAL, among(due, mistakes.fits_as_complex, given, x, signs.left))
 
-    find(Status.LOW_CONTRAST, signs.is_blurred)
-    find(Status.POOR_FIT, signs.is_poor | ((signs.is_loose | has_rivals) & (signs.left > DOUBTFUL)))
+    find(Status.TILTED_LIGHT, ambiguity.is_tilted(problem, x))
+    find(Status.POOR_FIT, is_poor | ((signs.is_loose | has_rivals) & (signs.left > DOUBTFUL)))
     find(Status.UNDERDETERMINED, signs.is_loose)
     due = is_sparse(problem, x) & ~signs.is_exact & (not problem.op._orthogonal_columns)
     find(Status.UNDERDETERMINED, among(due, is_ill_conditioned, problem, x, estimate.outliers, estimate.misfit))
+    find(Status.AMBIGUOUS, signs.is_torn)
     find(Status.AMBIGUOUS, has_rivals if estimate.agreed is None else has_rivals | ~estimate.agreed)
-    every = torch.ones_like(due)
     if problem.domain == "complex":
         reading = estimate.prediction.picked
         find(Status.CONJUGATE_FITS, among(every, ambiguity.conjugate_fits, problem, x, reading, signs.deviation))

@@ -39,6 +39,9 @@ class Status(IntEnum):
     LOW_CONTRAST = 16
     PRIOR_CONTRADICTED = 17
     OPEN_PHASE = 18
+    SQUARED_TWICE = 19
+    WRONG_ROTATION = 20
+    TILTED_LIGHT = 21
 
     @property
     def advice(self) -> str:
@@ -70,17 +73,21 @@ _ADVICE = {
     ),
     Status.AMPLITUDES_GIVEN: "the readings look like amplitudes, and not intensities: pass their squares",
     Status.COMPLEX_SIGNAL: f"{_FITS_BETTER} a complex signal: choose the complex domain",
-    Status.WRONG_CENTRING: (
-        "the patterns look centred, but the zero frequency belongs in the corner: apply ifftshift, or pass --centred"
-    ),
+    Status.WRONG_CENTRING: ("the patterns look centred, but the zero frequency belongs in the corner: apply ifftshift"),
     Status.WRONG_ORDER: f"{_FITS_BETTER} the frames in reverse order: reverse them, or the distances",
     Status.AXES_SWAPPED: f"{_FITS_BETTER} the axes of {_COORDINATES} swapped: give (row, column), not (x, y)",
     Status.ROWS_MIRRORED: f"{_FITS_BETTER} the rows of {_COORDINATES} mirrored: reverse the first axis",
     Status.COLUMNS_MIRRORED: f"{_FITS_BETTER} the columns of {_COORDINATES} mirrored: reverse the second axis",
-    Status.WRONG_SCALE: f"{_FITS_BETTER} {_COORDINATES} stretched or shrunk: check the pixel size and the units",
+    Status.WRONG_SCALE: f"{_FITS_BETTER} the distances, {_COORDINATES} stretched or shrunk: check those, the wavelength, the pixel size and the units",
+    Status.WRONG_ROTATION: f"{_FITS_BETTER} {_COORDINATES} turned against the detector: measure that angle, or refine it",
+    Status.SQUARED_TWICE: "the readings look like the squares of intensities: pass them without squaring",
+    Status.TILTED_LIGHT: (
+        "the result has a steep ramp of phase, which an offset of all LEDs gives too: "
+        "check which of them is on the axis, or refine the illumination"
+    ),
     Status.LOW_CONTRAST: (
         "the readings have less contrast than any signal gives them: "
-        "refine a probe with several modes (modes=3, or --modes 3), "
+        "refine a probe with more modes, "
         "or look for vibration, a blurring detector or a background"
     ),
     Status.PRIOR_CONTRADICTED: (
@@ -89,7 +96,7 @@ _ADVICE = {
     ),
     Status.OPEN_PHASE: (
         "the fine detail is found, but the readings leave the slow phase open: add a hologram at a further distance, "
-        "or a constraint that holds, such as PhaseOnly (--constraint phase-only) or OneMaterial (--delta-over-beta)"
+        "or a constraint that holds, such as PhaseOnly or OneMaterial"
     ),
 }
 
