@@ -6,7 +6,7 @@ from .pattern_prior import regularise_patterns
 from .pattern_search import consensus, given_supports, is_single_pattern, phase_pattern, searched_patterns
 from .regularised import Regularised, RegularisedStep, Setting, tie_of
 from .shrink_wrap import AGREEMENT, Phased
-from .slow_phase import Contrast, slow_preconditioner
+from .slow_phase import Contrast, cycles_of, slow_preconditioner
 from .start import (
     anchors,
     at_measured_level,
@@ -45,6 +45,7 @@ __all__ = [
     "at_measured_level",
     "at_unit_intensity",
     "consensus",
+    "cycles_of",
     "facing_up",
     "fit_in_batches",
     "flat_start",

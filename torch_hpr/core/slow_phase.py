@@ -72,7 +72,7 @@ class Boost:
     @classmethod
     def of(cls, shape: tuple[int, ...], contrast: Contrast, sigma: Tensor, damping: Tensor, tie: float | None) -> Self:
         """The step is divided by curvature + c·sigma²·f² + damping."""
-        cycles, tiny = _cycles(shape, damping), torch.finfo(damping.dtype).tiny
+        cycles, tiny = cycles_of(shape, damping), torch.finfo(damping.dtype).tiny
         # In octaves. Between the probes, the curvature follows a power law, and the absorption the square of f.
         place = cycles.clamp(min=1).log2().flatten()
         curvature = contrast.curvature.cummax(1).values / (1 + contrast.absorption.square())
@@ -136,7 +136,7 @@ def _wave(shape: tuple[int, ...], cycles: int, like: Tensor) -> Tensor:
     return wave.reshape(1, -1)
 
 
-def _cycles(shape: tuple[int, ...], like: Tensor) -> Tensor:
+def cycles_of(shape: tuple[int, ...], like: Tensor) -> Tensor:
     """|f| of a real FFT, in periods across the longest axis."""
     squares = like.new_zeros(())
     for axis, size in enumerate(shape, 1):

@@ -1,4 +1,4 @@
-"""Frames that repeat another, such as several exposures at one distance. They lower the noise, and determine nothing."""
+"""Frames that repeat another, as exposures at one distance do. They lower the noise, and determine nothing."""
 
 import math
 
@@ -15,7 +15,7 @@ _ALIKE = 0.1
 
 
 def distinct_frames(problem: Problem) -> Tensor:
-    """(B, frames): a count of the distinct frames in their order. A repeat, at any exposure, has its original's number."""
+    """(B, frames): the distinct frames, numbered in their order. A repeat has the number of its original."""
     shape, samples = problem.op.measurement_shape, len(problem)
     frames, pixels = math.prod(shape[:-2]), math.prod(shape[-2:])
     numbers = torch.arange(frames, device=problem.device)

@@ -30,9 +30,11 @@ from .trial import STEPS, trial_fit
 # A cure must leave under this share of the error of prediction,
 _CLEARLY = 0.7
 # or, where noise makes up most of that error, under this share,
-_SLIGHTLY = 0.95
+_SLIGHTLY = 0.97
 # along with under this share of the variance that has structure.
 _CALMED = 0.6
+# A smaller correlation of neighbours is chance.
+_LEAST_CORRELATION = 0.03
 # A cure that leaves more than this unexplained, with structure, has only traded one failure for another.
 _FAILED = 0.55
 # Likewise without structure.
@@ -104,7 +106,7 @@ class _Score(Rows):
         error = ratio(_size(near.here), _size(residual(median(amplitudes(b)), b)) * spare_share(problem, x))
         is_free = problem.unknowns(x) > MOST_UNKNOWNS_PER_MEASUREMENT * problem.count
         error = error.nan_to_num(math.inf).masked_fill(is_free, math.inf)
-        return cls(error, near.correlation().relu(), ~near.are_correlated())
+        return cls(error, near.correlation().clamp(min=_LEAST_CORRELATION), ~near.are_correlated())
 
     def beats(self, given: Self) -> Tensor:
         gain = self.error / given.error

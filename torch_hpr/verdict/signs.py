@@ -22,7 +22,7 @@ from ..data import (
 )
 from ..ops import median, robust_deviation
 from .trial import is_sparse
-from .vortices import Vortices
+from .vortices import Vortices, is_rim
 
 # Under this deviation of the amplitudes, structure is rounding error or unfinished convergence.
 _EXACT = 1e-3
@@ -38,8 +38,6 @@ _FALSE_SPECKLE = 0.3
 _WORSE_THAN_FLAT = 1.1
 # With over so many unknowns for each reading that stands out from the noise, false vortices fit as noise does.
 _THIN = 0.3
-# Under this share of the most light, few frames of a scan see an entry.
-_RIM = 0.6
 # A wrong signal seldom leaves less than this unexplained, unless there are few readings.
 _CREDIBLE = 0.62
 # Each of its values lets it fit as much closer as leaving out this many readings would.
@@ -139,8 +137,7 @@ class Signs:
             vortices = Vortices.of(problem, x)
             # A prior keeps a phase that is only steep, and a trial fit may not.
             winds = thin & torch.where(regularised, vortices.dark, vortices.charges).any(-1, keepdim=True)
-            is_rim = problem.power < _RIM * (problem.power * problem.seen).amax(-1, keepdim=True)
-            torn = thin & (vortices.false * is_rim).any(-1, keepdim=True)
+            torn = thin & (vortices.false * is_rim(problem)).any(-1, keepdim=True)
         # A trial fit has no prior, and would leave any x that needs one.
         unsure = ((rough | alone) & ~regularised) | (
             (~smooth | (len(shape) == 1)) & problem.is_ample & (left > _FALSE_SPECKLE)

@@ -78,8 +78,11 @@ _ADVICE = {
     Status.AXES_SWAPPED: f"{_FITS_BETTER} the axes of {_COORDINATES} swapped: give (row, column), not (x, y)",
     Status.ROWS_MIRRORED: f"{_FITS_BETTER} the rows of {_COORDINATES} mirrored: reverse the first axis",
     Status.COLUMNS_MIRRORED: f"{_FITS_BETTER} the columns of {_COORDINATES} mirrored: reverse the second axis",
-    Status.WRONG_SCALE: f"{_FITS_BETTER} the distances, {_COORDINATES} stretched or shrunk: check those, the wavelength, the pixel size and the units",
-    Status.WRONG_ROTATION: f"{_FITS_BETTER} {_COORDINATES} turned against the detector: measure that angle, or refine it",
+    Status.WRONG_SCALE: (
+        f"{_FITS_BETTER} the distances, {_COORDINATES} stretched or shrunk: "
+        "check those, the wavelength, the pixel size and the units"
+    ),
+    Status.WRONG_ROTATION: f"{_FITS_BETTER} {_COORDINATES} turned against the detector: refine that angle",
     Status.SQUARED_TWICE: "the readings look like the squares of intensities: pass them without squaring",
     Status.TILTED_LIGHT: (
         "the result has a steep ramp of phase, which an offset of all LEDs gives too: "

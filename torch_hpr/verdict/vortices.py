@@ -20,6 +20,8 @@ _OPAQUE = 0.25
 _MOST_OPAQUE = 0.05
 # A false vortex tears the phase around it, over a Gaussian patch with a deviation of about so many entries.
 _TEAR = 6.0
+# Under this share of the most light, few frames of a scan see an entry.
+_RIM = 0.6
 
 
 @dataclass(frozen=True)
@@ -56,13 +58,18 @@ class Vortices:
 
 
 def squared_tears(problem: Problem, x: Tensor) -> Tensor:
-    """The |x − truth|² to expect around false vortices. Close pairs of opposite charge cancel."""
+    """The |x − truth|² to expect around false vortices. A close pair of opposite charges is harmless, if many see it."""
     found = Vortices.of(problem, x).false
     if not bool(found.any()):
         return found
+    found = torch.where(is_rim(problem), found.abs(), found)
     patches = 2 * math.pi * _TEAR**2 * gaussian_blur(found.unflatten(1, problem.op.signal_shape), _TEAR, 2).flatten(1)
     # An entry with a random phase is off by twice its power.
     return 2 * _mean_power(problem, x) * patches.square().clamp(max=1)
+
+
+def is_rim(problem: Problem) -> Tensor:
+    return problem.power < _RIM * (problem.power * problem.seen).amax(-1, keepdim=True)
 
 
 def _mean_power(problem: Problem, x: Tensor) -> Tensor:
