@@ -93,7 +93,7 @@ def run(arguments: argparse.Namespace) -> int:
     print(f"Saved {printable(arguments.output)}{note}")
     if isinstance(job.method, Refinement) and arguments.output.suffix.lower() not in CONTAINERS:
         print("That format holds x alone. Write .h5, .npz or .mat to keep the refined set-up.")
-    return _exit_status(reports)
+    return _exit_status(reports, arguments, job.op)
 
 
 def _check_paths(arguments: argparse.Namespace, parts: tuple[Path, ...]) -> None:
@@ -202,10 +202,14 @@ def _first_frame(job: "Job", journal: "Journal", mapped: bool) -> "Drawn":
     return kept or Drawn.first_of(next(reconstruct_batches(job, range(1), 1, deviation=mapped)), job.op)
 
 
-def _exit_status(reports: list["FrameReport"]) -> int:
+def _exit_status(reports: list["FrameReport"], arguments: argparse.Namespace, op: "Operator") -> int:
     from ..verdict import Status
+    from .advice import advice
 
     failed = [report.status for report in reports if not report.trusted]
     for status in sorted(set(failed)):
-        print(f"{failed.count(status)} of {len(reports)} frames: {Status[status].advice}.", file=sys.stderr)
+        print(
+            f"{failed.count(status)} of {len(reports)} frames: {advice(Status[status], arguments, op)}.",
+            file=sys.stderr,
+        )
     return _UNTRUSTED if failed else 0

@@ -14,8 +14,10 @@ from ..ops import gaussian_blur, median
 
 # Waves are slow up to about this a.
 _SLOW = 0.5
-# A specimen that fills this share of the field is too wide for a frame to bridge it from the empty beam.
-_WIDE = 0.25
+# A frame bridges a specimen from the empty beam around it if it fills under this share of the field,
+_SMALL = 0.05
+# and not at all from this share on.
+_WIDE = 0.2
 # From this share on, no empty beam shows how bright a specimen may be.
 _FILLED = 0.45
 # Where a lens has lost its phase, the modulus and the phase that is left have this correlation, or more.
@@ -65,5 +67,5 @@ def _lost_phase(polar: Tensor, lit: Tensor, slowest: Tensor, hidden: Tensor) -> 
     lens = _WHOLE_LENS * is_lens * rms(filtered(filtered(modulus, slow).relu(), to_phase))
 
     disguised = rms(filtered(modulus, slow * to_phase)).minimum(_MOST_DISGUISED * rms(phase))
-    adrift = (filled / _WIDE).clamp(max=1) * (_LOST * rms(phase).hypot(disguised)).hypot(hidden)
+    adrift = ((filled - _SMALL) / (_WIDE - _SMALL)).clamp(0, 1) * (_LOST * rms(phase).hypot(disguised)).hypot(hidden)
     return lens.hypot(adrift).clamp(max=1)

@@ -58,7 +58,7 @@ class Vortices:
 
 
 def squared_tears(problem: Problem, x: Tensor) -> Tensor:
-    """The |x − truth|² to expect around false vortices. A close pair of opposite charges is harmless, if many see it."""
+    """The |x − truth|² to expect around false vortices. Close pairs of opposite charge cancel, but not on the rim."""
     found = Vortices.of(problem, x).false
     if not bool(found.any()):
         return found
