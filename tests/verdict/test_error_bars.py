@@ -5,6 +5,7 @@ from torch.testing import assert_close
 import torch_hpr as hpr
 from tests.helpers import image_problem, sparse_problem
 from torch_hpr import simulate
+from torch_hpr.verdict import assess
 
 
 def test_deviations_are_those_of_repeated_experiments(rng):
@@ -68,3 +69,22 @@ def test_a_solution_of_something_else_is_refused(rng):
         hpr.uncertainty(b[0], op, solution)
     with pytest.raises(TypeError, match="what solve"):
         hpr.uncertainty(b, op, solution.x)
+
+
+def test_a_false_slow_phase_that_the_fit_has_left_is_covered(holograms, specimen, counts):
+    op = hpr.Propagation((64, 64), holograms.distances, 0.5, 2.0)
+    x = specimen((64, 64), 1)
+    b = counts(op.intensity(x), 10_000)
+    bent = x * torch.exp(0.3j * torch.cos(2 * torch.pi * torch.arange(64) / 64))
+    expected = hpr.uncertainty(b, op, assess(bent, b, op, None)).error
+    assert 0.6 < expected / hpr.relative_error(bent, x, 2) < 1.6
+
+
+def test_a_tolerated_flaw_is_covered(rng, scan, specimen, counts):
+    x = specimen(scan.signal_shape, 2)
+    shaken = (scan.positions + 0.35 * torch.randn(25, 2, generator=rng)).clamp(0, 19)
+    b = counts(hpr.Ptychography(scan.probe, shaken, scan.signal_shape).intensity(x), 100_000)
+    solution = hpr.HuberL12PR(prior="pixels").solve(b, scan)
+    error = hpr.relative_error(solution.x[10:-10, 10:-10], x[10:-10, 10:-10], 2)
+    assert solution.trusted
+    assert 0.5 < hpr.uncertainty(b, scan, solution).error / error < 3

@@ -5,6 +5,7 @@ import torch
 
 import torch_hpr as hpr
 from torch_hpr import Status
+from torch_hpr.data import HeldOut, distinct_share, read_inputs
 from torch_hpr.verdict import assess
 
 
@@ -150,3 +151,67 @@ def test_a_false_vortex_is_noticed_where_a_scan_overlaps_little(rng, scan, speci
     assert errors[0] < 0.05
     assert doubted.any()
     assert (errors[doubted] > 0.1).all()
+
+
+def test_repeated_exposures_determine_nothing_new(specimen):
+    op = hpr.Propagation((32, 32), [300.0] * 4, 0.5, 2.0)
+    x = specimen((32, 32), 1.5)
+    # The hologram's modulus, sent back with a flat phase, fits every exposure exactly.
+    other = op.adjoint(op(x).abs().cfloat()) / 4
+    assert hpr.relative_error(other, x, 2) > 0.1
+    assert assess(other, op.intensity(x), op, None).status == Status.UNDERDETERMINED
+
+
+def test_repeats_are_found_in_any_order_and_held_out_together():
+    op = hpr.Propagation((24, 24), [300.0, 100.0, 300.0, 700.0, 100.0], 0.5, 2.0)
+    problem = read_inputs(torch.ones(5, 24, 24), op, None, None, "complex", where_lit=True).problem
+    assert distinct_share(problem) == pytest.approx(0.6)
+    for whole_frames in (False, True):
+        kept = HeldOut.of(problem, problem.full_signal(1), whole_frames).kept.view(5, -1)
+        assert torch.equal(kept[[0, 1]], kept[[2, 4]])
+        assert not torch.equal(kept[0], kept[1])
+
+
+@pytest.mark.parametrize(("factor", "power", "expected"), [(1.5, 1, Status.WRONG_SCALE), (1, 2, Status.SQUARED_TWICE)])
+def test_wrong_distances_are_told_from_a_wrong_power(holograms, specimen, counts, factor, power, expected):
+    b = counts(holograms.intensity(specimen((32, 32), 2)), 10_000) ** power
+    assert status(b, hpr.Propagation((32, 32), factor * holograms.distances, 0.5, 2.0), prior="pixels") == expected
+
+
+def test_a_turned_scan_is_named(scan, specimen, counts):
+    x, middle = specimen(scan.signal_shape), scan.positions.float().mean(0)
+    turned = (scan.positions - middle) @ torch.tensor([[0.96, 0.28], [-0.28, 0.96]]) + middle
+    told = hpr.Ptychography(scan.probe, (turned - turned.amin(0)).round(), (50, 50))
+    assert status(counts(scan.intensity(x), 1000), told, prior="pixels") == Status.WRONG_ROTATION
+
+
+def test_an_offset_of_all_leds_is_noticed_although_it_fits_exactly(specimen):
+    step = 0.5 / (24 * 1.6)
+    angles = torch.cartesian_prod(*[torch.arange(-1, 2) * 4 * step] * 2)
+    right, wrong = (hpr.FourierPtychography((24, 24), a, 0.1, 0.5, 1.6, 2) for a in (angles, angles + step))
+    x, ramp = specimen((48, 48), 1), torch.exp(2j * torch.pi * (torch.arange(48)[:, None] + torch.arange(48)) / 48)
+    solution = min(
+        (assess(x * r, right.intensity(x), wrong, None) for r in (ramp, ramp.conj())), key=lambda s: s.misfit
+    )
+    assert solution.misfit < 1e-3
+    assert solution.status == Status.TILTED_LIGHT
+    assert assess(x, right.intensity(x), right, None).trusted
+
+
+def test_a_shifted_frame_is_doubted_under_a_prior_and_a_dimmer_one_is_not(holograms, specimen, counts):
+    b = counts(holograms.intensity(specimen((32, 32), 2)), 3000)
+    shifted, dimmed = b.clone(), b.clone()
+    shifted[1], shifted[2], dimmed[2] = b[1].roll(1, 0), b[2].roll(-1, 1), 0.96 * b[2]
+    solution = hpr.HuberL12PR(prior="dct").solve(torch.stack([shifted, dimmed]), holograms)
+    assert solution.status[0] == Status.POOR_FIT
+    assert solution.trusted[1]
+
+
+def test_a_thick_cell_that_lost_its_phase_in_one_hologram_says_how_much(counts):
+    axis = torch.linspace(-1, 1, 48)
+    x = torch.exp(4j * (1 - (axis[:, None] ** 2 + axis**2) / 0.45).relu() ** 1.5)
+    op = hpr.Propagation((48, 48), [8.0], 0.485, 0.556)
+    b = counts(op.intensity(x), 10_000)
+    solution = hpr.HuberL12PR().solve(b, op)
+    assert solution.status == Status.OPEN_PHASE
+    assert 0.5 < hpr.uncertainty(b, op, solution).error / hpr.relative_error(solution.x, x, 2) < 2

@@ -22,6 +22,8 @@ _WIDE = 0.2
 _FILLED = 0.45
 # Where a lens has lost its phase, the modulus and the phase that is left have this correlation, or more.
 _LENS_LIKE = 0.6
+# With a smaller share of the slow modulus above the beam's, that part is mostly ringing around an absorber.
+_RINGING = 0.25
 # The phase of a lens is so many times that which explains its bright middle, for it has a dark rim too.
 _WHOLE_LENS = 1.5
 # A wide specimen loses this share of the phase that it may have, on photographs, nuclei and cells.
@@ -64,7 +66,9 @@ def _lost_phase(polar: Tensor, lit: Tensor, slowest: Tensor, hidden: Tensor) -> 
     u, v = filtered(modulus, band), filtered(phase, band)
     alike = (ratio((u * v)[lit].mean(), rms(u) * rms(v)) / _LENS_LIKE).clamp(0, 1).square()
     is_lens = alike.maximum(((_FILLED - filled) / (_FILLED - _WIDE)).clamp(0, 1))
-    lens = _WHOLE_LENS * is_lens * rms(filtered(filtered(modulus, slow).relu(), to_phase))
+    smooth = filtered(modulus, slow)
+    is_lens = is_lens * (ratio(rms(smooth.relu()), rms(smooth)) / _RINGING).clamp(max=1).square()
+    lens = _WHOLE_LENS * is_lens * rms(filtered(smooth.relu(), to_phase))
 
     disguised = rms(filtered(modulus, slow * to_phase)).minimum(_MOST_DISGUISED * rms(phase))
     adrift = ((filled - _SMALL) / (_WIDE - _SMALL)).clamp(0, 1) * (_LOST * rms(phase).hypot(disguised)).hypot(hidden)

@@ -34,8 +34,6 @@ _ROUGH = 0.2
 DOUBTFUL = 0.38
 # Behind masks and matrices, a wrong basin can leave as little as this.
 _FALSE_SPECKLE = 0.3
-# A flat x leaves about 1 of pure noise unexplained, and more than this is no recovery.
-_WORSE_THAN_FLAT = 1.1
 # With over so many unknowns for each reading that stands out from the noise, false vortices fit as noise does.
 _THIN = 0.3
 # A wrong signal seldom leaves less than this unexplained, unless there are few readings.
@@ -123,7 +121,7 @@ class Signs:
         typical = median(amplitudes(problem.picked_b()))
         rough = (deviation > _ROUGH * spare_share(problem, x) * typical) & (left > DOUBTFUL)
         # A strong prior fits no noise, so it makes readings that nothing explains look like a faint specimen.
-        poor = poor | (regularised & rough & (left > _WORSE_THAN_FLAT))
+        poor = poor | (regularised & rough & (left > HOPELESS))
         # One pattern has no other to contradict it, so a wrong signal fits it closely too. Sparse ones abound, and
         # each returns from a disturbance.
         one_pattern = (problem.op._support_name is not None) | (
