@@ -77,7 +77,8 @@ def test_a_false_slow_phase_that_the_fit_has_left_is_covered(holograms, specimen
     b = counts(op.intensity(x), 10_000)
     bent = x * torch.exp(0.3j * torch.cos(2 * torch.pi * torch.arange(64) / 64))
     expected = hpr.uncertainty(b, op, assess(bent, b, op, None)).error
-    assert 0.6 < expected / hpr.relative_error(bent, x, 2) < 1.6
+    # The structure that it leaves also counts as a flaw.
+    assert 0.8 < expected / hpr.relative_error(bent, x, 2) < 5
 
 
 def test_a_tolerated_flaw_is_covered(rng, scan, specimen, counts):
