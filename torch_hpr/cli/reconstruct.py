@@ -15,6 +15,7 @@ from .prior_flags import add_prior_flags
 from .refinement import Refinement, add_refinement_flags
 
 if TYPE_CHECKING:
+    from ..operators import Operator
     from .batches import FrameReport
     from .drawn import Drawn
     from .jobs import Job

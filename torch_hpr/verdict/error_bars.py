@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common import TensorLike, check_count, full_precision, ratio, squared_modulus
-from ..data import Inputs, Objective, Problem, echo_power, read_inputs
+from ..data import Inputs, Neighbours, Objective, Problem, echo_power, read_inputs
 from ..operators import OperatorLike, as_operator
 from .regularised import squared_errors
 from .report import residual_unit
@@ -21,6 +21,8 @@ _SHARE_OF_ITERATIONS = 0.6
 _LEAST_ITERATIONS = 40
 # A refit under a prior costs about as much as so many linearised draws.
 _DRAWS_A_REFIT = 3
+# An offset that may be there is taken to be this share of the light, and so to take that share of the contrast.
+_LIKELY_OFFSET = 0.25
 
 
 @dataclass(frozen=True)
@@ -72,13 +74,13 @@ def uncertainty(
         else:
             lowered = problem.less(solution.background.reshape(-1, 1) / problem.unit)
             squares = _with_priors(lowered, priors, objective, x, draws, int(most))
-        tears = squared_tears(problem, x)
+        unseen = squared_tears(problem, x) + _squared_offset_errors(objective.problem, x, solution)
         scored = problem.is_well_lit * (x != 0)
-        error = ratio((scored * (squares + tears)).sum(-1), (scored * squared_modulus(x)).sum(-1)).sqrt()
+        error = ratio((scored * (squares + unseen)).sum(-1), (scored * squared_modulus(x)).sum(-1)).sqrt()
         # A few draws know one entry badly, so none is taken for surer than its light suggests.
         light = _light(problem, draws)
         by_light = ratio((scored * squares * light).sum(-1), scored.sum(-1))[:, None] / light
-        deviation = ((by_light.maximum((by_light + squares) / 2) + tears) * problem.unit).sqrt()
+        deviation = ((by_light.maximum((by_light + squares) / 2) + unseen) * problem.unit).sqrt()
         unknown = problem.is_dark & ~problem.measured_darkness
         return Uncertainty(
             error.masked_fill(unknown[:, 0], torch.inf).reshape(inputs.batch_shape),
@@ -94,6 +96,15 @@ def _with_priors(problem: Problem, priors: Priors, objective: Objective, x: Tens
         refits = math.ceil(draws / _DRAWS_A_REFIT)
         squares[rows] = squared_errors(problem.take(rows), priors.fit.take(rows), chain, polar, refits).to(squares)
     return squares
+
+
+def _squared_offset_errors(problem: Problem, x: Tensor, solution: Solution) -> Tensor | float:
+    """Where the readings cannot tell a camera's offset, a flaw in the residual may be all that shows of one."""
+    found = getattr(solution, "detector", None)
+    if found is None or found.needs_dark.numel() != len(x) or not bool(found.needs_dark.any()):
+        return 0.0
+    is_likely = found.needs_dark.reshape(-1, 1) & Neighbours.of(problem, problem.predict(x)).are_correlated()
+    return is_likely * _LIKELY_OFFSET**2 * squared_modulus(x - x.mean(-1, keepdim=True))
 
 
 def _light(problem: Problem, draws: int) -> Tensor:

@@ -12,6 +12,7 @@ from .sensitivity import frames_disagree, is_ill_conditioned
 from .signs import DOUBTFUL, Estimate, Signs, is_featureless
 from .solution import Status
 from .trial import is_sparse
+from .vortices import is_torn
 
 # Behind masks, amplitudes pass for intensities on a background of over this share of their mean.
 _LIFTED = 0.1
@@ -55,7 +56,7 @@ def judge(given: Problem, estimate: Estimate) -> Tensor:
     find(Status.UNDERDETERMINED, signs.is_loose)
     due = is_sparse(problem, x) & ~signs.is_exact & (not problem.op._orthogonal_columns)
     find(Status.UNDERDETERMINED, among(due, is_ill_conditioned, problem, x, estimate.outliers, estimate.misfit))
-    find(Status.AMBIGUOUS, signs.is_torn)
+    find(Status.AMBIGUOUS, among(~problem.flat.scrambles & ~signs.is_exact, is_torn, problem, x))
     find(Status.AMBIGUOUS, has_rivals if estimate.agreed is None else has_rivals | ~estimate.agreed)
     if problem.domain == "complex":
         reading = estimate.prediction.picked

@@ -22,7 +22,7 @@ from ..data import (
 )
 from ..ops import median, robust_deviation
 from .trial import is_sparse
-from .vortices import Vortices, is_rim
+from .vortices import Vortices
 
 # Under this deviation of the amplitudes, structure is rounding error or unfinished convergence.
 _EXACT = 1e-3
@@ -76,7 +76,6 @@ class Signs:
         is_free: Whether x has so many unknowns that it could match any readings.
         is_loose: Whether too few readings stand out from the noise to test them.
         is_poor: Whether a wrong signal could fit as well.
-        is_torn: Whether x has a false vortex where too few frames overlap for another start to remove it.
         is_in_doubt: Whether only another start can tell noise from a wrong basin.
     """
 
@@ -88,7 +87,6 @@ class Signs:
     is_exact: Tensor
     has_structure: Tensor
     is_poor: Tensor
-    is_torn: Tensor
     is_in_doubt: Tensor
 
     @classmethod
@@ -111,7 +109,7 @@ class Signs:
         dense = problem.but(freedom=None).unknowns(x * problem.is_well_lit)
         loose = (dense > MOST_UNKNOWNS_PER_MEASUREMENT * usable) & ~regularised
         if bool(exact.all()):
-            return cls(deviation, left, problem.full(0), free, loose, exact, no, no, no, no)
+            return cls(deviation, left, problem.full(0), free, loose, exact, no, no, no)
 
         flawed = near.flawed_share() * ~exact
         sparse = is_sparse(problem, x) & ~regularised
@@ -130,12 +128,11 @@ class Signs:
         alone = smooth & ~exact & one_pattern & one_search
         thin = smooth & ~exact & (dense > _THIN * usable) & one_search
         thin = thin & (~regularised | problem.but(count=distinct * problem.count).admits_dense)
-        winds = torn = no
+        winds = no
         if bool(thin.any()):
             vortices = Vortices.of(problem, x)
             # A prior keeps a phase that is only steep, and a trial fit may not.
             winds = thin & torch.where(regularised, vortices.dark, vortices.charges).any(-1, keepdim=True)
-            torn = thin & (vortices.false * is_rim(problem)).any(-1, keepdim=True)
         # A trial fit has no prior, and would leave any x that needs one.
         unsure = ((rough | alone) & ~regularised) | (
             (~smooth | (len(shape) == 1)) & problem.is_ample & (left > _FALSE_SPECKLE)
@@ -149,7 +146,6 @@ class Signs:
             is_exact=exact,
             has_structure=(flawed > 0) | patchy,
             is_poor=poor,
-            is_torn=torn,
             is_in_doubt=((unsure & ~sparse) | winds) & ~poor,
         )
 

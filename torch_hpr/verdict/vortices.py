@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._common import squared_modulus
+from .._common import inner, squared_modulus
 from ..data import Problem
 from ..ops import gaussian_blur
 
@@ -22,6 +22,8 @@ _MOST_OPAQUE = 0.05
 _TEAR = 6.0
 # Under this share of the most light, few frames of a scan see an entry.
 _RIM = 0.6
+# The most of a relative error that tears may amount to.
+_TOLERABLE = 0.3
 
 
 @dataclass(frozen=True)
@@ -62,14 +64,17 @@ def squared_tears(problem: Problem, x: Tensor) -> Tensor:
     found = Vortices.of(problem, x).false
     if not bool(found.any()):
         return found
-    found = torch.where(is_rim(problem), found.abs(), found)
+    is_rim = problem.power < _RIM * (problem.power * problem.seen).amax(-1, keepdim=True)
+    found = torch.where(is_rim, found.abs(), found)
     patches = 2 * math.pi * _TEAR**2 * gaussian_blur(found.unflatten(1, problem.op.signal_shape), _TEAR, 2).flatten(1)
     # An entry with a random phase is off by twice its power.
     return 2 * _mean_power(problem, x) * patches.square().clamp(max=1)
 
 
-def is_rim(problem: Problem) -> Tensor:
-    return problem.power < _RIM * (problem.power * problem.seen).amax(-1, keepdim=True)
+def is_torn(problem: Problem, x: Tensor) -> Tensor:
+    """Whether false vortices have spoilt too much of x for an error bar to cover."""
+    lit = problem.is_well_lit
+    return (squared_tears(problem, x) * lit).sum(-1, keepdim=True) > _TOLERABLE**2 * inner(x * lit, x)
 
 
 def _mean_power(problem: Problem, x: Tensor) -> Tensor:
