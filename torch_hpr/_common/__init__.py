@@ -9,6 +9,8 @@ from .memory import available_bytes, check_memory, gigabytes, is_out_of_memory
 from .panels import Panel, check_figure_path, save_figure, save_panels
 from .precision import full_precision
 from .progress import progress_bar
+from .ranks import Ranks, ranks_sharing, sharing
+from .resume import Loop, Values, kept_by, restore_, resumable, values_of, with_values
 from .rows import Rows, update_where
 from .scratch import scratch_file, scratch_folder
 from .tensors import (
@@ -32,9 +34,12 @@ from .tensors import (
 
 __all__ = [
     "LinearMap",
+    "Loop",
     "Panel",
+    "Ranks",
     "Rows",
     "TensorLike",
+    "Values",
     "add_scaled_",
     "as_shape",
     "as_tensor",
@@ -58,6 +63,7 @@ __all__ = [
     "is_below",
     "is_out_of_memory",
     "keep_heap_warm",
+    "kept_by",
     "locked",
     "moved_to",
     "naming_write_faults",
@@ -65,17 +71,23 @@ __all__ = [
     "place_of_peak",
     "precision_of",
     "progress_bar",
+    "ranks_sharing",
     "ratio",
     "replacing",
+    "restore_",
+    "resumable",
     "save_figure",
     "save_panels",
     "scaled",
     "scratch_file",
     "scratch_folder",
+    "sharing",
     "split_batch",
     "squared_length",
     "squared_modulus",
     "update_where",
+    "values_of",
     "with_cpu_fallback",
     "with_precision",
+    "with_values",
 ]
