@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common import TensorLike, full_precision, keep_heap_warm, progress_bar, with_precision
+from .._common import Ranks, TensorLike, full_precision, keep_heap_warm, progress_bar, sharing, with_precision
 from ..data import AutogradModel, DetectorFit, WindowModel, read_fitted, unexplained
 from ..operators import Operator, OperatorLike, Windows, as_operator
 from ..priors import PriorLike, Request
@@ -52,6 +52,7 @@ def calibrate(
     *,
     modes: int = 1,
     prior: PriorLike = "auto",
+    group: "torch.distributed.ProcessGroup | None" = None,
 ) -> tuple[Operator, Solution]:
     """Refine a set-up that is only roughly known, together with x and under a robust loss.
 
@@ -69,6 +70,7 @@ def calibrate(
         modes: How many incoherent modes to find in a refined probe, for partly coherent light. They come back as
             (modes, h, w), orthogonal and with the most powerful first. A probe that has modes keeps them.
         prior: That of x, as in :class:`HuberL12PR`. It acts once the set-up is refined.
+        group: Its ranks all make this call, and each reads only its share of the frames. All get the same result.
 
     Returns:
         The refined operator and the solution, such that ``op.intensity(solution.x)`` predicts b. With gains or a
@@ -83,6 +85,9 @@ def calibrate(
         >>> op.gains.round(decimals=2)
         tensor([0.8000, 1.2000, 1.0000, 1.0000, 0.9000, 1.1000])
     """
+    if group is not None:
+        with sharing(b, Ranks(group)):
+            return calibrate(b, op, refine, valid, domain, progress, modes=modes, prior=prior)
     solver = HuberL12PR(domain=domain, prior=prior)
     op = as_operator(op)
     optics = op._detection()[0]

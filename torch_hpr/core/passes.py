@@ -1,12 +1,14 @@
 """Passes over batches of patterns, with momentum from pass to pass. The solver and calibration both make them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import NamedTuple
 
 from torch import Tensor
 
-from .._common import keep_heap_warm, with_precision
-from ..data import DetectorFit, Model, Patterns, Problem, WindowModel
+from .._common import Values, keep_heap_warm, restore_, resumable, values_of, with_precision
+from ..data import DetectorFit, Model, Patterns, Problem, SharedPass, WindowModel
 from .loop import Monitor
 from .phase_gains import PhaseGains
 
@@ -67,13 +69,17 @@ class Passes:
     ) -> None:
         self.model, self.detector, self._on_pass, self._exhausted = model, detector, on_pass, exhausted
         self.losses: list[float] = []
+        self._shared = SharedPass.of(model, detector)
         self.patience = min(max(_PATIENCE_IN_READINGS // len(detector), 1), _MOST_PATIENCE)
 
     def plain(self, count: int, damping: float) -> float:
         """Passes without momentum, and the loss that the last one met on its way."""
         for _ in range(count):
-            for rows in self.model.batches(damping):
-                self.model.step(self.detector.descent(self.model.fields(rows), rows))
+            if self._shared is not None:
+                self._shared(damping)
+            else:
+                for rows in self.model.batches(damping):
+                    self.model.step(self.detector.descent(self.model.fields(rows), rows))
             self.model.constrain()
             self.losses.append(self.detector.end_pass())
             self._on_pass(self.losses[-1])
@@ -87,40 +93,90 @@ class Passes:
         """
         if self._exhausted():
             return False
-        losses = [self.plain(1, stage.damping)]
-        previous, streak, patience = self.state(), 0.0, self.patience
-        while len(losses) <= patience or min(losses[-patience:]) < (1 - stage.progress) * min(losses[:-patience]):
-            if len(losses) == _MOST_PASSES_A_STAGE or self._exhausted():
-                return False
-            regularise()
-            streak = streak + 1 if len(losses) == 1 or losses[-1] < (1 + _JITTER) * losses[-2] else streak / 2
-            for unknown, before in zip(self._unknowns(), previous, strict=True):
-                change = unknown - before
-                before.copy_(unknown)
-                unknown.add_(change, alpha=min(streak / (streak + 3), _MOST_MOMENTUM))
-            self.detector.constrain()
-            losses.append(self.plain(1, stage.damping))
-        return True
+        run, first, patience = (
+            SimpleNamespace(previous=self._numbered(self.state()), streak=0.0),
+            len(self.losses),
+            self.patience,
+        )
+        with self._resumable("fitting a few patterns at a time", run) as offer:
+            if len(self.losses) == first:
+                self.plain(1, stage.damping)
+                run.previous = self._numbered(self.state())
+            while run.at_rest is None:
+                offer()
+                losses = self.losses[first:]
+                if len(losses) > patience and not min(losses[-patience:]) < (1 - stage.progress) * min(
+                    losses[:-patience]
+                ):
+                    run.at_rest = True
+                elif len(losses) == _MOST_PASSES_A_STAGE or self._exhausted():
+                    run.at_rest = False
+                else:
+                    regularise()
+                    is_falling = len(losses) == 1 or losses[-1] < (1 + _JITTER) * losses[-2]
+                    run.streak = run.streak + 1 if is_falling else run.streak / 2
+                    for unknown, before in zip(self._unknowns(), run.previous.values(), strict=True):
+                        change = unknown - before
+                        before.copy_(unknown)
+                        unknown.add_(change, alpha=min(run.streak / (run.streak + 3), _MOST_MOMENTUM))
+                    self.detector.constrain()
+                    self.plain(1, stage.damping)
+        return bool(run.at_rest)
 
     def slow_phase(self, regularise: Callable[[], object] = lambda: None) -> bool:
         """Passes until the slow phase of a scan's object is at rest, which the loss cannot tell. As `stage`."""
         model = self.model
         if not isinstance(model, WindowModel) or model.given.spectral or model.domain != "complex":
             return True
-        gains, previous = PhaseGains(model.image), model.image.clone()
-        for _ in range(_MOST_PASSES_A_STAGE):
-            if self._exhausted():
-                break
-            before = model.image.clone()
-            self.plain(1, CALM.damping)
-            drift = gains.observe(before, model.image, model.light)
-            if not drift > max(_PHASE_AT_REST * self.detector.relative_deviation, _LEAST_PHASE):
-                return True
-            regularise()
-            gains.lengthen_(model.image)
-            change, previous = model.image - previous, model.image.clone()
-            model.image.add_(change, alpha=_MOMENTUM_UNDER_GAINS)
-        return False
+        gains, run, first = PhaseGains(model.image), SimpleNamespace(previous=model.image.clone()), len(self.losses)
+        with self._resumable("settling the slow phase", run, gains) as offer:
+            while run.at_rest is None and len(self.losses) - first < _MOST_PASSES_A_STAGE and not self._exhausted():
+                offer()
+                before = model.image.clone()
+                self.plain(1, CALM.damping)
+                drift = gains.observe(before, model.image, model.light)
+                if not drift > max(_PHASE_AT_REST * self.detector.relative_deviation, _LEAST_PHASE):
+                    run.at_rest = True
+                    break
+                regularise()
+                gains.lengthen_(model.image)
+                change, run.previous = model.image - run.previous, model.image.clone()
+                model.image.add_(change, alpha=_MOMENTUM_UNDER_GAINS)
+        return bool(run.at_rest)
+
+    @contextmanager
+    def _resumable(self, stage: str, run: SimpleNamespace, *others: object) -> Iterator[Callable[[], None]]:
+        """Puts the fit, the loop's variables in `run` and the `others` where an interrupted run left them.
+
+        It gives what to call between two passes. `run.at_rest` is None until the loop has ended.
+        """
+        run.at_rest, first, image = None, len(self.losses), self.model.unknowns()[0]
+        owners = [self.model, self.detector, self._numbered(self._unknowns()), run, *others]
+
+        def values(owners: list[object]) -> Values:
+            found = {name: v for n, owner in enumerate(owners) for name, v in values_of(owner, f"{n}/").items()}
+            # The unknowns are mostly attributes too, and are saved once.
+            return dict(
+                {id(v) if isinstance(v, Tensor) else name: (name, v) for name, v in reversed(found.items())}.values()
+            )
+
+        with resumable(stage, image) as loop:
+            if (saved := loop.saved) is not None:
+                for number, owner in enumerate(owners):
+                    restore_(owner, saved, f"{number}/", image.device)
+                for loss in saved["losses"]:
+                    self.losses.append(loss)
+                    self._on_pass(loss)
+            yield lambda: loop.offer(
+                lambda: values(owners) | {"losses": self.losses[first:]}, lambda: self.detector.relative_deviation
+            )
+            if not loop.is_finished:
+                ended = [*owners[:3], {"at_rest": bool(run.at_rest)}]
+                loop.finish(lambda: values(ended) | {"losses": self.losses[first:]})
+
+    @staticmethod
+    def _numbered(tensors: list[Tensor]) -> dict[str, Tensor]:
+        return {str(number): tensor for number, tensor in enumerate(tensors)}
 
     def state(self) -> list[Tensor]:
         return [unknown.clone() for unknown in self._unknowns()]

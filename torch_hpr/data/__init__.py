@@ -55,6 +55,7 @@ from .quality import (
 from .readings import Block, Readings, amplitudes
 from .repeats import distinct_share
 from .residual import Residual
+from .shared_pass import SharedPass
 from .single_pattern import PatternTerm
 from .structure import Neighbours, misfit_width
 from .weights import HALF_WEIGHT, LENIENCY, Weights, inverse_weight_
@@ -98,6 +99,7 @@ __all__ = [
     "Readings",
     "Residual",
     "Scope",
+    "SharedPass",
     "Weights",
     "WindowModel",
     "amplitude_gradient",

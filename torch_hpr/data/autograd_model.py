@@ -48,7 +48,8 @@ class AutogradModel:
 
     def batches(self, damping: float) -> list[Tensor]:
         """With all patterns in one batch there is no noise to damp."""
-        if self._age % _CURVATURE_LIFE == 0:
+        # A fit that goes on from a saved state has its age, but no preconditioner yet.
+        if self._age % _CURVATURE_LIFE == 0 or not hasattr(self, "_inverse_gram"):
             set_tensors(self.op, self.tensors)
             self._inverse_gram = self.op._preconditioner(self.domain != "complex", True)
             self._curvatures = []

@@ -100,4 +100,4 @@ def back(problem: "Problem", term: Callable[[Block], tuple[Any, ...]]) -> tuple[
         return tuple(sums)
 
     sums = list(problem.readings.total(added))
-    return problem.in_domain(frames.signal(total)), *sums
+    return problem.in_domain(frames.signal(problem.readings.summed([total])[0])), *sums

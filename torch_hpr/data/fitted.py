@@ -37,6 +37,6 @@ def read_fitted(b: TensorLike, op: Operator, valid: TensorLike | None, x: Tensor
     if problem.length > MOST_KEPT and len(problem) == 1:
         return replace(inputs, problem=problem.changed(lambda block: block.with_b(corrected(block))))
     store = problem.readings.new_store(problem.precision)
-    for block in problem.readings.blocks():
+    for block in problem.readings.own_blocks():
         block.paste_(store, corrected(block))
     return replace(inputs, problem=problem.changed(lambda block, kept: block.with_b(block.cut(kept)), store))

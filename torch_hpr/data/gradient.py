@@ -97,7 +97,7 @@ def new_dual(problem: Problem) -> Tensor:
 def frozen_weights(prediction: Prediction, weights: Weights) -> Tensor:
     """A store of the weights at a prediction's residual, for several steps."""
     store = prediction.problem.readings.new_store(prediction.problem.precision)
-    for block in prediction.problem.readings.blocks():
+    for block in prediction.problem.readings.own_blocks():
         residual = amplitude_residual(prediction.field(block), block.amplitudes)[1]
         frozen = weights.inverse(_with_bounds(block, residual)).reciprocal_()
         block.paste_(store, block.masked(frozen) if block.bounds is None else frozen)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .problem import Problem
 from .readings import Block, Readings
+from .shared import Shared
 
 # Up to this many readings, 64 MB as float32, are kept as amplitudes. More are read anew in every pass.
 MOST_KEPT = 2**24
@@ -33,7 +34,7 @@ class Patterns:
         count = math.prod(axes)
         size = problem.length // count
         # Readings come by the frame, which is a pattern only if one axis counts them.
-        if problem.length > MOST_KEPT and len(axes) == 1:
+        if (problem.length > MOST_KEPT or isinstance(problem.readings, Shared)) and len(axes) == 1:
             return cls(count, size, problem.readings)
         amplitudes, valid = problem.unit.new_empty(problem.length), None
         for block in problem.readings.blocks():

@@ -44,7 +44,8 @@ def subsample_of(problem: Problem, mask: Mask, picks: int = _PICKS) -> Subsample
     wanted = place * readings.total(lambda block: chosen(block).sum(-1, keepdim=True)) // span + 1
     # A pick lies after as many readings as have a lower rank in the mask, and each block counts its own.
     index = torch.zeros_like(wanted)
-    for block in readings.blocks():
+    wanted = wanted - readings.in_earlier_shares(lambda block: chosen(block).sum(-1, keepdim=True))
+    for block in readings.own_blocks():
         rank = chosen(block).cumsum(-1, dtype=torch.int64)
         index, wanted = index + torch.searchsorted(rank, wanted), wanted - rank[:, -1:]
-    return Subsample(index.clamp(max=length - 1))
+    return Subsample(readings.summed([index])[0].clamp(max=length - 1))

@@ -31,6 +31,18 @@ class Readings(Rows):
     def blocks(self) -> Iterator["Block"]:
         raise NotImplementedError
 
+    def own_blocks(self) -> Iterator["Block"]:
+        """Where ranks share the frames, those of this rank."""
+        return self.blocks()
+
+    def summed(self, tensors: list[Any]) -> list[Any]:
+        """What was added up over `own_blocks`, added up over the ranks."""
+        return tensors
+
+    def in_earlier_shares(self, term: Callable[["Block"], Tensor]) -> Tensor | int:
+        """The sum of a term over the blocks of the ranks before this one."""
+        return 0
+
     def frames(self, index: FrameIndex) -> "Block":
         """These frames, in memory."""
         raise NotImplementedError
@@ -53,7 +65,7 @@ class Readings(Rows):
 
     def total(self, term: Callable[["Block"], Sums]) -> Sums:
         """The sum of a tensor over the blocks, or of each in a tuple."""
-        blocks = self.blocks()
+        blocks = self.own_blocks()
         total: Any = term(next(blocks))
         for block in blocks:
             part: Any = term(block)

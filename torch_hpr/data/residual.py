@@ -102,7 +102,8 @@ class Residual:
             miss = modulus(z).sub_(target)
             return inner(inliers * miss, miss), inner(inliers.mul_(target), target)
 
-        return outliers, ratio(*self.prediction.total(mark)).sqrt()
+        misfit = ratio(*self.prediction.total(mark)).sqrt()
+        return self.problem.readings.summed([outliers])[0], misfit
 
     def is_additive(self, deviation: Tensor) -> Tensor:
         """Photon noise is even in amplitude. Additive noise is larger, in amplitude, where the field is dim."""

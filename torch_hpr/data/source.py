@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common import TensorLike, as_tensor, has_float64, holds_values, split_batch
+from .._common import TensorLike, as_tensor, has_float64, holds_values, ranks_sharing, split_batch
 from ..operators import FrameIndex, Operator, frame_blocks
 from .detector import Detector
 from .readings import Block, Readings, Streamed
+from .shared import Shared
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,9 @@ class Source:
     def readings(self, op: Operator, whole: bool) -> Readings:
         spans = [slice(None)] if whole else frame_blocks(op)
         shape = (math.prod(self.batch_shape), math.prod(op.measurement_shape))
+        ranks = ranks_sharing(self.b)
+        if ranks and not whole and shape[0] and ranks.size <= spans[-1].stop and op._frames() is not None:
+            return Shared.of(Streamed(self.read, tuple(spans), shape, self.home), ranks)
         if len(spans) == 1 or not shape[0]:
             return self.read(None)
         return Streamed(self.read, tuple(spans), shape, self.home)

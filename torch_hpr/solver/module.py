@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._common import (
+    Ranks,
     TensorLike,
     check_choice,
     check_count,
@@ -16,6 +17,7 @@ from .._common import (
     full_precision,
     holds_values,
     progress_bar,
+    sharing,
 )
 from ..core import Monitor, is_single_pattern, paper_start, regularise_patterns
 from ..data import DOMAINS, FaultSearch, Inputs, Objective, read_inputs
@@ -127,6 +129,7 @@ class HuberL12PR(nn.Module):
         x0: TensorLike | None = None,
         history: bool = False,
         progress: bool = False,
+        group: "torch.distributed.ProcessGroup | None" = None,
     ) -> Solution:
         """Solve each sample on its own, and report on it.
 
@@ -138,10 +141,15 @@ class HuberL12PR(nn.Module):
             x0: A start, broadcastable to the result.
             history: Whether to keep the objective of every iteration.
             progress: Whether to show a progress bar.
+            group: Its ranks all make this call, and each reads only its share of the frames. All get the same
+                solution, without a gradient.
         """
         if torch.compiler.is_compiling():
             # The loops depend on the data, so they run eagerly between a compiled model's graphs.
-            return torch.compiler.disable(self.solve)(b, op, valid, x0, history, progress)
+            return torch.compiler.disable(self.solve)(b, op, valid, x0, history, progress, group)
+        if group is not None:
+            with sharing(b, Ranks(group)):
+                return self.solve(b, op, valid, x0, history, progress)
         # Training can drive a learned setting out of range, so they are checked at every call.
         self._check_settings()
         op = as_operator(op)

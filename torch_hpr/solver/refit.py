@@ -106,7 +106,7 @@ def first_fit(problem: Problem, x: Tensor, sparse: Tensor, structured: Tensor, b
     """The model to start from: amplitudes, with nothing trimmed."""
     support, no, one = ((x != 0) | ~sparse).to(problem.precision), torch.zeros_like(sparse), problem.full(1)
     kept = problem.readings.new_store()
-    for block in problem.readings.blocks():
+    for block in problem.readings.own_blocks():
         block.paste_(kept, block.masked(torch.ones_like(block.b)))
     return Fit(
         x,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._common import TensorLike, check_count, full_precision, ratio, squared_modulus
+from .._common import Ranks, TensorLike, check_count, full_precision, ratio, sharing, squared_modulus
 from ..data import Inputs, Neighbours, Objective, Problem, echo_power, read_inputs
 from ..operators import OperatorLike, as_operator
 from .regularised import squared_errors
@@ -40,7 +40,12 @@ class Uncertainty:
 
 @torch.no_grad()
 def uncertainty(
-    b: TensorLike, op: OperatorLike, solution: Solution, valid: TensorLike | None = None, draws: int = 6
+    b: TensorLike,
+    op: OperatorLike,
+    solution: Solution,
+    valid: TensorLike | None = None,
+    draws: int = 6,
+    group: "torch.distributed.ProcessGroup | None" = None,
 ) -> Uncertainty:
     """Error bars for a solution, from how it would move under other noise like its residual.
 
@@ -50,6 +55,7 @@ def uncertainty(
         b, op, valid: Those that the solution came from.
         solution: From ``solve`` or :func:`calibrate`. The figures hold only where it is trusted.
         draws: The fits to other noise. Six know the error within a fifth, even where a few slow modes hold most of it.
+        group: As in ``solve``.
 
     Example:
         >>> from torch_hpr import CodedDiffraction, HuberL12PR, relative_error
@@ -62,6 +68,9 @@ def uncertainty(
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be what solve() returns, not a {type(solution).__name__}.")
+    if group is not None:
+        with sharing(b, Ranks(group)):
+            return uncertainty(b, op, solution, valid, draws)
     check_count("draws", draws)
     op = as_operator(op)
     with full_precision(op.device):
