@@ -10,12 +10,8 @@ from contextlib import contextmanager, nullcontext, suppress
 from .. import __version__
 from . import check_device, demo, evaluate, reconstruct, simulate, train
 from .options import printable
-from .signals import signal_behind, unwinding_on_signals
+from .signals import BAD_INPUT, SIGNALLED, Silent, signal_behind, unwinding_on_signals
 from .spelling import spelled_out
-
-_BAD_INPUT = 2
-# A shell reports a process that a signal ended with this plus the signal's number.
-_SIGNALLED = 128
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -36,9 +32,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with _plain_warnings(prefix), nullcontext() if is_training else unwinding_on_signals():
             return int(arguments.run(arguments))
+    except Silent as stop:
+        return stop.status
     except KeyboardInterrupt as stop:
         _say(f"{prefix} interrupted.", stop)
-        return _SIGNALLED + signal_behind(stop)
+        return SIGNALLED + signal_behind(stop)
     except (ValueError, OSError, MemoryError, FloatingPointError) as error:
         _say(f"{prefix} error: {error}", error)
     except RuntimeError as error:
@@ -47,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if not is_out_of_memory(error):
             raise
         _say(f"{prefix} error: the device ran out of memory. Use smaller batches or images, or the CPU.", error)
-    return _BAD_INPUT
+    return BAD_INPUT
 
 
 def _say(message: str, cause: BaseException) -> None:

@@ -3,14 +3,15 @@
 import math
 import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from .._common import is_out_of_memory, with_cpu_fallback
+from .._common import is_out_of_memory, sharing, with_cpu_fallback
 from ..calibration import calibrate
 from ..io import Array, Intensities
 from ..metrics import align_phase
@@ -74,14 +75,20 @@ class Batch(NamedTuple):
 
 
 def reconstruct_batches(
-    job: Job, parts: range, size: int, progress: bool = False, deviation: bool = False
+    job: Job,
+    parts: range,
+    size: int,
+    progress: bool = False,
+    deviation: bool = False,
+    keeping: Callable[[range], AbstractContextManager[Any]] = nullcontext,
 ) -> Iterator[Batch]:
-    """Their size is halved if memory runs out."""
+    """Their size is halved if memory runs out. Each is solved within what `keeping` gives for its parts."""
     device = job.op.device
     while some := parts[:size]:
         try:
-            with with_cpu_fallback(device):
-                batch = _reconstruct(*job.task(some), progress, deviation)
+            task = job.task(some)
+            with with_cpu_fallback(device), sharing(task.intensities.b, job.ranks), keeping(some):
+                batch = _reconstruct(*task, progress, deviation)
         except (RuntimeError, MemoryError) as error:
             if not is_out_of_memory(error):
                 raise
@@ -96,6 +103,7 @@ def reconstruct_batches(
             size = len(some) // 2
             print(f"The memory of {device} ran out. Going on with batches of {size}.", file=sys.stderr)
         else:
+            del task
             yield batch
             del batch
             parts = parts[len(some) :]
@@ -114,7 +122,7 @@ def _reconstruct(
         refined, solution = None, solve_with(method, b, op, valid, progress)
     error, deviation = torch.full_like(solution.misfit, math.inf), None
     if mapped or solution.trusted.any():
-        draws = {} if mapped or b[0].size < _SELF_AVERAGING else {"draws": 1}
+        draws = {} if mapped or math.prod(op.measurement_shape) < _SELF_AVERAGING else {"draws": 1}
         found = uncertainty(b, refined or op, solution, valid, **draws)
         error, deviation = found.error, without_margin(found.deviation, op) if mapped else None
     if (x := without_margin(solution.x, op)) is not solution.x:

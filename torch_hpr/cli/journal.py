@@ -25,7 +25,7 @@ class Journal:
     """A folder with ``finished.npy``, the results so far, and ``log.jsonl``: the run, then a line for each batch.
 
     A run that refines the set-up has a record for each frame, with x and the set-up as its fields.
-    ``first.npz`` has what the figure shows of the first frame.
+    ``first.npz`` has what the figure shows of the first frame, and ``state-*`` the work on unfinished ones.
     A batch counts once its line is whole, so even a run that is killed leaves nothing half done.
     """
 
@@ -37,6 +37,8 @@ class Journal:
         log.seek(0)
         lines = [line for line in log if line.endswith(b"\n")]
         if len(lines) < 2:
+            if lines != [_line(run)] and _remove_states(folder):
+                print(f"The unfinished work in {folder} was that of another command. Starting afresh.", flush=True)
             log.truncate(0)
             self._results.write_bytes(b"")
             self._write_line(run)
@@ -88,7 +90,7 @@ class Journal:
 
     def _write_line(self, content: dict[str, Any]) -> None:
         with naming_write_faults(self._log.name):
-            self._log.write(json.dumps(content).encode() + b"\n")
+            self._log.write(_line(content))
             _make_durable(self._log)
 
 
@@ -99,7 +101,7 @@ def journal_beside(output: Path, run: dict[str, Any], defaults: dict[str, str], 
     `run` is all that the results depend on, and `defaults` what its flags are when they are not given. `unit` names
     a part of the run.
     """
-    folder = _folder_beside(output)
+    folder = folder_beside(output)
     with ExitStack() as stack, naming_write_faults(folder):
         folder.mkdir(exist_ok=True)
         try:
@@ -115,9 +117,12 @@ def journal_beside(output: Path, run: dict[str, Any], defaults: dict[str, str], 
                 yield (journal := Journal(folder, log, run, defaults))
             is_spent = True
         except BaseException as error:
-            is_spent = journal is not None and not journal.reports
+            has_states = any(folder.glob("state-*/*.npz"))
+            is_spent = journal is not None and not journal.reports and not has_states
             if journal is not None and (count := len(journal.reports)):
                 error.add_note(f"{count} finished {unit}s are kept in {folder}. The same command goes on from there.")
+            elif journal is not None and has_states:
+                error.add_note(f"The work so far is kept in {folder}. The same command goes on from there.")
             raise
         finally:
             if is_spent:
@@ -140,19 +145,31 @@ def _remove(folder: Path) -> None:
         for path in folder.glob(pattern):
             with suppress(OSError):
                 path.unlink()
+    _remove_states(folder)
     with suppress(OSError):
         folder.rmdir()
 
 
+def _remove_states(folder: Path) -> bool:
+    """Whether there were any."""
+    for state in (states := list(folder.glob("state-*-*"))):
+        shutil.rmtree(state, ignore_errors=True)
+    return bool(states)
+
+
+def _line(content: dict[str, Any]) -> bytes:
+    return json.dumps(content).encode() + b"\n"
+
+
 def earlier_run(output: Path) -> dict[str, Any]:
     """How an interrupted run with results described itself. It is empty if there was none, or if that is damaged."""
-    with suppress(OSError, ValueError, TypeError), (_folder_beside(output) / "log.jsonl").open("rb") as log:
+    with suppress(OSError, ValueError, TypeError), (folder_beside(output) / "log.jsonl").open("rb") as log:
         run = dict(json.loads(log.readline()))
         return run if log.readline().endswith(b"\n") else {}
     return {}
 
 
-def _folder_beside(output: Path) -> Path:
+def folder_beside(output: Path) -> Path:
     return output.with_name(f"{output.name}.unfinished")
 
 

@@ -12,6 +12,7 @@ from ..solver import HuberL12PR
 from ..unrolled import UnrolledHPR
 from .data_flags import Recording
 from .methods import Method
+from .ranks import on_this_machine
 from .refinement import Refinement
 
 # A default batch holds about this many readings, which keeps a CPU's caches and a GPU's cores in use.
@@ -25,7 +26,7 @@ _DIFFERENTIATED_COPIES = 26
 # Further copies of the signal, for the features of a convolutional network.
 _FEATURE_COPIES = 30
 # The same for the searches on one far-field pattern, which run side by side.
-_SEARCH_COPIES = 60
+_SEARCH_COPIES = 120
 # Real values a reading that the solver, calibration and the verdict may keep while they work in blocks.
 _KEPT_A_READING = 4
 # As measured with a frame: the allocator keeps up to so many times the memory that is in use,
@@ -44,17 +45,24 @@ _BYTES_OF_A_FIGURE = 100_000_000
 _BYTES_A_DRAWN_PIXEL = 200
 
 
-def choose_batch_size(op: Operator, recording: Recording, method: Method | Refinement, wanted: int | None) -> int:
-    """The frames to take at once: no more than fit in memory. Refuses if not even one does."""
+def choose_batch_size(
+    op: Operator, recording: Recording, method: Method | Refinement, wanted: int | None, shares: int = 1
+) -> int:
+    """The frames to take at once: no more than fit in memory. Refuses if not even one does.
+
+    A frame's patterns are split into so many `shares`. The ranks on this machine all need as much.
+    """
+    copies = on_this_machine()
     modes = max(op._modes or 1, method.modes if isinstance(method, Refinement) else 1)
-    each, by_solver = (_bytes_a_frame(op, recording, modes, one) for one in (method, HuberL12PR()))
+    each, by_solver = (_bytes_a_frame(op, recording, modes, one, shares) for one in (method, HuberL12PR()))
     shared = _bytes_to_read(recording) + _retained(each)
     try:
-        check_memory(shared + each, f"A frame of {op.measurement_shape} readings, for a signal of {op.signal_shape},")
+        frame = f"A frame of {op.measurement_shape} readings, for a signal of {op.signal_shape},"
+        check_memory(copies * (shared + each), frame + f" in each of {copies} ranks," * (copies > 1))
     except MemoryError as refusal:
-        raise MemoryError(f"{refusal} {_cure(op, recording, method, by_solver)}") from None
+        raise MemoryError(f"{refusal} {_cure(op, recording, method, by_solver, available_bytes() // copies)}") from None
     default = _BATCH_READINGS["cpu" if op.device.type == "cpu" else "other"] // math.prod(op.measurement_shape)
-    return max(1, min(wanted or default, recording.frame_count, (available_bytes() - shared) // each))
+    return max(1, min(wanted or default, recording.frame_count, (available_bytes() // copies - shared) // each))
 
 
 def check_writing(path: Path, shape: tuple[int, ...]) -> None:
@@ -83,17 +91,17 @@ def _bytes_to_read(recording: Recording) -> int:
     return held + 2 * block * stored.dtype.itemsize + kept * _BYTES_A_CONVERTED_READING
 
 
-def _bytes_a_frame(op: Operator, recording: Recording, modes: int, method: Method | Refinement) -> int:
+def _bytes_a_frame(op: Operator, recording: Recording, modes: int, method: Method | Refinement, shares: int) -> int:
     """b and its mask, and the method's own needs. The networks and the baselines hold whole fields."""
     dtype = recording.detector.result_type(recording.stored.dtype)
     real = 8 if op.dtype.to_real() == torch.float64 or dtype == np.float64 else 4
     readings = math.prod(op.measurement_shape)
     # With a margin, each hologram is cut from a field as large as the signal.
     field = modes * (op.measurement_shape[0] * math.prod(op.signal_shape) if getattr(op, "margin", 0) else readings)
-    needed = readings * (dtype.itemsize + 1)
+    needed = readings * dtype.itemsize // shares + readings
     is_differentiated = isinstance(method, Refinement) and _needs_autograd(op, method.names)
     if isinstance(method, HuberL12PR | Refinement) and len(blocks := frame_blocks(op)) > 1:
-        needed += readings * _KEPT_A_READING * real
+        needed += readings * _KEPT_A_READING * real // shares
         field = field if is_differentiated else field // op.measurement_shape[0] * blocks[0].stop
     fields = (_DIFFERENTIATED_COPIES if is_differentiated else _FIELD_COPIES) * field
     signals = _SIGNAL_COPIES + _FEATURE_COPIES * (isinstance(method, UnrolledHPR) and method.conv is not None)
@@ -111,9 +119,9 @@ def _retained(in_use: int) -> int:
     return min(_RETAINED_COPIES * in_use, int(_MOST_RETAINED * max(0, 1 - in_use / _NONE_RETAINED)))
 
 
-def _cure(op: Operator, recording: Recording, method: Method | Refinement, by_solver: int) -> str:
+def _cure(op: Operator, recording: Recording, method: Method | Refinement, by_solver: int, available: int) -> str:
     by_solver += _retained(by_solver)
-    if (needed := _bytes_to_read(recording) + by_solver) <= (available := available_bytes()):
+    if (needed := _bytes_to_read(recording) + by_solver) <= available:
         change = "Leave out --refine" if isinstance(method, Refinement) else "Pass --method solver"
         return f"{change}: the solver works in blocks, and needs {gigabytes(needed)}."
     if by_solver <= available and recording.stored.load_part is None:

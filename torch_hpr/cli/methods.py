@@ -1,5 +1,6 @@
 """Reconstruction methods and devices, by the names that the command line gives them."""
 
+import os
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -54,7 +55,11 @@ def solve_with(
 
 def device_named(name: str | None) -> torch.device:
     if name is None:
-        return torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+        best = torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+        if best.type == "cuda" and "LOCAL_RANK" in os.environ:
+            # Under torchrun, the ranks of a machine take its GPUs in turn.
+            return torch.device("cuda", int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
+        return best
     try:
         torch.zeros(1, device=name).item()
     except (RuntimeError, AssertionError, ImportError) as error:

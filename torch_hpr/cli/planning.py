@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from .._common import available_bytes
+from .._common import Ranks, available_bytes
 from ..io import Holograms, Stored, check_writable
 from .data_flags import Recording
 from .hologram_flags import result_shape, with_settled_holograms
@@ -29,15 +29,20 @@ _SMALLEST_MIDDLE = 256
 _DISK_BYTES = 2 * 16
 
 
-def planned(arguments: argparse.Namespace, recording: Recording, earlier: dict[str, Any]) -> tuple[Job, int]:
+def planned(
+    arguments: argparse.Namespace, recording: Recording, earlier: dict[str, Any], ranks: Ranks
+) -> tuple[Job, int]:
     """The job, and how many of its parts to take at once. An `earlier` run's choice of tiles holds."""
     device = device_named(arguments.device)
     recording = _settled(arguments, recording)
     side = arguments.tile or earlier.get("the side of a tile", "none" if earlier else None)
     if side is None:
-        job, size = _largest_that_fits(arguments, recording, device)
+        job, size = _largest_that_fits(arguments, recording, device, ranks)
+        # Ranks with different memory must still cut the same tiles.
+        if sides := [side for side in ranks.gathered(_side_of(job)) if side and side != _side_of(job)]:
+            job, size = _admitted(arguments, recording, device, ranks, min(*sides, _side_of(job) or sides[0]))
     else:
-        job, size = _admitted(arguments, recording, device, None if side == "none" else side)
+        job, size = _admitted(arguments, recording, device, ranks, None if side == "none" else side)
 
     frames, op = recording.layout.frames, job.op
     shape = (*frames, *(job.result_tiles.whole if isinstance(job, TiledJob) else result_shape(op)))
@@ -47,14 +52,28 @@ def planned(arguments: argparse.Namespace, recording: Recording, earlier: dict[s
     if arguments.figure:
         check_drawing(job.op)
     in_tiles = job.count * math.prod(result_shape(op)) * isinstance(job, TiledJob)
-    check_room(arguments.output, _DISK_BYTES * (math.prod(shape) + in_tiles // 2))
+    if ranks.rank == 0:
+        check_room(arguments.output, _DISK_BYTES * (math.prod(shape) + in_tiles // 2))
     if recording.stored.load_part is None:
         job = job.reading_from(Stored.of(recording.stored.read(recording.label)))
     readings = f"{recording.frame_count} x {(*recording.instrument.stack, *recording.pattern_shape)} readings"
     tiled = f", in {len(job.tiles)} tiles of {job.tiles.shape}" if isinstance(job, TiledJob) else ""
     signals = f"for signals of {shape[len(frames) :]}{tiled}"
     print(f"{readings}, {signals}, on {device}: {job.recording.instrument.summary}.", flush=True)
-    return job, size
+    if ranks.size > 1:
+        print(_how_shared(job, ranks), flush=True)
+    return job, min(ranks.gathered(size))
+
+
+def _side_of(job: Job) -> int | None:
+    return max(job.tiles.shape) if isinstance(job, TiledJob) else None
+
+
+def _how_shared(job: Job, ranks: Ranks) -> str:
+    if job.ranks.size > 1:
+        return f"{ranks.size} ranks share the patterns of each frame."
+    idle = f" This method and set-up give each rank whole {job.unit}s, so only {job.count} will work."
+    return f"{ranks.size} ranks share the {job.unit}s.{idle * (job.count < ranks.size)}"
 
 
 def _settled(arguments: argparse.Namespace, recording: Recording) -> Recording:
@@ -70,26 +89,30 @@ def _settled(arguments: argparse.Namespace, recording: Recording) -> Recording:
     return replace(recording, instrument=with_settled_holograms(arguments, middle).instrument)
 
 
-def _largest_that_fits(arguments: argparse.Namespace, recording: Recording, device: torch.device) -> tuple[Job, int]:
+def _largest_that_fits(
+    arguments: argparse.Namespace, recording: Recording, device: torch.device, ranks: Ranks
+) -> tuple[Job, int]:
     try:
-        return _admitted(arguments, recording, device, None)
+        return _admitted(arguments, recording, device, ranks, None)
     except MemoryError as refusal:
         # An earlier result's set-up belongs to whole frames.
         for side in sides_to_try(recording) if arguments.start_from is None else ():
             with suppress(MemoryError):
-                admitted = _admitted(arguments, recording, device, side)
+                admitted = _admitted(arguments, recording, device, ranks, side)
                 print(f"{str(refusal).partition(' is free.')[0]} is free. Going on with --tile {side}.")
                 return admitted
         raise
 
 
 def _admitted(
-    arguments: argparse.Namespace, recording: Recording, device: torch.device, side: int | None
+    arguments: argparse.Namespace, recording: Recording, device: torch.device, ranks: Ranks, side: int | None
 ) -> tuple[Job, int]:
     if side is None:
-        job = Job.of(arguments, recording, device)
+        job = Job.of(arguments, recording, device).among(ranks)
     else:
         job = TiledJob.with_side(arguments, recording, device, side)
         job.check_memory()
-    wanted = arguments.batch_size if side is None and not isinstance(job.method, Refinement) else 1
-    return job, choose_batch_size(job.op, job.recording, job.method, wanted)
+    wanted = (
+        arguments.batch_size if side is None and job.ranks.size == 1 and not isinstance(job.method, Refinement) else 1
+    )
+    return job, choose_batch_size(job.op, job.recording, job.method, wanted, job.ranks.size)

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from .prior_flags import add_prior_flags
 from .refinement import Refinement, add_refinement_flags
 
 if TYPE_CHECKING:
+    from .._common import Ranks
     from ..operators import Operator
     from .batches import FrameReport
     from .drawn import Drawn
@@ -35,7 +37,8 @@ def add_parser(commands: Any) -> None:
         help=summary,
         description=f"{summary}. FILE:name picks a variable or data set inside a file.",
         epilog="Exit status: 0 if every frame is trusted, 2 for bad input, 3 if a frame is not trusted, and 130 or 143 "
-        "if the run was interrupted. The same command then goes on from the finished frames.",
+        "if the run was interrupted. The same command then goes on from what was saved. "
+        "Under torchrun, the ranks share the work.",
     )
     parser.add_argument("measurements", metavar="MEASUREMENTS", help="one frame or a stack of them: a file or a folder")
     add_operator_flags(parser)
@@ -66,20 +69,35 @@ def add_parser(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from .ranks import joined_ranks
+
+    with joined_ranks() as ranks:
+        # A result that is not trusted ends all ranks alike. torchrun stops the others as soon as one has ended so.
+        return ranks.of_the_first(_run(arguments, ranks))
+
+
+def _run(arguments: argparse.Namespace, ranks: "Ranks") -> int:
+    """The first rank alone keeps the journal and writes the outputs."""
     from ..io import CONTAINERS, open_array
     from .detector_flags import findings
-    from .journal import earlier_run, journal_beside
+    from .journal import earlier_run, folder_beside, journal_beside
     from .outputs import write_outputs
     from .planning import planned
+    from .solving import solve_the_rest
 
     with open_array(arguments.measurements) as stored:
-        _check_paths(arguments, stored.parts)
+        if ranks.rank == 0:
+            _check_paths(arguments, stored.parts)
         patterns = measurements_in(arguments, stored)
         recording = recording_from(arguments, patterns, instrument_of_measurements(arguments, patterns))
-        earlier, mapped = earlier_run(arguments.output), arguments.deviation is not None
-        job, size = planned(arguments, recording, earlier)
-        with journal_beside(arguments.output, *_identity(arguments, job, earlier), job.unit) as journal:
-            _solve_the_rest(job, size, journal, mapped)
+        earlier, mapped = ranks.of_the_first(earlier_run(arguments.output)), arguments.deviation is not None
+        job, size = planned(arguments, recording, earlier, ranks)
+        identity, folder = _identity(arguments, job, earlier, ranks), folder_beside(arguments.output)
+        if ranks.rank:
+            solve_the_rest(job, size, folder, None, ranks, mapped)
+            return 0
+        with journal_beside(arguments.output, *identity, job.unit) as journal:
+            solve_the_rest(job, size, folder, journal, ranks, mapped)
             first = _first_frame(job, journal, mapped) if arguments.figure else None
             if "distances" in arguments.refine:
                 for part, distances in enumerate(journal.results()["distances"]):
@@ -119,7 +137,7 @@ def _check_paths(arguments: argparse.Namespace, parts: tuple[Path, ...]) -> None
 
 
 def _identity(
-    arguments: argparse.Namespace, job: "Job", earlier: dict[str, Any]
+    arguments: argparse.Namespace, job: "Job", earlier: dict[str, Any], ranks: "Ranks"
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """All that the results depend on, and the flags' defaults.
 
@@ -129,6 +147,7 @@ def _identity(
     from torch import nn
 
     from .journal import JOURNAL_VERSION, digest, sum_of_digests
+    from .shares import share_to_hash
     from .tiling import TiledJob
 
     def values(module: object) -> str:
@@ -146,9 +165,10 @@ def _identity(
     )
     # An interrupted run of version 1 is finished as one.
     if (version := 1 if earlier.get("format_version") == 1 else JOURNAL_VERSION) == 1:
-        measured = digest(recording.stored_values())
+        measured = digest(recording.stored_values()) if ranks.rank == 0 else ""
     else:
-        measured = f"{sum_of_digests(recording.kept_values(range(recording.frame_count))):x}"
+        own, frames = share_to_hash(recording, ranks)
+        measured = f"{sum(ranks.gathered(sum_of_digests(own.kept_values(frames)))):x}"
     inputs: dict[str, Any] = {
         "format_version": version,
         "the version of torch-hpr": __version__,
@@ -170,37 +190,16 @@ def _identity(
     return inputs | as_text(flags), as_text({name: arguments.default_of(name) for name in flags})
 
 
-def _solve_the_rest(job: "Job", size: int, journal: "Journal", mapped: bool) -> None:
-    from tqdm.auto import tqdm
-
-    from .batches import frame_reports, reconstruct_batches
-    from .drawn import Drawn
-    from .outputs import line_of
-
-    count, done = job.count, len(journal.reports)
-    if done:
-        print(f"Going on after the {done} {job.unit}s that an interrupted run finished.", flush=True)
-    on_screen = sys.stderr.isatty()
-    with tqdm(total=count, initial=done, unit=f" {job.unit}s", disable=count == 1 or not on_screen) as bar:
-        for batch in reconstruct_batches(job, range(done, count), size, count == 1 and on_screen, mapped):
-            if not journal.reports:
-                Drawn.first_of(batch, job.op).save(journal.first_frame, batch.refined is not None)
-            reports = frame_reports(batch, len(journal.reports))
-            journal.add(batch.results(), reports, batch.ignored)
-            bar.write("\n".join(line_of(report, job.name(report.frame)) for report in reports))
-            sys.stdout.flush()
-            bar.update(len(reports))
-            # Or it would be held while the next is solved.
-            del batch
-
-
 def _first_frame(job: "Job", journal: "Journal", mapped: bool) -> "Drawn":
     """Only a journal of an earlier release lacks it."""
+    from .._common import Ranks
     from .batches import reconstruct_batches
     from .drawn import Drawn
 
     kept = Drawn.load(journal.first_frame, job.op)
-    return kept or Drawn.first_of(next(reconstruct_batches(job, range(1), 1, deviation=mapped)), job.op)
+    return kept or Drawn.first_of(
+        next(reconstruct_batches(replace(job, ranks=Ranks()), range(1), 1, deviation=mapped)), job.op
+    )
 
 
 def _exit_status(reports: list["FrameReport"], arguments: argparse.Namespace, op: "Operator") -> int:
