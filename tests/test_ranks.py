@@ -99,7 +99,9 @@ def test_ranks_read_their_own_frames_and_all_get_the_result_of_one(scan, refine)
     (first, first_error, first_read), (second, _, second_read) = found
     assert (first_read, second_read) == (set(range(12)), set(range(12, 25)))
     torch.testing.assert_close(vars(first), vars(second), rtol=0, atol=0)
-    assert (first.trusted, float(first.misfit)) == (True, pytest.approx(float(alone.misfit), rel=0.01))
+    assert first.trusted
+    # With so many unknowns in so small a scan, another order of the patterns may find a closer fit.
+    assert (0.9 if refine else 0.99) < first.misfit / alone.misfit < 1.01
     assert float(first_error) == pytest.approx(float(error), rel=0.5)
     assert (first.outliers != alone.outliers).sum() <= 2
     assert hpr.relative_error(first.x, x, 2) < 1.2 * hpr.relative_error(alone.x, x, 2)

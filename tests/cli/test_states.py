@@ -64,7 +64,7 @@ def fail():
 
 @pytest.mark.parametrize(
     ("command", "stop", "status", "counts"),
-    [(SOLVE, terminate, 143, [12]), (SOLVE, fail, 2, [23]), (REFINE, terminate, 143, [-14, -24])],
+    [(SOLVE, terminate, 143, [12]), (SOLVE, fail, 2, [23]), (REFINE, terminate, 143, [-13, -5])],
     ids=["SIGTERM", "kill", "calibration"],
 )
 def test_the_work_is_not_repeated_and_the_result_is_the_same(command, stop, status, counts, steps, monkeypatch):

@@ -79,7 +79,7 @@ def values_of(owner: object, prefix: str) -> Values:
 
 def with_values(record: Record, saved: Values, prefix: str, device: torch.device) -> Record:
     """A copy with what `values_of` gave for a record of this kind."""
-    changes = {}
+    changes: Values = {}
     for name, old in vars(record).items():
         if isinstance(old, Rows):
             changes[name] = with_values(old, saved, f"{prefix}{name}/", device)

@@ -122,7 +122,7 @@ def _reconstruct(
         refined, solution = None, solve_with(method, b, op, valid, progress)
     error, deviation = torch.full_like(solution.misfit, math.inf), None
     if mapped or solution.trusted.any():
-        draws = {} if mapped or math.prod(op.measurement_shape) < _SELF_AVERAGING else {"draws": 1}
+        draws: dict[str, Any] = {} if mapped or math.prod(op.measurement_shape) < _SELF_AVERAGING else {"draws": 1}
         found = uncertainty(b, refined or op, solution, valid, **draws)
         error, deviation = found.error, without_margin(found.deviation, op) if mapped else None
     if (x := without_margin(solution.x, op)) is not solution.x:
@@ -148,7 +148,7 @@ def frame_reports(batch: Batch, first: int) -> list[FrameReport]:
 
 
 def _detector_of(solution: Solution, sample: int) -> dict[str, Any]:
-    if (found := solution.detector) is None:
+    if (found := getattr(solution, "detector", None)) is None:
         return {}
     saturation = float(found.saturation[sample])
     return {

@@ -136,7 +136,8 @@ class FaultSearch:
     def _pictures_of_a_fit(self, problem: Problem, x: Tensor, background: Tensor | float) -> tuple[Array, Array]:
         """Likewise for the readings and the fit. A reading that says nothing agrees with the fit."""
         readings = self._source.readings(self._op, False)
-        block = readings.frames(_brightest_frames(problem)) if self._op._pattern_axes else readings.whole()
+        frames = _brightest_frames(problem) if self._op._pattern_axes else None
+        block = readings.whole() if frames is None else readings.frames(frames)
         fitted = modulus(problem.predict(x).field(block))
         measured = amplitudes(block.b.detach() / problem.unit - background)
         if (clipped := self._piled.clipped) is not None:

@@ -36,7 +36,9 @@ class Shared(Streamed):
             tuple(slice(first, min(first + step, stop)) for first in range(start, stop, step))
             for start, stop in pairwise(edges)
         ]
-        return cls(**vars(whole) | {"spans": spans[ranks.rank]}, ranks=ranks, count=count, all_spans=sum(spans, ()))
+        return cls(
+            whole.read, spans[ranks.rank], whole.shape, whole.home, ranks=ranks, count=count, all_spans=sum(spans, ())
+        )
 
     @property
     def own(self) -> range:
