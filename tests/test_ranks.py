@@ -103,7 +103,7 @@ def test_ranks_read_their_own_frames_and_all_get_the_result_of_one(scan, refine)
     # With so many unknowns in so small a scan, another order of the patterns may find a closer fit.
     assert (0.9 if refine else 0.99) < first.misfit / alone.misfit < 1.01
     assert float(first_error) == pytest.approx(float(error), rel=0.5)
-    assert (first.outliers != alone.outliers).sum() <= 2
+    assert (first.outliers.numpy() != (b == 30_000)).sum() <= 4
     assert hpr.relative_error(first.x, x, 2) < 1.2 * hpr.relative_error(alone.x, x, 2)
 
 

@@ -13,7 +13,7 @@ import torch_hpr as hpr
 from torch_hpr.calibration.schedule import Schedule
 from torch_hpr.cli import main, states
 from torch_hpr.core import Monitor
-from torch_hpr.data import DetectorFit
+from torch_hpr.data import DetectorFit, Linearised
 
 SOLVE = ["reconstruct", "set.npz:b", "--masks", "set.npz:masks", "-o", "x.npy", "--overwrite"]
 REFINE = ["reconstruct", "set.npz:scan", "--probe", "set.npz:probe", "--positions", "set.npz:positions", *SOLVE[4:]]
@@ -82,6 +82,24 @@ def test_the_work_is_not_repeated_and_the_result_is_the_same(command, stop, stat
         assert steps.count <= total - 5
         assert np.load("x.npy").tobytes() == expected.tobytes()
     assert sorted(os.listdir()) == ["set.npz", "x.npy"]
+
+
+def test_the_error_bars_go_on_too(monkeypatch):
+    products, multiply, command = [], Linearised.gauss_newton, [*SOLVE, "--prior", "none", "--deviation", "d.npy"]
+
+    def counted(*arguments):
+        products.append(None)
+        if len(products) == last:
+            terminate()
+        return multiply(*arguments)
+
+    monkeypatch.setattr(Linearised, "gauss_newton", counted)
+    last = None
+    assert main(command) == 0
+    expected, total, last = np.load("d.npy"), len(products), len(products) + 2
+    assert main(command) == 143
+    assert main(command) == 0
+    assert (len(products), np.load("d.npy").tobytes()) == (2 * total, expected.tobytes())
 
 
 def noting(steps, counts):

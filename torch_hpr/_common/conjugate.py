@@ -1,11 +1,13 @@
 """Linear systems that are known only by their products."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
+from contextlib import nullcontext, suppress
 
 import torch
 from torch import Tensor
 
+from .resume import Loop, resumable
 from .tensors import inner, ratio
 
 LinearMap = Callable[[Tensor], Tensor]
@@ -16,30 +18,52 @@ _REMEMBERED = 20
 
 
 def conjugate_gradients(
-    multiply: LinearMap, precondition: LinearMap, right: Tensor, tol: float, most: int
-) -> Iterator[tuple[Tensor, Tensor]]:
+    multiply: LinearMap, precondition: LinearMap, right: Tensor, tol: float, most: int, stage: str | None = None
+) -> Generator[tuple[Tensor, Tensor], None, None]:
     """Solve each row's system. Every few iterations it gives the solutions so far, and says which are within `tol`.
 
-    A row stops where its curvature is not positive.
+    A row stops where its curvature is not positive. With the name of a `stage` it is `resumable`, and then first gives
+    again what it gave last. A caller who names one must close the generator.
     """
     solution, residual, direction = torch.zeros_like(right), right, precondition(right)
     size = inner(residual, direction)
     enough = tol**2 * size
     running = size > enough
-    for _ in range(0, most, _ITERATIONS_A_WAIT):
-        for _ in range(_ITERATIONS_A_WAIT):
-            product = multiply(direction)
-            curvature = inner(direction, product)
-            running = running & (curvature > torch.finfo(size.dtype).eps * size)
-            length = torch.where(running, size / curvature, 0)
-            solution, residual = solution + length * direction, residual - length * product
-            scaled = precondition(residual)
-            size, last_size = inner(residual, scaled), size
-            running = running & (size > enough)
-            direction = scaled + torch.where(running, size / last_size, 0) * direction
-        yield solution, ~(size > enough)
-        if not bool(running.any()):
-            return
+    done = 0
+
+    def state() -> dict[str, Tensor | int]:
+        vectors = {"solution": solution, "residual": residual, "direction": direction}
+        return {**vectors, "squares": size, "running": running, "done": done}
+
+    with resumable(stage, right) if stage else nullcontext(Loop()) as loop:
+        with suppress(GeneratorExit):
+            if (saved := loop.saved) is not None:
+                solution, size = (saved[name].to(right.device) for name in ("solution", "squares"))
+                yield solution, ~(size > enough)
+                if loop.is_finished:
+                    return
+                residual, direction, running = (
+                    saved[name].to(right.device) for name in ("residual", "direction", "running")
+                )
+                done = saved["done"]
+            while done < most:
+                for _ in range(_ITERATIONS_A_WAIT):
+                    product = multiply(direction)
+                    curvature = inner(direction, product)
+                    running = running & (curvature > torch.finfo(size.dtype).eps * size)
+                    length = torch.where(running, size / curvature, 0)
+                    solution, residual = solution + length * direction, residual - length * product
+                    scaled = precondition(residual)
+                    size, last_size = inner(residual, scaled), size
+                    running = running & (size > enough)
+                    direction = scaled + torch.where(running, size / last_size, 0) * direction
+                done += _ITERATIONS_A_WAIT
+                yield solution, ~(size > enough)
+                if not bool(running.any()):
+                    break
+                loop.offer(state, lambda: None)
+        if not loop.is_finished:
+            loop.finish(lambda: {"solution": solution, "squares": size})
 
 
 def conjugate_residuals(multiply: LinearMap, right: Tensor, tol: float, most: int) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """How far a fit would move under other noise, or without some of its frames."""
 
 import math
+from contextlib import closing
 
 import torch
 from torch import Tensor
@@ -88,13 +89,15 @@ def _change(fit: Linearised, precondition: LinearMap, gradient: Tensor, most: in
     # The system is linear, and at this scale its squares stay in range.
     peak, size = gradient.abs().amax(-1, keepdim=True), problem.full(0)
     right = ratio(gradient * support, peak)
-    for change, _ in conjugate_gradients(
-        lambda v: fit.gauss_newton(v) * support, precondition, right, problem.eps**0.5, most
-    ):
-        change = _without_global_phase(problem, fit.x, change)
-        size, before = inner(change * problem.is_well_lit, change), size
-        if bool((size <= (1 + _GROWTH) * before).all()):
-            break
+    steps = conjugate_gradients(
+        lambda v: fit.gauss_newton(v) * support, precondition, right, problem.eps**0.5, most, "finding the error bars"
+    )
+    with closing(steps):
+        for change, _ in steps:
+            change = _without_global_phase(problem, fit.x, change)
+            size, before = inner(change * problem.is_well_lit, change), size
+            if bool((size <= (1 + _GROWTH) * before).all()):
+                break
     return change * peak
 
 
