@@ -16,14 +16,14 @@ from ..ops import gaussian_blur
 _CORE = 0.55
 # An entry under this share of the rms modulus is opaque.
 _OPAQUE = 0.25
-# With a larger share of opaque entries, vortices are the noise in those, or the speckle of a rough specimen.
-_MOST_OPAQUE = 0.05
+# With a larger share of opaque entries and vortices, they are noise in the dark, or the speckle of a rough specimen.
+_MOST_OPAQUE = 0.04
 # A false vortex tears the phase around it, over a Gaussian patch with a deviation of about so many entries.
 _TEAR = 6.0
 # Under this share of the most light, few frames of a scan see an entry.
 _RIM = 0.6
 # The most of a relative error that tears may amount to.
-_TOLERABLE = 0.3
+_TOLERABLE = 0.35
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Vortices:
         charges, core = (pad(part, (0, 1, 0, 1)).flatten(1) for part in (winding / (2 * math.pi), core))
         charges, power = charges.nan_to_num(0).round(), _mean_power(problem, x)
         dark = charges * (core.square() < _CORE**2 * power)
-        opaque = (lit & (squared_modulus(x) < _OPAQUE**2 * power)).sum(-1, keepdim=True)
+        opaque = (lit & ((squared_modulus(x) < _OPAQUE**2 * power) | (charges != 0))).sum(-1, keepdim=True)
         return cls(
             charges, dark, dark * (~problem.flat.scrambles & (opaque < _MOST_OPAQUE * lit.sum(-1, keepdim=True)))
         )
