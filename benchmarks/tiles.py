@@ -74,7 +74,7 @@ def rings(arguments):
     """The target is flat, but for its fine lines."""
     file = DATA / "measured" / "fpm_rings" / "fpm.npz"
     flags = f"{file}:b --illumination {file}:na_rowcol --na 0.1 --wavelength 523nm --pixel-size 1um --dark 2.2"
-    flags += f" --defocus 175um --upsampling 2 --prior none --planes :{arguments.leds}"
+    flags += f" --defocus 175um --upsampling 3 --prior none --planes :{arguments.leds}"
     print_header("rings", "rms of the slow phase (rad)")
     for more in ("--tile none", f"--tile {arguments.tile}", f"--tile {arguments.tile} --led-height 110mm"):
         x = reconstructed(f"{flags} {more}")
