@@ -1,5 +1,4 @@
 import json
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -61,19 +60,24 @@ def test_tiles_follow_the_flags_that_describe_whole_frames(x):
 
 
 def test_each_tile_of_a_microscope_has_its_own_angles_and_loses_the_curvature_of_the_light(monkeypatch):
-    """The field is wide against the LEDs' height, so the middle LED's wave alone leaves 7 rad in a corner."""
-    wide, height = specimen((160, 160)), 1500
-    places = torch.arange(160) - 80.0
-    curved = wide * torch.exp(1j * torch.pi * (places[:, None] ** 2 + places**2) / (0.5 * height))
-    sines = torch.cartesian_prod(*[torch.tensor([-4, -2, 0, 2, 4]) / 64] * 2)
-    np.save("sines.npy", sines)
-    np.save("b.npy", hpr.FourierPtychography((80, 80), sines, 0.08, 0.5, 2, 2).intensity(curved)[:, 16:-16, 16:-16])
-    command = ["reconstruct", "b.npy", "--illumination", "sines.npy", "--na", "0.08", "--upsampling", "2", *OPTICS]
-    command += ["--overwrite", "--method", "gerchberg-saxton", "--tile", "32"]
-    monkeypatch.setattr(hpr.baselines, "gerchberg_saxton", partial(hpr.baselines.gerchberg_saxton, max_iter=20))
-    truth = wide[32:-32, 32:-32]
-    plane, own = (result(*command, *flags) for flags in ([], ["--led-height", f"{height}um"]))
-    assert hpr.relative_error(own, truth, 2) < 0.5 * hpr.relative_error(plane, truth, 2)
+    """A perfect method stands in for the solver. It gives the wave behind the specimen over the model's plane wave."""
+    truth, places, height = specimen((96, 96)), torch.arange(96) - 48.0, 1500
+    wave = truth * torch.exp(2j * torch.pi / 0.5 * ((places[:, None] ** 2 + places**2 + height**2).double().sqrt()))
+    windows = (np.s_[top : top + 64, left : left + 64] for top in (0, 32) for left in (0, 32))
+
+    def perfect(method, b, op, *_):
+        # A wave that arrives as exp(2πi f·r) has its patch at −f.
+        down, across = -op.illumination[0] / 0.5
+        plane = torch.exp(2j * torch.pi * (down * places[:64, None] + across * places[:64]))
+        x, zero = (wave[next(windows)] / plane).cfloat()[None], torch.zeros(1)
+        flags, counts = [zero > 0] * 2, [zero.long()] * 2
+        return hpr.Solution(x, *flags, *counts, *[zero] * 7, outliers=torch.zeros(b.shape) > 0)
+
+    monkeypatch.setattr(batches, "solve_with", perfect)
+    np.savez("b.npz", b=np.ones((3, 48, 48)), sines=[[0, 0], [0, 0.05], [0.05, 0]])
+    command = ["reconstruct", "b.npz:b", "--illumination", "b.npz:sines", "--na", "0.08", "--upsampling", "2", *OPTICS]
+    found = result(*command, "--tile", "32", "--led-height", f"{height}um")
+    assert hpr.relative_error(found, truth, 2) < 0.01 < 0.5 < hpr.relative_error(wave, truth, 2)
 
 
 def test_the_result_keeps_each_tile_s_set_up_and_support(x, monkeypatch):
