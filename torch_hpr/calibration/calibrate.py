@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._common import Ranks, TensorLike, full_precision, keep_heap_warm, progress_bar, sharing, with_precision
-from ..data import AutogradModel, DetectorFit, WindowModel, read_fitted, unexplained
-from ..operators import Operator, OperatorLike, Windows, as_operator
+from ..data import AutogradModel, DetectorFit, Patterns, WindowModel, read_fitted, unexplained
+from ..operators import Operator, OperatorLike, Windows, as_operator, freed, with_tensors
 from ..priors import PriorLike, Request
 from ..solver import HuberL12PR, may_gain_from_a_frame
 from ..verdict import Solution, Status, assess, mistake_despite
@@ -18,6 +18,7 @@ from .arguments import Arguments
 from .focus import starting_model
 from .naming import check_modes, checked_names
 from .one_hologram import is_about_one_hologram, refocused
+from .registration import are_shifted, registered, with_the_first_in_place
 from .schedule import Schedule
 from .support import with_support
 
@@ -94,6 +95,7 @@ def calibrate(
     names = checked_names(refine, optics)
     check_modes(modes, names, optics)
     own = [name for name in names if name in optics._refinable()]
+    op = freed(op, own)
     keep_heap_warm()
     shown = progress_bar(progress, "Calibrating", "passes")
     with torch.inference_mode(False), torch.no_grad(), full_precision(op.device), shown as bar:
@@ -159,6 +161,8 @@ def _refine(
     schedule = min(schedules, key=Schedule.lead)
     at_rest = schedule.finish(gains)
     x, tensors = schedule.result()
+    if are_shifted(arguments.optics, names):
+        x, tensors["shifts"] = with_the_first_in_place(arguments.optics, x, tensors["shifts"])
     op, x = arguments.fitted(x, tensors, schedule.detector)
     return _Refined(op, x, schedule.passes.losses, at_rest, list(tensors.values()), focus)
 
@@ -226,7 +230,11 @@ def _autograd_starts(arguments: Arguments, names: list[str]) -> list[AutogradMod
     """What the solver makes of the given set-up, and a flat x, which a wrong set-up cannot mislead."""
     problem, optics = arguments.inputs.problem, arguments.optics
     solver = HuberL12PR(domain=problem.domain, max_iter=_STARTING_ITERATIONS, prior="pixels")
-    x = solver.solve(arguments.b, arguments.op, arguments.valid).x.reshape(optics.signal_shape)
+    op = arguments.op
+    if are_shifted(optics, names):
+        guess = {"shifts": registered(optics, Patterns.of(problem))}
+        op, optics = with_tensors(op, guess), with_tensors(optics, guess)
+    x = solver.solve(arguments.b, op, arguments.valid).x.reshape(optics.signal_shape)
     x = with_precision(x, problem.precision) / arguments.unit.sqrt()
     if problem.length < _AMPLE * x.numel() * (1 + x.is_complex()):
         return [AutogradModel(optics, names, x, problem.domain, support=x != 0)]

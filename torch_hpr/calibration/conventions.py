@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from .._common import ratio
-from ..data import WindowModel
+from ..data import DetectorFit, Scope, WindowModel
+from .layout import Layout
 from .modes import dominant, orthogonal
 from .waves import centre_of_light, exponential, likeness, mean_slope, phase_bend, tilted, zernike_tilt
 
@@ -21,21 +22,31 @@ class Conventions:
 
     def __init__(self, model: WindowModel) -> None:
         self.model, self.given = model, model.given
-        self._reference = dominant(model.given.window)
+        self._reference, self._layout = dominant(model.given.window), Layout(model.given)
 
-    def regularise(self, share: float, variance: float) -> None:
-        """Move what the data hold loosely towards its given value: by `share`, or as noise of this variance asks."""
+    def regularise(self, share: float, detector: DetectorFit) -> None:
+        """Move what the data hold loosely towards its given value: by `share`, or else as the noise asks."""
         model, given = self.model, self.given
         if share and given.spectral and model.moves_window:
             # Under a regular grid of LEDs, spots on the pupil trade against the contrast of x. Real pupils are smooth.
             pupil, smoothing = model.window, _SMOOTHING * share
             modulus = pupil.abs().lerp(given.window.abs() * (pupil.norm() / given.window.norm()), smoothing)
             pupil.copy_(torch.polar(modulus, pupil.angle() + smoothing * phase_bend(pupil * given.window.conj())))
-        if model.moves_corners:
+        if model.moves_corners and given.spectral:
+            self._towards_the_array(share if model.scope == Scope.ALL else 1.0, detector.precisions)
+        elif model.moves_corners:
             # The posterior mode, if the given corners are off by normal errors of the size seen so far.
-            errors = (model.corners - given.corners).square().mean()
+            errors, variance = (model.corners - given.corners).square().mean(), 0.0 if share else detector.variance
             shares = ratio(torch.full_like(errors, variance), variance + errors * model.corner_curvature)
             model.corners.lerp_(given.corners.to(model.corners), shares.clamp_(min=share))
+
+    def _towards_the_array(self, share: float, precisions: Tensor) -> None:
+        """Likewise for LEDs, about the array that fits them best. One whose frame says nothing follows the array."""
+        corners, information = self.model.corners, self.model.corner_curvature * precisions
+        weights = ratio(information, information + information[information > 0].median()).mean(1)
+        array = self._layout.nearest(corners, weights)
+        errors = (weights @ (corners - array).square()).mean() / weights.sum()
+        corners.lerp_(array, (1 + errors * information).reciprocal().clamp_(min=share))
 
     def fix_ambiguities(self, gains: Tensor | None) -> None:
         """Of the states that fit alike, go to the one that the conventions name. `gains` may be changed."""
@@ -69,7 +80,7 @@ class Conventions:
         if model.refines_window:
             tensors[self.given.name] = self._in_phase(model.window / factor)
         if model.refines_corners:
-            tensors[str(self.given.corners_name)] = model.corners
+            tensors[str(self.given.corners_name)] = self.given.places(model.corners)
         return model.signal() * factor, tensors
 
     def _in_phase(self, window: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from ..core import BOLD, Passes
 from ..data import DetectorFit, Scope, WindowModel, from_the_middle
 from ..operators import Windows
 from ..ops import quantile
+from .layout import bright_field_level, bright_field_offset
 from .modes import distinct, dominant
 from .waves import angular_frequencies, best_shift, tilted
 
@@ -55,7 +56,14 @@ def starting_model(
     window = distinct(given.window) if refined else given.window
     window, image = window / window.abs().max(), given.shared(window.new_ones(given.shape))
     if given.spectral:
-        image *= _bright_field_level(given, detector) * math.sqrt(window.numel() / image.numel())
+        light, seen = detector.light()
+        offset = bright_field_offset(given, light, seen)
+        if given.corners_name in names:
+            given = replace(given, corners=given.corners + offset)
+        elif domain == "complex":
+            # With the LEDs as they are, only a tilt of x can explain the frames.
+            image = image.roll((-offset).long().tolist(), (0, 1))
+        image *= bright_field_level(light).sqrt() * math.sqrt(window.numel() / image.numel())
         modulus = ifftshift(window.abs())
     else:
         typical = detector.typical()
@@ -98,16 +106,6 @@ def _best_window(
         found = defocused(focus)
     is_better = _final_loss(trial(found)) < _CLEARLY_BETTER * _final_loss(trial(window))
     return found if is_better else window, focus
-
-
-def _bright_field_level(windows: Windows, detector: DetectorFit) -> Tensor:
-    """The mean amplitude of the frames whose pupil holds the zero frequency, or else of the brightest frame."""
-    places = windows.corners.new_tensor(windows.shape) // 2 - windows.corners
-    inside = places.clamp(min=0).minimum(places.new_tensor(windows.size) - 1)
-    bright = (inside == places).all(1) & (windows.window[inside[:, 0], inside[:, 1]] != 0)
-    rows = (bright if bright.any() else ~bright).nonzero()
-    levels = torch.stack([detector.patterns.read(row)[0].mean() for row in rows])
-    return levels.mean() if bright.any() else levels.max()
 
 
 def _off_centre(probe: Tensor, spectrum: Tensor) -> Tensor:

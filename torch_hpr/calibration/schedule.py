@@ -38,10 +38,14 @@ class Schedule:
         self._conventions = Conventions(model) if isinstance(model, WindowModel) else None
 
     def lead(self) -> float:
-        """Fit x, then what all patterns share, then any further modes, and return the loss."""
-        for scope in (Scope.X, Scope.SHARED):
-            self.model.scope = scope
-            self._stage(BOLD, _EARLY_REGULARISATION)
+        """Fit x, then any LED array, then what all patterns share, then any further modes, and return the loss."""
+        self.model.scope = Scope.X
+        self._stage(BOLD, _EARLY_REGULARISATION)
+        self.model.scope = Scope.ARRAY
+        if isinstance(self.model, WindowModel) and self.model.moves_corners:
+            self._stage(Stage(BOLD.damping, CALM.progress))
+        self.model.scope = Scope.SHARED
+        self._stage(BOLD, _EARLY_REGULARISATION)
         if self._modes is not None and isinstance(self.model, WindowModel):
             # Modes can take up a shift or a tilt of the probe, after which no convention would find it.
             self._fix_ambiguities()
@@ -96,7 +100,7 @@ class Schedule:
         """Between passes, loose unknowns go back by `share` to their given values, or else as the noise asks."""
         self.detector.level_gains(share)
         if self._conventions is not None:
-            self._conventions.regularise(share, 0.0 if share else self.detector.variance)
+            self._conventions.regularise(share, self.detector)
 
     def _fix_ambiguities(self) -> None:
         if self._conventions is not None:

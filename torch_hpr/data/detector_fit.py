@@ -91,6 +91,24 @@ class DetectorFit:
         share = torch.ones_like(capped) if valid is None else valid.mean(0)
         return TypicalPattern(ratio(capped, share), share > 0)
 
+    def light(self) -> tuple[Tensor, Tensor]:
+        """(J,): the squared mean amplitude of each pattern over its gain, and whether it has a valid reading."""
+        sums = []
+        for rows in torch.arange(self.patterns.count, device=self.gains.device).split(_TYPICAL_SAMPLE):
+            amplitudes, valid = self.patterns.read(rows)
+            sums.append(
+                torch.stack(
+                    [amplitudes.mean(1), (torch.ones_like(amplitudes[:, :1]) if valid is None else valid).mean(1)]
+                )
+            )
+        mean, share = torch.cat(sums, 1)
+        return ratio(mean, share).square() / self.gains[:, 0], share > 0
+
+    @property
+    def precisions(self) -> Tensor:
+        """(J, 1): one over the variance of each pattern's residual. It is zero for one that is set aside."""
+        return ratio(self._trust * (self._light > self._tiny), self._variance)
+
     def descent(self, z: Tensor, rows: Tensor) -> Tensor:
         """d = w (√b / m − 1) z: the change of the fields that the readings ask for, in the memory of z.
 

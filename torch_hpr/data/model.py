@@ -7,11 +7,12 @@ from torch import Tensor
 
 
 class Scope(IntEnum):
-    """What the steps may change: x alone, also what all patterns share, or also what each has of its own."""
+    """What the steps may change: x, then the LEDs as one array, what else all patterns share, and what each has."""
 
     X = 0
-    SHARED = 1
-    ALL = 2
+    ARRAY = 1
+    SHARED = 2
+    ALL = 3
 
 
 class Model(Protocol):

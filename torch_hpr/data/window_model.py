@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 from .._common import squared_modulus
-from ..operators import OVERHANG, Exposure, Windows
+from ..operators import OVERHANG, Exposure, Windows, frequencies
 from .model import Scope
 
 # A batch of about this many pixels stays in a CPU's cache.
@@ -60,7 +61,7 @@ class WindowModel:
 
     @property
     def moves_corners(self) -> bool:
-        return self.scope >= Scope.ALL and self.refines_corners
+        return self.scope >= (Scope.ARRAY if self.given.spectral else Scope.ALL) and self.refines_corners
 
     def batches(self, damping: float) -> list[Tensor]:
         # The first pass grows from the middle, so that the phase is set in one place and no vortex is enclosed.
@@ -76,7 +77,8 @@ class WindowModel:
         for rows in order.split(size):
             self._add_power_(self.light, power, rows)
         if self.moves_corners:
-            self.corner_curvature = self._find_corner_curvature(power, size)
+            find = self._curvature_of_angles if self.given.spectral else self._curvature_of_positions
+            self.corner_curvature = find(order.sort().values.split(size)).clamp_(min=torch.finfo(power.dtype).tiny)
         self._curvature = damping * self.light + (_FLOOR_OF_WINDOW * power.max() + _FLOOR_OF_SCAN * self.light.max())
         self._least_window_curvature = damping * self._window_curvature + _WINDOW_FLOOR * self._window_curvature.mean()
         self._window_curvature.zero_()
@@ -114,7 +116,9 @@ class WindowModel:
 
     def constrain(self) -> None:
         if self.refines_corners:
-            self.corners -= (self.corners - self.given.corners).mean(0)
+            # The unscattered light stays in the middle of a spectrum, which fixes the mean of the LEDs.
+            if not self.given.spectral:
+                self.corners -= (self.corners - self.given.corners).mean(0)
             for axis, (whole, size) in enumerate(zip(self.given.shape, self.given.size, strict=True)):
                 self.corners[:, axis].clamp_(-OVERHANG * size, whole - size + OVERHANG * size)
         if self.domain != "complex":
@@ -134,13 +138,25 @@ class WindowModel:
     def _add_power_(self, total: Tensor, power: Tensor, rows: Tensor) -> None:
         self._windows.patches.add_(total, power.expand(len(rows), -1, -1), rows)
 
-    def _find_corner_curvature(self, power: Tensor, size: int) -> Tensor:
+    def _curvature_of_positions(self, blocks: tuple[Tensor, ...]) -> Tensor:
+        """The edges of the object move under the probe."""
         edges = torch.stack([squared_modulus(self.image.roll(-1, axis) - self.image) for axis in (0, 1)])
-        blocks = (slice(first, first + size) for first in range(0, len(self.corners), size))
-        curvature = torch.cat(
-            [self._windows.patches.cut(edges, rows).flatten(2) @ power.flatten() for rows in blocks], 1
+        power = self._power().flatten()
+        curvature = torch.cat([self._windows.patches.cut(edges, rows).flatten(2) @ power for rows in blocks], 1)
+        return curvature.T + _CORNER_FLOOR * curvature.mean()
+
+    def _curvature_of_angles(self, blocks: tuple[Tensor, ...]) -> Tensor:
+        """The rim of the pupil moves over the spectrum. Frames differ by decades, so each has its own floor."""
+        spectrum, axes = (
+            torch.fft.fft2(self.window),
+            frequencies(self.given.size, self.corners.dtype, self.corners.device),
         )
-        return curvature.T + (_CORNER_FLOOR * curvature.mean()).clamp(min=torch.finfo(power.dtype).tiny)
+        edges = torch.stack([squared_modulus(torch.fft.ifft2(2 * math.pi * axis * spectrum)) for axis in axes])
+        # A fraction of a pixel moves them onto their neighbours.
+        edges = avg_pool2d(edges, 3, 1, 1).flatten(1).T
+        power = squared_modulus(self.image)
+        curvature = torch.cat([self._windows.patches.cut(power, rows).flatten(1) @ edges for rows in blocks])
+        return curvature + _CORNER_FLOOR * curvature.mean(1, keepdim=True)
 
 
 def from_the_middle(corners: Tensor) -> Tensor:

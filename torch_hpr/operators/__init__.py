@@ -16,7 +16,7 @@ from .gram import InverseGram
 from .incoherent import Binned, Incoherent
 from .propagation import Propagation
 from .ptychography import Ptychography
-from .refinable import set_tensors, tensors_named, with_tensors
+from .refinable import freed, set_tensors, tensors_named, with_tensors
 from .windows import OVERHANG, Windows
 
 __all__ = [
@@ -41,6 +41,7 @@ __all__ = [
     "Windows",
     "as_operator",
     "frame_blocks",
+    "freed",
     "frequencies",
     "plane_waves",
     "set_tensors",

@@ -294,6 +294,9 @@ class Operator(nn.Module):
         """The optics alone, and the gains and the background that the detector adds to them."""
         return self, None, None
 
+    def _free_(self, name: str) -> None:
+        """Called on a copy, for a name that is to be refined: let it take any real values from now on."""
+
     def _tensors_replaced(self) -> None:
         """Called on a copy whose refinable tensors are about to change."""
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -35,12 +36,14 @@ class FourierPtychography(WindowedOperator):
     Args:
         frame_shape: (h, w) of one frame.
         illumination: (J, 2): the row and column of each window's centre, as spatial frequency times the wavelength.
-            They are rounded to pixels of the spectrum.
+            They are rounded to pixels of the spectrum, unless they are `fractional`.
         na: The numerical aperture of the objective.
         wavelength: In the unit of `pixel_size`.
         pixel_size: That of a frame, at the specimen.
         upsampling: How many times larger than a frame x is, along each axis.
         pupil: (h, w), centred. It counts as zero outside |f| ≤ na / wavelength. Pass an ``nn.Parameter`` to learn it.
+        fractional: Whether to keep the fractions of a pixel, by moving the pupil with Fourier interpolation. That takes
+            about twice as long, and lets the illumination be an ``nn.Parameter``.
 
     Example:
         >>> op = FourierPtychography((16, 16), [[0, 0], [0, 0.1], [0.1, 0]], na=0.1, wavelength=0.5, pixel_size=2)
@@ -51,6 +54,8 @@ class FourierPtychography(WindowedOperator):
     illumination: Tensor
     pupil: Tensor
     _aperture: Tensor
+    # Also that of an operator that was pickled before there were fractions.
+    fractional: bool = False
 
     _orthogonal_columns = False
     _frame_tensor = "illumination"
@@ -64,10 +69,12 @@ class FourierPtychography(WindowedOperator):
         pixel_size: float,
         upsampling: int = 4,
         pupil: TensorLike | None = None,
+        fractional: bool = False,
     ) -> None:
         frame = image_shape("frame_shape", frame_shape)
         check_count("upsampling", upsampling)
-        refuse_gradient("illumination", illumination)
+        if not fractional:
+            refuse_gradient("illumination", illumination)
         pupil = None if pupil is None else at_least_single(as_tensor(pupil, "pupil"))
         illumination = geometry_tensor("illumination", illumination)
         if illumination.ndim != 2 or illumination.shape[1] != 2:
@@ -77,7 +84,8 @@ class FourierPtychography(WindowedOperator):
         self.pixel_size, self.upsampling = positive_number("pixel_size", pixel_size), int(upsampling)
 
         device = illumination.device if pupil is None else pupil.device
-        self.register_buffer("illumination", illumination.to(device))
+        self.fractional = bool(fractional)
+        register_setting(self, "illumination", illumination.to(device))
         self.register_buffer("_aperture", self._draw_aperture().to(device), persistent=False)
         pupil = self._aperture.to(torch.complex64) if pupil is None else pupil
         if pupil.shape != frame:
@@ -87,16 +95,31 @@ class FourierPtychography(WindowedOperator):
         if holds_values(illumination):
             self._check_windows()
 
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        if self.fractional:
+            state[prefix + "fractional"] = torch.tensor(True, device=self.device)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        # Rounding would drop what was refined.
+        self.fractional = bool(state.pop(prefix + "fractional", self.fractional))
+        super()._load_from_state_dict(state, prefix, *arguments)
+
     def _describe(self, precision: torch.dtype) -> Windows:
         offsets = [whole // 2 - size // 2 for whole, size in zip(self.signal_shape, self.pupil.shape, strict=True)]
-        corners = torch.stack([self._centres()[:, axis] + offsets[axis] for axis in (0, 1)], 1)
+        centres = self._centres() if self.fractional else self._centres().round().long()
+        corners = torch.stack([centres[:, axis] + offsets[axis] for axis in (0, 1)], 1)
         pupil = with_precision(self.pupil * self._aperture, precision)
-        return Windows("pupil", pupil, corners, self.signal_shape, spectral=True, aperture=self._aperture)
+        angles = tuple(offsets), self._extents()
+        return Windows("pupil", pupil, corners, self.signal_shape, "illumination", True, None, self._aperture, angles)
+
+    def _extents(self) -> tuple[float, ...]:
+        """The pixels of the spectrum for a sine of 1."""
+        return tuple(size * self.pixel_size / self.wavelength for size in self.measurement_shape[1:])
 
     def _centres(self) -> Tensor:
         """In pixels from the zero frequency."""
-        extents = [size * self.pixel_size / self.wavelength for size in self.measurement_shape[1:]]
-        return torch.stack([self.illumination[:, axis] * extents[axis] for axis in (0, 1)], 1).round().long()
+        return torch.stack([self.illumination[:, axis] * extent for axis, extent in enumerate(self._extents())], 1)
 
     def _column_power(self) -> Tensor:
         passed = squared_modulus(self.pupil * self._aperture).mean()
@@ -110,17 +133,18 @@ class FourierPtychography(WindowedOperator):
         return central_frames(self.illumination, most)
 
     def _rearranged(self, matrix: Tensor, frames: Tensor | None = None) -> "FourierPtychography | None":
-        angles = (self.illumination if frames is None else self.illumination[frames]).to(matrix.dtype) @ matrix.T
+        angles = (self.illumination if frames is None else self.illumination[frames]).detach().to(
+            matrix.dtype
+        ) @ matrix.T
         if float(angles.norm(dim=1).max()) > _HIGHEST_NA:
             return None
         # The least that holds every window, with a pixel to spare for rounding.
         reach = float(angles.abs().max()) * self.pixel_size / self.wavelength + 1 / min(self.pupil.shape)
-        optics = self.na, self.wavelength, self.pixel_size
-        return FourierPtychography(self.pupil.shape, angles, *optics, math.ceil(1 + 2 * reach), self.pupil.detach())
+        optics = self.na, self.wavelength, self.pixel_size, math.ceil(1 + 2 * reach)
+        return FourierPtychography(self.pupil.shape, angles, *optics, self.pupil.detach(), self.fractional)
 
-    def _refinable(self) -> dict[str, tuple[nn.Module, str]]:
-        # The illumination is rounded to pixels, so it has no gradient.
-        return {name: place for name, place in super()._refinable().items() if name != "illumination"}
+    def _free_(self, name: str) -> None:
+        self.fractional = self.fractional or name == "illumination"
 
     def _draw_aperture(self) -> Tensor:
         frame, radius = self.measurement_shape[1:], self.na * self.pixel_size / self.wavelength
@@ -142,7 +166,7 @@ class FourierPtychography(WindowedOperator):
                 f"illumination reaches {steepest:g}, so its windows lie outside any spectrum. It must be spatial "
                 "frequency times the wavelength, the sine of each angle: not degrees, pixels or places of the LEDs."
             )
-        centres, sizes = self._centres().cpu().numpy(), np.array(self.measurement_shape[1:])
+        centres, sizes = self._centres().round().long().numpy(force=True), np.array(self.measurement_shape[1:])
 
         def outside(upsampling: int) -> np.ndarray:
             corners = upsampling * sizes // 2 + centres - sizes // 2

@@ -3,10 +3,10 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._common import TensorLike, check_count, holds_values, squared_modulus
@@ -39,6 +39,7 @@ class Propagation(FourierOperator):
         pixel_size: At the object: the camera's, over the magnification.
         margin: x is larger than a hologram by so many pixels on each side, for light that leaves or enters the frame.
             The readings do not determine x there, so crop it off.
+        shifts: (D, 2): the rows and columns by which each hologram has moved on the camera, in pixels.
 
     Example:
         >>> op = Propagation((64, 48), [200, 450, 800], wavelength=0.532, pixel_size=2.0)
@@ -51,6 +52,7 @@ class Propagation(FourierOperator):
     distances: Tensor
     wavelength: Tensor
     pixel_size: Tensor
+    shifts: Tensor | None
     # Also that of an operator that was pickled before there were margins.
     margin: int = 0
 
@@ -64,6 +66,7 @@ class Propagation(FourierOperator):
         wavelength: TensorLike,
         pixel_size: TensorLike,
         margin: int = 0,
+        shifts: TensorLike | None = None,
     ) -> None:
         shape, distances = image_shape("shape", shape), geometry_tensor("distances", distances)
         if distances.ndim > 2 or not distances.numel():
@@ -77,8 +80,28 @@ class Propagation(FourierOperator):
         register_setting(self, "distances", distances)
         register_setting(self, "wavelength", positive_scalar("wavelength", wavelength, distances.device))
         register_setting(self, "pixel_size", positive_scalar("pixel_size", pixel_size, distances.device))
+        if shifts is None:
+            self.register_buffer("shifts", None)
+        elif (shifts := geometry_tensor("shifts", shifts, distances.device)).shape == (self.measurement_shape[0], 2):
+            register_setting(self, "shifts", shifts)
+        else:
+            raise ValueError(
+                f"shifts has shape {tuple(shifts.shape)}, but it must be ({self.measurement_shape[0]}, 2): "
+                "a row and a column for each hologram."
+            )
         if holds_values(distances) and (doubt := self._doubt_of_units()):
             warnings.warn(f"{doubt} {ONE_UNIT}", stacklevel=2)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # The first releases had no shifts.
+        if not hasattr(self, "shifts"):
+            self.register_buffer("shifts", None)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        if prefix + "shifts" in state:
+            self._free_("shifts")
+        super()._load_from_state_dict(state, prefix, *arguments)
 
     def forward(self, x: TensorLike) -> Tensor:
         x = self._one_a_set_up(self._signal(x), 2)
@@ -130,7 +153,23 @@ class Propagation(FourierOperator):
         if kept:
             return kept[0] if planes is None else kept[0][..., planes, :, :]
         wavelengths = torch.atleast_1d(self.distances).to(lag.dtype)[..., None, None] / self.wavelength.to(lag.dtype)
-        return transfer_over(wavelengths if planes is None else wavelengths[..., planes, :, :], lag, travels)
+        transfer = transfer_over(wavelengths if planes is None else wavelengths[..., planes, :, :], lag, travels)
+        if self.shifts is None:
+            return transfer
+        shifts = (self.shifts if planes is None else self.shifts[planes]).to(lag.dtype)[..., None, None]
+        rows, columns = frequencies(self.signal_shape, lag.dtype, lag.device)
+        return (
+            transfer
+            * torch.exp(-2j * math.pi * shifts[:, 0] * rows)
+            * torch.exp(-2j * math.pi * shifts[:, 1] * columns)
+        )
+
+    def _refinable(self) -> dict[str, tuple[nn.Module, str]]:
+        return super()._refinable() | ({"shifts": (self, "shifts")} if self.measurement_shape[0] > 1 else {})
+
+    def _free_(self, name: str) -> None:
+        if name == "shifts" and self.shifts is None:
+            self.shifts = self.distances.new_zeros(self.measurement_shape[0], 2)
 
     def _spectrum(self) -> Tensor:
         """AᴴA in frequency: every plane gets all of a wave, unless that is evanescent.

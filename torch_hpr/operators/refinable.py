@@ -11,10 +11,21 @@ from .base import Operator
 def copy_of(op: Operator) -> Operator:
     """It shares no tensor with the operator, and no history of gradients."""
     places = [*op._refinable().values(), *((op, name) for name, _ in op.named_buffers(recurse=False))]
-    tensors = [getattr(owner, name) for owner, name in places] + list(op.buffers())
+    tensors = [tensor for place in places if (tensor := getattr(*place)) is not None] + list(op.buffers())
     # deepcopy refuses a tensor that was computed from a parameter.
     detached = {id(tensor): tensor.detach().clone() for tensor in tensors if not isinstance(tensor, nn.Parameter)}
     return copy.deepcopy(op, detached)
+
+
+def freed(op: Operator, names: Collection[str]) -> Operator:
+    """`op`, or a copy in which these can take any real values, if they are rounded or absent in it."""
+    if not {"illumination", "shifts"} & set(names):
+        return op
+    op = copy_of(op)
+    for owner, attribute in (op._refinable()[name] for name in names):
+        if isinstance(owner, Operator):
+            owner._free_(attribute)
+    return op
 
 
 def tensors_named(op: Operator, names: Collection[str]) -> dict[str, Tensor]:

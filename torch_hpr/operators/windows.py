@@ -53,6 +53,7 @@ class Windows(Frames):
         spectral: Whether Ux is the centred spectrum of x, and T is ifft2. Otherwise they are x and fft2.
         transfer: If given, T is instead the filter with this transfer function.
         aperture: Where the window may be other than zero.
+        angles: If spectral, the row and column of the corner for light along the axis, then the pixels for a sine of 1.
         true_phase: If false, each field lacks a phase ramp that no detector sees, which saves a product.
     """
 
@@ -64,6 +65,7 @@ class Windows(Frames):
     spectral: bool = False
     transfer: Tensor | None = None
     aperture: Tensor | None = None
+    angles: tuple[tuple[int, ...], tuple[float, ...]] | None = None
     true_phase: bool = True
 
     def __post_init__(self) -> None:
@@ -88,6 +90,20 @@ class Windows(Frames):
     @property
     def is_far_field(self) -> bool:
         return not self.spectral and self.transfer is None
+
+    def places(self, corners: Tensor) -> Tensor:
+        """These corners as the operator states them: for a pupil, the sines of the illumination."""
+        if self.angles is None:
+            return corners
+        origin, extent = map(corners.new_tensor, self.angles)
+        return (corners - origin) / extent
+
+    def corners_at(self, places: Tensor) -> Tensor:
+        """The inverse of :meth:`places`."""
+        if self.angles is None:
+            return places
+        origin, extent = map(places.new_tensor, self.angles)
+        return places * extent + origin
 
     def shared(self, x: Tensor) -> Tensor:
         return torch.fft.fftshift(unitary_fft(x), (-2, -1)) if self.spectral else x
@@ -124,6 +140,9 @@ class Windows(Frames):
         ramps = down * across
         spectrum = torch.fft.fft2(window, norm="forward")
         shifted = torch.fft.ifft2(times_(spectrum * down.conj(), across.conj()), norm="forward")
+        if self.spectral:
+            # The light is tilted, and its phase stays in the frame, where no detector sees it.
+            return Placement(shifted, spectrum, ramps, self._centring)
         # Shifting the window shifts the exit wave, and the ramp shifts it back.
         factor = ramps * self.transfer if self.transfer is not None else ramps if self.true_phase else None
         return Placement(shifted, spectrum, ramps, factor)

@@ -1,0 +1,51 @@
+"""A first guess of how far holograms have moved on the camera, from which a descent can start."""
+
+import torch
+from torch import Tensor
+
+from ..data import Patterns
+from ..operators import Operator, Propagation, tensors_named
+from .waves import best_shift, shifted
+
+# Amplitudes count up to this many times their median, for the sake of zingers.
+_CAP = 1.5
+
+
+def are_shifted(optics: Operator, names: list[str]) -> bool:
+    """Whether the shifts of holograms are among the names."""
+    return "shifts" in names and isinstance(optics._refinable()["shifts"][0], Propagation)
+
+
+def with_the_first_in_place(optics: Operator, x: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor]:
+    """A shift of all holograms is one of x. The first keeps the one that it was given."""
+    common = shifts[0] - tensors_named(optics, ["shifts"])["shifts"][0]
+    return shifted(x, common) if x.is_complex() else shifted(x, common).real, shifts - common
+
+
+def registered(optics: Operator, patterns: Patterns) -> Tensor:
+    """The operator's shifts, corrected by whole pixels. Those of the first hologram stay.
+
+    Back-propagation of each hologram gives the same specimen in focus, under a twin image that differs. Each is matched
+    with the sum of those before it.
+    """
+    owner = optics._refinable()["shifts"][0]
+    assert isinstance(owner, Propagation)
+    assert owner.shifts is not None
+    shifts = owner.shifts.detach().clone()
+    if owner.measurement_shape != optics.measurement_shape or owner.distances.ndim > 1:
+        return shifts
+    total = None
+    for plane in torch.arange(patterns.count, device=shifts.device).split(1):
+        amplitudes, valid = patterns.read(plane)
+        level = amplitudes.median()
+        fringes = (amplitudes.clamp(max=_CAP * level) - level) * (1 if valid is None else valid)
+        fringes = (fringes - fringes.mean()).view(1, *owner.measurement_shape[1:])
+        spectrum = owner._from_planes(fringes + 0j, plane)
+        # Whitening sharpens the peak, which the coarse detail of a specimen would flatten.
+        image = torch.fft.ifft2(spectrum.sgn() * spectrum.abs().sqrt())
+        if total is not None:
+            found = best_shift(image, total)
+            shifts[plane] -= found
+            image = image.roll(found.tolist(), (0, 1))
+        total = image if total is None else total + image
+    return shifts
