@@ -13,6 +13,8 @@ from .waves import centre_of_light, exponential, likeness, mean_slope, phase_ben
 _CONFIRMED = 0.98
 # A pupil is regularised this many times harder than positions: the bright frames hold its spots firmly.
 _SMOOTHING = 2
+# In pixels. LEDs are taken to be off their array by at least this, or none that starts on it could leave it.
+_LEAST_ERROR = 0.2
 # A scan that is narrower than this share of its length is a line, and shows no trend across it.
 _STRAIGHT = 0.05
 
@@ -45,7 +47,7 @@ class Conventions:
         corners, information = self.model.corners, self.model.corner_curvature * precisions
         weights = ratio(information, information + information[information > 0].median()).mean(1)
         array = self._layout.nearest(corners, weights)
-        errors = (weights @ (corners - array).square()).mean() / weights.sum()
+        errors = (weights @ (corners - array).square()).mean() / weights.sum() + _LEAST_ERROR**2
         corners.lerp_(array, (1 + errors * information).reciprocal().clamp_(min=share))
 
     def fix_ambiguities(self, gains: Tensor | None) -> None:

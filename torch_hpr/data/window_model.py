@@ -6,10 +6,9 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from .._common import squared_modulus
-from ..operators import OVERHANG, Exposure, Windows, frequencies
+from ..operators import OVERHANG, Exposure, Windows
 from .model import Scope
 
 # A batch of about this many pixels stays in a CPU's cache.
@@ -120,7 +119,8 @@ class WindowModel:
             if not self.given.spectral:
                 self.corners -= (self.corners - self.given.corners).mean(0)
             for axis, (whole, size) in enumerate(zip(self.given.shape, self.given.size, strict=True)):
-                self.corners[:, axis].clamp_(-OVERHANG * size, whole - size + OVERHANG * size)
+                overhang = 0 if self.given.spectral else OVERHANG * size
+                self.corners[:, axis].clamp_(-overhang, whole - size + overhang)
         if self.domain != "complex":
             self.image.copy_(self.given.shared(self.signal().to(self.image.dtype)))
 
@@ -147,13 +147,8 @@ class WindowModel:
 
     def _curvature_of_angles(self, blocks: tuple[Tensor, ...]) -> Tensor:
         """The rim of the pupil moves over the spectrum. Frames differ by decades, so each has its own floor."""
-        spectrum, axes = (
-            torch.fft.fft2(self.window),
-            frequencies(self.given.size, self.corners.dtype, self.corners.device),
-        )
-        edges = torch.stack([squared_modulus(torch.fft.ifft2(2 * math.pi * axis * spectrum)) for axis in axes])
-        # A fraction of a pixel moves them onto their neighbours.
-        edges = avg_pool2d(edges, 3, 1, 1).flatten(1).T
+        steps = [squared_modulus(self.window.roll(1, axis) - self.window) for axis in (0, 1)]
+        edges = torch.stack([step + step.roll(-1, axis) for axis, step in enumerate(steps)]).flatten(1).T / 2
         power = squared_modulus(self.image)
         curvature = torch.cat([self._windows.patches.cut(power, rows).flatten(1) @ edges for rows in blocks])
         return curvature + _CORNER_FLOOR * curvature.mean(1, keepdim=True)

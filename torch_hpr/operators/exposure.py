@@ -36,6 +36,7 @@ class Exposure:
     def __init__(self, windows: Windows, shared: Tensor, frames: FrameIndex) -> None:
         assert not windows.true_phase
         self._windows, self._placed = windows, windows.placed(frames)
+        self._frames = frames
         self.patches = windows.patches.cut(shared, frames)
         self._transformed = windows.transformed(self.patches * self._placed.windows, self._placed)
         self.fields = windows.at_detector(self._transformed)
@@ -55,7 +56,11 @@ class Exposure:
         each = waves.mul_(self.patches.conj())
         if placed.ramps is None or placed.spectrum is None:
             return Adjoints(patches, each.sum(-3), None)
-        each = torch.fft.fft2(each).mul_(placed.ramps)
+        each = torch.fft.fft2(each)
+        if windows.spectral:
+            corners = windows.along_cubic_shifts(each * placed.spectrum.conj(), self._frames) if in_corners else None
+            return Adjoints(patches, torch.fft.ifft2(each.mul_(placed.ramps).sum(-3)) if in_window else None, corners)
+        each.mul_(placed.ramps)
         window = torch.fft.ifft2(each.sum(-3)) if in_window else None
         if not in_corners:
             return Adjoints(patches, window, None)

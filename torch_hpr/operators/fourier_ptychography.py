@@ -42,7 +42,7 @@ class FourierPtychography(WindowedOperator):
         pixel_size: That of a frame, at the specimen.
         upsampling: How many times larger than a frame x is, along each axis.
         pupil: (h, w), centred. It counts as zero outside |f| ≤ na / wavelength. Pass an ``nn.Parameter`` to learn it.
-        fractional: Whether to keep the fractions of a pixel, by moving the pupil with Fourier interpolation. That takes
+        fractional: Whether to keep the fractions of a pixel, by moving the pupil with cubic interpolation. That takes
             about twice as long, and lets the illumination be an ``nn.Parameter``.
 
     Example:

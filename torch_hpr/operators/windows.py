@@ -41,8 +41,8 @@ class Placement(NamedTuple):
 class Windows(Frames):
     """z_j = T(window * patch_j(Ux)), with its adjoint in x. `Exposure` adds those in the window and the corners.
 
-    The product is the exit wave. For a fraction of a pixel, the window is shifted over the nearest patch by Fourier
-    interpolation.
+    The product is the exit wave. For a fraction of a pixel, the window is shifted over the nearest patch: a probe by
+    Fourier interpolation, and a pupil by cubic. The ringing of its rim would leak unscattered light into the dark field.
 
     Attributes:
         name: The operator's name for the window.
@@ -77,11 +77,16 @@ class Windows(Frames):
         self._kept: Placement | None = None
         self._centring = self._centring_ramp() if self.spectral and self.true_phase else None
         self._ramps: list[Tensor] = []
+        self._slopes: list[Tensor] = []
         if self.corners.is_floating_point():
             fractions = (self.corners - nearest).to(self.window.real.dtype)[..., None, None]
             axes = frequencies(self.size, fractions.dtype, fractions.device)
             # (J, h, 1) and (J, 1, w). Their product is as large as the field, so it is made for a few frames at a time.
-            self._ramps = [torch.exp(2j * math.pi * fractions[:, axis] * axes[axis]) for axis in (0, 1)]
+            if self.spectral:
+                cubics = [_cubic(fractions[:, axis], axes[axis]) for axis in (0, 1)]
+                self._ramps, self._slopes = ([pair[part] for pair in cubics] for part in (0, 1))
+            else:
+                self._ramps = [torch.exp(2j * math.pi * fractions[:, axis] * axes[axis]) for axis in (0, 1)]
 
     @property
     def has_modes(self) -> bool:
@@ -147,6 +152,12 @@ class Windows(Frames):
         factor = ramps * self.transfer if self.transfer is not None else ramps if self.true_phase else None
         return Placement(shifted, spectrum, ramps, factor)
 
+    def along_cubic_shifts(self, products: Tensor, frames: FrameIndex) -> Tensor:
+        """Re Σ products · ∂ramps/∂corner for a pupil, as (frames, 2)."""
+        (down, across), slopes = ([part[frames] for part in pair] for pair in (self._ramps, self._slopes))
+        rows, columns = slopes[0].mT @ products @ across.mT, down.mT @ products @ slopes[1].mT
+        return torch.cat([rows, columns], 2)[:, 0].real
+
     def transformed(self, waves: Tensor, placed: Placement) -> Tensor:
         """The first part of T, which is all of it unless there is a transfer function."""
         z = unitary_fft(waves, inverse=self.spectral)
@@ -181,3 +192,14 @@ class Windows(Frames):
         steps = (torch.arange(size, device=self.window.device) * (size // 2) % size for size in self.size)
         rows, columns = (torch.exp(-2j * math.pi / len(step) * step.to(self.window.real.dtype)) for step in steps)
         return rows[:, None] * columns
+
+
+def _cubic(fractions: Tensor, frequencies: Tensor) -> tuple[Tensor, Tensor]:
+    """What Catmull-Rom interpolation has in the place of exp(2πi·fraction·frequency), and its derivative."""
+    taps = torch.arange(-2, 3, device=fractions.device).view(-1, 1, 1, 1)
+    offsets = fractions.clamp(-1, 1) - taps
+    t = offsets.abs().clamp(max=2)
+    weights = torch.where(t < 1, (1.5 * t - 2.5) * t * t + 1, ((2.5 - 0.5 * t) * t - 4) * t + 2)
+    slopes = offsets.sign() * torch.where(t < 1, (4.5 * t - 5) * t, (5 - 1.5 * t) * t - 4)
+    waves = torch.exp(2j * math.pi * taps * frequencies)
+    return (weights * waves).sum(0), (slopes * waves).sum(0)
