@@ -13,8 +13,10 @@ from .waves import centre_of_light, exponential, likeness, mean_slope, phase_ben
 _CONFIRMED = 0.98
 # A pupil is regularised this many times harder than positions: the bright frames hold its spots firmly.
 _SMOOTHING = 2
-# In pixels. LEDs are taken to be off their array by at least this, or none that starts on it could leave it.
-_LEAST_ERROR = 0.2
+# An LED is expected to be off its place in the array by this share of the pitch.
+_PLAY = 0.05
+# What a measured frame leaves is mostly a flaw of the model, and counts as noise in no more readings than these.
+_INDEPENDENT = 100
 # A scan that is narrower than this share of its length is a line, and shows no trend across it.
 _STRAIGHT = 0.05
 
@@ -35,20 +37,19 @@ class Conventions:
             modulus = pupil.abs().lerp(given.window.abs() * (pupil.norm() / given.window.norm()), smoothing)
             pupil.copy_(torch.polar(modulus, pupil.angle() + smoothing * phase_bend(pupil * given.window.conj())))
         if model.moves_corners and given.spectral:
-            self._towards_the_array(share if model.scope == Scope.ALL else 1.0, detector.precisions)
+            self._towards_the_array(share if model.scope == Scope.ALL else 1.0, detector)
         elif model.moves_corners:
             # The posterior mode, if the given corners are off by normal errors of the size seen so far.
             errors, variance = (model.corners - given.corners).square().mean(), 0.0 if share else detector.variance
             shares = ratio(torch.full_like(errors, variance), variance + errors * model.corner_curvature)
             model.corners.lerp_(given.corners.to(model.corners), shares.clamp_(min=share))
 
-    def _towards_the_array(self, share: float, precisions: Tensor) -> None:
+    def _towards_the_array(self, share: float, detector: DetectorFit) -> None:
         """Likewise for LEDs, about the array that fits them best. One whose frame says nothing follows the array."""
-        corners, information = self.model.corners, self.model.corner_curvature * precisions
-        weights = ratio(information, information + information[information > 0].median()).mean(1)
-        array = self._layout.nearest(corners, weights)
-        errors = (weights @ (corners - array).square()).mean() / weights.sum() + _LEAST_ERROR**2
-        corners.lerp_(array, (1 + errors * information).reciprocal().clamp_(min=share))
+        corners, independent = self.model.corners, min(_INDEPENDENT / detector.patterns.size, 1)
+        information = self.model.corner_curvature * detector.precisions * (independent * (_PLAY * self._layout.pitch) ** 2)
+        array = self._layout.nearest(corners, (information / (1 + information)).mean(1))
+        corners.lerp_(array, (1 + information).reciprocal().clamp_(min=share))
 
     def fix_ambiguities(self, gains: Tensor | None) -> None:
         """Of the states that fit alike, go to the one that the conventions name. `gains` may be changed."""

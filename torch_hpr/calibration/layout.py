@@ -1,5 +1,7 @@
 """An LED array or a scan as one rigid body: its offset, its rotation, and its height or scale."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -8,6 +10,8 @@ from ..operators import Windows
 
 # From this sine on, the light comes through an immersion, and its angle does not give the place of an LED.
 _GRAZING = 0.95
+# The pitch is measured at so many places.
+_MEASURED = 256
 # The bright field's level is the median of the frames that have over this share of the most light.
 _BRIGHT = 1 / 3
 # In pixels of the spectrum: the width over which a frame turns dark as its LED leaves the pupil.
@@ -28,6 +32,13 @@ class Layout:
         self._given, places = given, given.places(given.corners.to(given.window.real.dtype))
         self._is_plane = given.spectral and bool(places.norm(dim=1).max() < _GRAZING)
         self._nominal = self._in_the_plane(places)
+
+    @cached_property
+    def pitch(self) -> float:
+        """In pixels: the usual distance from a corner to the nearest other."""
+        corners = self._given.corners.float()
+        distances = torch.cdist(corners[:_MEASURED], corners, compute_mode="donot_use_mm_for_euclid_dist")
+        return float(distances.masked_fill(distances == 0, torch.inf).amin(1).median().nan_to_num(posinf=1))
 
     def nearest(self, corners: Tensor, weights: Tensor) -> Tensor:
         """The given corners, moved as one body to where they are nearest to these, under (J,) weights."""

@@ -107,7 +107,7 @@ class DetectorFit:
     @property
     def precisions(self) -> Tensor:
         """(J, 1): one over the variance of each pattern's residual. It is zero for one that is set aside."""
-        return ratio(self._trust * (self._light > self._tiny), self._variance)
+        return ratio(self._trust * (self._light > 2 * self._tiny), self._variance)
 
     def descent(self, z: Tensor, rows: Tensor) -> Tensor:
         """d = w (√b / m − 1) z: the change of the fields that the readings ask for, in the memory of z.

@@ -29,6 +29,8 @@ _CORNER_FLOOR = 0.1
 _WINDOW_SHARE = 0.5
 # In pixels. The fields are linear in a shift only so far.
 _LONGEST_MOVE = 0.5
+# About the most weight that cubic interpolation gives to each pixel about the nearest.
+_SPREAD = (0.06, 0.5, 0.8, 0.5, 0.06)
 
 
 class WindowModel:
@@ -105,6 +107,8 @@ class WindowModel:
             return
         parts = torch.view_as_real(exposure.patches).square_().sum(0)
         curvature = parts[..., 0] + parts[..., 1]
+        if self.given.spectral and self._windows.corners.is_floating_point():
+            curvature = _with_neighbours(curvature)
         self._window_curvature += curvature
         if self.moves_window and adjoints.window is not None:
             steps = _WINDOW_SHARE / curvature.add_(self._least_window_curvature)
@@ -152,6 +156,14 @@ class WindowModel:
         power = squared_modulus(self.image)
         curvature = torch.cat([self._windows.patches.cut(power, rows).flatten(1) @ edges for rows in blocks])
         return curvature + _CORNER_FLOOR * curvature.mean(1, keepdim=True)
+
+
+def _with_neighbours(curvature: Tensor) -> Tensor:
+    """Interpolation spreads the peak of a spectrum over the pixels of the pupil about it."""
+    for axis in (0, 1):
+        shares = enumerate(_SPREAD, -(len(_SPREAD) // 2))
+        curvature = torch.stack([share * curvature.roll(apart, axis) for apart, share in shares]).sum(0)
+    return curvature
 
 
 def from_the_middle(corners: Tensor) -> Tensor:
