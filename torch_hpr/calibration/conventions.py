@@ -1,18 +1,22 @@
 """What the patterns leave open about a probe or pupil, the positions and the gains, and how it is settled."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
-from .._common import ratio
+from .._common import ratio, squared_modulus
 from ..data import DetectorFit, Scope, WindowModel
 from .layout import Layout
 from .modes import dominant, orthogonal
-from .waves import centre_of_light, exponential, likeness, mean_slope, phase_bend, tilted, zernike_tilt
+from .waves import angular_frequencies, centre_of_light, exponential, likeness, mean_slope, phase_bend, tilted, zernike_tilt
 
 # A given probe that is this like the refined one was right, slope and all.
 _CONFIRMED = 0.98
 # A pupil is regularised this many times harder than positions: the bright frames hold its spots firmly.
 _SMOOTHING = 2
+# The modulus of a pupil is expected to vary around a ring by this share.
+_UNEVEN = 0.1
 # An LED is expected to be off its place in the array by this share of the pitch.
 _PLAY = 0.05
 # What a measured frame leaves is mostly a flaw of the model, and counts as noise in no more readings than these.
@@ -31,11 +35,8 @@ class Conventions:
     def regularise(self, share: float, detector: DetectorFit) -> None:
         """Move what the data hold loosely towards its given value: by `share`, or else as the noise asks."""
         model, given = self.model, self.given
-        if share and given.spectral and model.moves_window:
-            # Under a regular grid of LEDs, spots on the pupil trade against the contrast of x. Real pupils are smooth.
-            pupil, smoothing = model.window, _SMOOTHING * share
-            modulus = pupil.abs().lerp(given.window.abs() * (pupil.norm() / given.window.norm()), smoothing)
-            pupil.copy_(torch.polar(modulus, pupil.angle() + smoothing * phase_bend(pupil * given.window.conj())))
+        if given.spectral and model.moves_window:
+            self._towards_a_round_pupil(_SMOOTHING * share, detector)
         if model.moves_corners and given.spectral:
             self._towards_the_array(share if model.scope == Scope.ALL else 1.0, detector)
         elif model.moves_corners:
@@ -43,6 +44,27 @@ class Conventions:
             errors, variance = (model.corners - given.corners).square().mean(), 0.0 if share else detector.variance
             shares = ratio(torch.full_like(errors, variance), variance + errors * model.corner_curvature)
             model.corners.lerp_(given.corners.to(model.corners), shares.clamp_(min=share))
+
+    def _towards_a_round_pupil(self, share: float, detector: DetectorFit) -> None:
+        """Its modulus, over the given one, moves towards the mean of its ring, and its phase towards its neighbours'.
+
+        Under a regular grid of LEDs, spots on the pupil trade against the contrast of x, and real pupils are smooth. The
+        frames on its rim say how fast light fades there, which then holds all around.
+        """
+        pupil, given, curvature = self.model.window, self.given.window, self.model.window_curvature.flatten()
+        weights, modulus = curvature * squared_modulus(given).flatten(), ratio(pupil.abs(), given.abs()).flatten()
+        rings = ratio(self._rings @ (weights * modulus), self._rings @ weights) @ self._rings
+        noise = detector.variance * max(detector.patterns.size / _INDEPENDENT, 1)
+        shares = ratio(torch.full_like(rings, noise), noise + weights * (_UNEVEN * rings).square()).clamp_(min=share)
+        modulus = pupil.abs() + (shares * (rings - modulus)).view_as(given) * given.abs()
+        pupil.copy_(torch.polar(modulus, pupil.angle() + share * phase_bend(pupil * given.conj())))
+
+    @cached_property
+    def _rings(self) -> Tensor:
+        """(rings, pixels): 1.0 for the pixels of the pupil at each distance from its middle."""
+        rows, columns = (torch.fft.fftshift(axis) for axis in angular_frequencies(self.given.window))
+        radii = (torch.hypot(rows[:, None], columns) * min(self.given.size) / (2 * torch.pi)).round().flatten()
+        return (radii == radii[self.given.window.flatten() != 0].unique()[:, None]).to(radii.dtype)
 
     def _towards_the_array(self, share: float, detector: DetectorFit) -> None:
         """Likewise for LEDs, about the array that fits them best. One whose frame says nothing follows the array."""

@@ -42,6 +42,7 @@ class WindowModel:
         window: The probe with any modes, or the pupil.
         corners: (J, 2), as real numbers.
         light: Σ |window|² over all patterns on each pixel of the image, as the last pass began.
+        window_curvature: Σ |patch|² over the patterns of the pass so far, on each pixel of the window.
         corner_curvature: (J, 2): the squared change of each exit wave for a shift by one pixel, if the corners move.
     """
 
@@ -52,7 +53,7 @@ class WindowModel:
         self.window, self.image = window.clone(), image.clone()
         self.corners = given.corners.to(window.real.dtype, copy=True)
         self.refines_window, self.refines_corners = given.name in names, given.corners_name in names
-        self._window_curvature = window.real.new_zeros(given.size)
+        self.window_curvature = window.real.new_zeros(given.size)
         self._generator = torch.Generator().manual_seed(0)
         self._visited = False
 
@@ -81,8 +82,8 @@ class WindowModel:
             find = self._curvature_of_angles if self.given.spectral else self._curvature_of_positions
             self.corner_curvature = find(order.sort().values.split(size)).clamp_(min=torch.finfo(power.dtype).tiny)
         self._curvature = damping * self.light + (_FLOOR_OF_WINDOW * power.max() + _FLOOR_OF_SCAN * self.light.max())
-        self._least_window_curvature = damping * self._window_curvature + _WINDOW_FLOOR * self._window_curvature.mean()
-        self._window_curvature.zero_()
+        self._least_window_curvature = damping * self.window_curvature + _WINDOW_FLOOR * self.window_curvature.mean()
+        self.window_curvature.zero_()
         self._visited = True
         return batches
 
@@ -96,6 +97,9 @@ class WindowModel:
         image += Σ conj(window) e_j / (Σ |window|² + δ), and window += Σ conj(patch_j) e_j / 2(Σ |patch_j|² + δ).
         """
         exposure, rows, patches = self._exposure, self._rows, self._windows.patches
+        if self.given.spectral and self.refines_window:
+            # A frame that says nothing must not hold the pupil still where its unscattered light would fall.
+            exposure.patches.mul_(descent.real.any(-1)[:, None, None])
         adjoints = exposure.adjoints(descent.view_as(exposure.fields), self.moves_window, self.moves_corners)
         power = self._power()
         self._add_power_(self._curvature, power, rows)
@@ -109,7 +113,7 @@ class WindowModel:
         curvature = parts[..., 0] + parts[..., 1]
         if self.given.spectral and self._windows.corners.is_floating_point():
             curvature = _with_neighbours(curvature)
-        self._window_curvature += curvature
+        self.window_curvature += curvature
         if self.moves_window and adjoints.window is not None:
             steps = _WINDOW_SHARE / curvature.add_(self._least_window_curvature)
             self.window += adjoints.window * (steps if self.given.aperture is None else steps * self.given.aperture)
