@@ -9,18 +9,20 @@ import torch
 from torch import Tensor
 
 from .._common import Ranks, TensorLike, full_precision, keep_heap_warm, progress_bar, sharing, with_precision
-from ..data import AutogradModel, DetectorFit, Patterns, WindowModel, read_fitted, unexplained
-from ..operators import Operator, OperatorLike, Windows, as_operator, freed, with_tensors
+from ..data import AutogradModel, DetectorFit, FaultSearch, Patterns, read_fitted, unexplained
+from ..operators import Operator, OperatorLike, Windows, as_operator, freed, tensors_named, with_tensors
 from ..priors import PriorLike, Request
 from ..solver import HuberL12PR, may_gain_from_a_frame
 from ..verdict import Solution, Status, assess, mistake_despite
 from .arguments import Arguments
+from .contest import in_doubt, predict_worse
 from .focus import starting_model
 from .naming import check_modes, checked_names
 from .one_hologram import is_about_one_hologram, refocused
 from .registration import are_shifted, registered, with_the_first_in_place
 from .schedule import Schedule
 from .support import with_support
+from .turning import best_turn, may_be_turned, turned
 
 # The solver only has to find the basin, and with a wrong set-up it would not come to rest.
 _STARTING_ITERATIONS = 500
@@ -33,13 +35,15 @@ _OnPass = Callable[[float], object]
 
 
 class _Refined(NamedTuple):
-    """In the caller's units."""
+    """In the caller's units. `arguments` hold any turn of a scan that was found."""
 
+    arguments: Arguments
     op: Operator
     x: Tensor
     losses: list[float]
+    unrefined_loss: float
     at_rest: bool
-    tensors: list[Tensor]
+    tensors: dict[str, Tensor]
     focus: Tensor | None
 
 
@@ -57,14 +61,17 @@ def calibrate(
 ) -> tuple[Operator, Solution]:
     """Refine a set-up that is only roughly known, together with x and under a robust loss.
 
-    A background is found without being asked for. docs/calibration.md has the method and the conventions.
+    A background and faults of the detector are found without being asked for. A refinement that predicts readings
+    held out worse than the given set-up does is undone, and named in ``solution.undone``.
+    docs/calibration.md has the method and the conventions.
 
     Args:
         b: The intensities of one object, in the shape ``op.measurement_shape``. A memory map or an HDF5 data set
             of a scan or a microscope is read a few frames at a time.
         op: The set-up as far as it is known. It is left alone. A probe of ones is found from the patterns alone.
-        refine: ``"probe"``, ``"positions"``, ``"pupil"``, ``"support"``, ``"gains"`` (a factor on the intensity of
-            each pattern), or the name of any tensor of the operator or of its module.
+        refine: ``"probe"``, ``"positions"`` (with the scan's rotation and scale), ``"pupil"``, ``"illumination"``,
+            ``"shifts"`` (of holograms), ``"support"``, ``"gains"`` (a factor on the intensity of each pattern), or the
+            name of any tensor of the operator or of its module.
         valid: Boolean and broadcastable to b. Where it is false, b is ignored and may hold NaN.
         domain: That of x, as in :class:`HuberL12PR`.
         progress: Whether to show a progress bar.
@@ -104,27 +111,58 @@ def calibrate(
             if bar is not None:
                 bar.update()
 
-        arguments = Arguments.of(b, op, valid, domain)
-        Request.of(prior).check(op.signal_shape, arguments.inputs.problem.domain == "complex")
-        if is_about_one_hologram(optics, names):
-            op = refocused(arguments, names)._as_given()
-            return op, solver.solve(b, op, valid, history=True)
-        if optics._support_name in own:
-            return with_support(arguments, solver._request(), on_pass)
-        return _with_refined_tensors(arguments, own, len(own) < len(names), modes, solver, on_pass)
+        search = FaultSearch(b, optics, valid)
+        while True:
+            arguments = Arguments.of(b, op, search.usable(valid), domain)
+            Request.of(prior).check(op.signal_shape, arguments.inputs.problem.domain == "complex")
+            if is_about_one_hologram(optics, names):
+                op = refocused(arguments, names)._as_given()
+                return op, solver.solve(b, op, valid, history=True)
+            if optics._support_name in own:
+                op, solution = with_support(arguments, solver._request(), on_pass)
+                break
+            refined = _refine(arguments, own, len(own) < len(names), modes, on_pass)
+            if not search.calls_for_another_calibration(refined.op, refined.x):
+                op, solution = _judged(refined, names, modes, solver, on_pass)
+                break
+        return op, replace(
+            solution, outliers=search.with_ignored(solution.outliers), detector=search.joined(solution.detector)
+        )
 
 
-def _with_refined_tensors(
-    arguments: Arguments, names: list[str], gains: bool, modes: int, solver: HuberL12PR, on_pass: _OnPass
+def _judged(
+    refined: _Refined, names: list[str], modes: int, solver: HuberL12PR, on_pass: _OnPass
 ) -> tuple[Operator, Solution]:
-    op, x, losses, at_rest, tensors, focus = _refine(arguments, names, gains, modes, on_pass)
-    windows = _windows_for(arguments, names)
+    """Without any refinement that predicts worse."""
+    arguments, losses = refined.arguments, (refined.unrefined_loss, min(refined.losses))
+
+    def predicted(trial: Arguments, tried: list[str]) -> Tensor:
+        fit = _refine(trial, tried, False, modes if tried else 1, on_pass, _TRIAL_PATIENCE, refined.focus)
+        return fit.op.intensity(fit.x).view(trial.op.measurement_shape)
+
+    given = tensors_named(arguments.optics, in_doubt(arguments, refined.tensors, losses))
+    # A constant probe is no guess to go back to.
+    given = {name: tensor for name, tensor in given.items() if not (name == "probe" and _is_constant(tensor))}
+    if not given or not predict_worse(arguments, refined.op, given, predicted):
+        return _with_verdict(refined, modes, solver, on_pass)
+    if rest := [name for name in names if name not in given]:
+        own = [name for name in rest if name in refined.tensors]
+        op, solution = _with_verdict(_refine(arguments, own, len(own) < len(rest), 1, on_pass), 1, solver, on_pass)
+    else:
+        op = with_tensors(arguments.op, {})._as_given()
+        solution = solver.solve(arguments.b, op, arguments.valid, history=True)
+    return op, replace(solution, undone=tuple(given))
+
+
+def _with_verdict(refined: _Refined, modes: int, solver: HuberL12PR, on_pass: _OnPass) -> tuple[Operator, Solution]:
+    arguments, op, x, losses, _, at_rest, tensors, focus = refined
+    windows = _windows_for(arguments, list(tensors))
     solution = _solved(arguments, op, x, solver) if windows is None else _regularised(arguments, op, x, solver)
     status = Status(int(solution.status))
-    if windows is not None and windows.name in names:
+    if windows is not None and windows.name in tensors:
         status = _hidden_mistake(arguments, solution, windows.name, modes, focus, on_pass) or status
     # The verdict takes the operator for known, and so has not counted what was fitted in it.
-    if status <= Status.NOT_CONVERGED and arguments.are_too_few_for(solution.x, tensors):
+    if status <= Status.NOT_CONVERGED and arguments.are_too_few_for(solution.x, tensors.values()):
         status = Status.UNDERDETERMINED
     if status == Status.SUCCESS and not at_rest:
         status = Status.NOT_CONVERGED
@@ -146,25 +184,34 @@ def _refine(
     on_pass: _OnPass,
     patience: int | None = None,
     focus: Tensor | None = None,
+    is_turned: bool = False,
 ) -> _Refined:
     windows, detector = _windows_for(arguments, names), arguments.detector()
     if windows is None:
         schedules = [Schedule(model, detector.anew(), on_pass) for model in _autograd_starts(arguments, names)]
     else:
-        model, focus = _windowed_start(arguments, windows, detector, names, focus)
+        windows = _as_a_start(arguments, windows, detector, names)
+        model, focus = starting_model(windows, detector, names, arguments.domain, focus)
         # Given modes that were alike have been merged, and are found anew.
         modes = max(modes, arguments.optics._modes or 1)
         is_complete = model.window.shape == windows.window.shape and modes == (arguments.optics._modes or 1)
-        schedules = [Schedule(model, detector, on_pass, None if is_complete else modes)]
+        schedules = [Schedule(model, detector, on_pass, None if is_complete else modes, is_turned)]
     for schedule in schedules:
         schedule.passes.patience = min(schedule.passes.patience, patience or schedule.passes.patience)
     schedule = min(schedules, key=Schedule.lead)
+    if windows is not None and not windows.spectral and windows.corners_name in names and not is_turned:
+        doubted = may_be_turned(detector, min(schedule.passes.losses))
+        if doubted and (factor := best_turn(windows, arguments.detector(), names, arguments.domain)):
+            arguments = Arguments.of(
+                arguments.b, turned(arguments.op, windows, factor), arguments.valid, arguments.domain
+            )
+            return _refine(arguments, names, gains, modes, on_pass, patience, is_turned=True)
     at_rest = schedule.finish(gains)
     x, tensors = schedule.result()
     if are_shifted(arguments.optics, names):
         x, tensors["shifts"] = with_the_first_in_place(arguments.optics, x, tensors["shifts"])
     op, x = arguments.fitted(x, tensors, schedule.detector)
-    return _Refined(op, x, schedule.passes.losses, at_rest, list(tensors.values()), focus)
+    return _Refined(arguments, op, x, schedule.passes.losses, schedule.unrefined_loss, at_rest, tensors, focus)
 
 
 def _windows_for(arguments: Arguments, names: list[str]) -> Windows | None:
@@ -205,8 +252,8 @@ def _hidden_mistake(
     def left_by(b: Tensor, optics: Operator, valid: Tensor) -> float:
         trial = Arguments.of(b, optics, valid, arguments.domain)
         # The focus follows from the geometry, so one that led to a good fit serves the squared readings too.
-        op, x, *_ = _refine(trial, [window], False, modes, on_pass, _TRIAL_PATIENCE, None if failed else focus)
-        inputs = read_fitted(b, op, valid, x, arguments.domain)
+        fit = _refine(trial, [window], False, modes, on_pass, _TRIAL_PATIENCE, None if failed else focus)
+        inputs = read_fitted(b, fit.op, valid, fit.x, arguments.domain)
         assert inputs.x0 is not None
         return float(unexplained(inputs.problem, inputs.x0))
 
@@ -214,16 +261,17 @@ def _hidden_mistake(
     return mistake_despite(left_by, arguments.inputs.problem, geometry=failed)
 
 
-def _windowed_start(
-    arguments: Arguments, windows: Windows, detector: DetectorFit, names: list[str], focus: Tensor | None
-) -> tuple[WindowModel, Tensor | None]:
+def _as_a_start(arguments: Arguments, windows: Windows, detector: DetectorFit, names: list[str]) -> Windows:
     window = windows.window.detach().to(torch.promote_types(arguments.unit.dtype, torch.complex64))
-    if windows.name in names and not windows.spectral and bool((window == window[..., :1, :1]).all()):
+    if windows.name in names and not windows.spectral and _is_constant(window):
         # A constant probe is no guess, and has no scale to keep. With the light of a pattern, x is about 1.
         light = detector.typical().intensity.mean() * arguments.unit / (arguments.optics._modes or 1)
         window = torch.full_like(window, float(light.sqrt()) or 1)
-    given = replace(windows, window=window, corners=windows.corners.detach())
-    return starting_model(given, detector, names, arguments.domain, focus)
+    return replace(windows, window=window, corners=windows.corners.detach())
+
+
+def _is_constant(probe: Tensor) -> bool:
+    return bool((probe == probe[..., :1, :1]).all())
 
 
 def _autograd_starts(arguments: Arguments, names: list[str]) -> list[AutogradModel]:

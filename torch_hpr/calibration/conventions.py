@@ -9,7 +9,16 @@ from .._common import ratio, squared_modulus
 from ..data import DetectorFit, Scope, WindowModel
 from .layout import Layout
 from .modes import dominant, orthogonal
-from .waves import angular_frequencies, centre_of_light, exponential, likeness, mean_slope, phase_bend, tilted, zernike_tilt
+from .waves import (
+    angular_frequencies,
+    centre_of_light,
+    exponential,
+    likeness,
+    mean_slope,
+    phase_bend,
+    tilted,
+    zernike_tilt,
+)
 
 # A given probe that is this like the refined one was right, slope and all.
 _CONFIRMED = 0.98
@@ -28,22 +37,31 @@ _STRAIGHT = 0.05
 class Conventions:
     """They refer to the set-up that was given. docs/calibration.md lists them."""
 
-    def __init__(self, model: WindowModel) -> None:
+    def __init__(self, model: WindowModel, is_turned: bool) -> None:
         self.model, self.given = model, model.given
-        self._reference, self._layout = dominant(model.given.window), Layout(model.given)
+        self._reference = dominant(model.given.window)
+        self.layout = Layout(model.given) if model.refines_corners and (is_turned or model.given.spectral) else None
 
     def regularise(self, share: float, detector: DetectorFit) -> None:
         """Move what the data hold loosely towards its given value: by `share`, or else as the noise asks."""
-        model, given = self.model, self.given
-        if given.spectral and model.moves_window:
+        model = self.model
+        if self.given.spectral and model.moves_window:
             self._towards_a_round_pupil(_SMOOTHING * share, detector)
-        if model.moves_corners and given.spectral:
-            self._towards_the_array(share if model.scope == Scope.ALL else 1.0, detector)
-        elif model.moves_corners:
-            # The posterior mode, if the given corners are off by normal errors of the size seen so far.
-            errors, variance = (model.corners - given.corners).square().mean(), 0.0 if share else detector.variance
-            shares = ratio(torch.full_like(errors, variance), variance + errors * model.corner_curvature)
-            model.corners.lerp_(given.corners.to(model.corners), shares.clamp_(min=share))
+        if model.moves_corners:
+            towards = self._towards_the_array if self.given.spectral else self._towards_the_scan
+            towards(share if model.scope == Scope.ALL else 1.0, detector)
+
+    def _towards_the_scan(self, share: float, detector: DetectorFit) -> None:
+        """The posterior mode, if the positions are off by normal errors of the size seen so far."""
+        corners, layout, variance = self.model.corners, self.layout, 0.0 if share else detector.variance
+        scan = (
+            self.given.corners.to(corners)
+            if layout is None
+            else layout.nearest(corners, detector.precisions[:, 0].sign())
+        )
+        errors = (corners - scan).square().mean()
+        shares = ratio(errors.new_tensor(variance), variance + errors * self.model.corner_curvature)
+        corners.lerp_(scan, shares.clamp_(min=share))
 
     def _towards_a_round_pupil(self, share: float, detector: DetectorFit) -> None:
         """Its modulus, over the given one, moves towards the mean of its ring, and its phase towards its neighbours'.
@@ -53,7 +71,8 @@ class Conventions:
         """
         pupil, given, curvature = self.model.window, self.given.window, self.model.window_curvature.flatten()
         weights, modulus = curvature * squared_modulus(given).flatten(), ratio(pupil.abs(), given.abs()).flatten()
-        rings = ratio(self._rings @ (weights * modulus), self._rings @ weights) @ self._rings
+        sums = (torch.zeros_like(weights).scatter_add_(0, self._rings, part) for part in (weights * modulus, weights))
+        rings = ratio(*sums)[self._rings]
         noise = detector.variance * max(detector.patterns.size / _INDEPENDENT, 1)
         shares = ratio(torch.full_like(rings, noise), noise + weights * (_UNEVEN * rings).square()).clamp_(min=share)
         modulus = pupil.abs() + (shares * (rings - modulus)).view_as(given) * given.abs()
@@ -61,16 +80,18 @@ class Conventions:
 
     @cached_property
     def _rings(self) -> Tensor:
-        """(rings, pixels): 1.0 for the pixels of the pupil at each distance from its middle."""
+        """For each pixel of the pupil, its distance from the middle, in whole pixels."""
         rows, columns = (torch.fft.fftshift(axis) for axis in angular_frequencies(self.given.window))
-        radii = (torch.hypot(rows[:, None], columns) * min(self.given.size) / (2 * torch.pi)).round().flatten()
-        return (radii == radii[self.given.window.flatten() != 0].unique()[:, None]).to(radii.dtype)
+        return (torch.hypot(rows[:, None], columns) * min(self.given.size) / (2 * torch.pi)).round().long().flatten()
 
     def _towards_the_array(self, share: float, detector: DetectorFit) -> None:
         """Likewise for LEDs, about the array that fits them best. One whose frame says nothing follows the array."""
+        assert self.layout is not None
         corners, independent = self.model.corners, min(_INDEPENDENT / detector.patterns.size, 1)
-        information = self.model.corner_curvature * detector.precisions * (independent * (_PLAY * self._layout.pitch) ** 2)
-        array = self._layout.nearest(corners, (information / (1 + information)).mean(1))
+        information = (
+            self.model.corner_curvature * detector.precisions * (independent * (_PLAY * self.layout.pitch) ** 2)
+        )
+        array = self.layout.nearest(corners, (information / (1 + information)).mean(1))
         corners.lerp_(array, (1 + information).reciprocal().clamp_(min=share))
 
     def fix_ambiguities(self, gains: Tensor | None) -> None:

@@ -104,7 +104,7 @@ def _best_window(
     else:
         focus = _best_focus(modulus, lambda phase: trial(defocused(phase))) if focus is None else focus
         found = defocused(focus)
-    is_better = _final_loss(trial(found)) < _CLEARLY_BETTER * _final_loss(trial(window))
+    is_better = short_fit(trial(found)) < _CLEARLY_BETTER * short_fit(trial(window))
     return found if is_better else window, focus
 
 
@@ -152,7 +152,8 @@ def _sizes_up_to(most: float) -> list[float]:
     return sizes[:-1]
 
 
-def _final_loss(passes: Passes) -> float:
+def short_fit(passes: Passes) -> float:
+    """The loss after a few passes on x, and as many on the window too, if that is refined."""
     passes.plain(_FINAL_PASSES, BOLD.damping)
     passes.model.scope = Scope.SHARED
     return passes.plain(_FINAL_PASSES, BOLD.damping)

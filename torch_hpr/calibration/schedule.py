@@ -24,6 +24,10 @@ class Schedule:
 
     Args:
         modes: How many the probe is to end with, or None to keep its shape.
+        is_turned: Whether a scan's rotation and scale come from a search, and so are to be refined as well.
+
+    Attributes:
+        unrefined_loss: That of x alone.
     """
 
     def __init__(
@@ -32,19 +36,18 @@ class Schedule:
         detector: DetectorFit,
         on_pass: Callable[[float], object],
         modes: int | None = None,
+        is_turned: bool = False,
     ) -> None:
         self.model, self.detector, self.passes, self._modes = model, detector, Passes(model, detector, on_pass), modes
+        self.unrefined_loss = 0.0
         # Other tensors have no conventions. No step goes where the data do not see, so there they stay as given.
-        self._conventions = Conventions(model) if isinstance(model, WindowModel) else None
+        self._conventions = Conventions(model, is_turned) if isinstance(model, WindowModel) else None
 
     def lead(self) -> float:
-        """Fit x, then any LED array, then what all patterns share, then any further modes, and return the loss."""
+        """Fit x, then what all patterns share, then any further modes, and return the loss."""
         self.model.scope = Scope.X
         self._stage(BOLD, _EARLY_REGULARISATION)
-        self.model.scope = Scope.ARRAY
-        if isinstance(self.model, WindowModel) and self.model.moves_corners:
-            self._stage(Stage(BOLD.damping, CALM.progress))
-        self.model.scope = Scope.SHARED
+        self.unrefined_loss, self.model.scope = min(self.passes.losses), Scope.SHARED
         self._stage(BOLD, _EARLY_REGULARISATION)
         if self._modes is not None and isinstance(self.model, WindowModel):
             # Modes can take up a shift or a tilt of the probe, after which no convention would find it.
@@ -55,6 +58,9 @@ class Schedule:
 
     def finish(self, gains: bool) -> bool:
         """Free the rest, let the steps calm down, and return whether the fit came to rest."""
+        if self._conventions is not None and self._conventions.layout is not None:
+            self.model.scope = Scope.LAYOUT
+            self._stage(Stage(BOLD.damping, CALM.progress), _EARLY_REGULARISATION)
         self.model.scope, self.detector.fits_gains = Scope.ALL, gains
         self._stage(Stage(BOLD.damping, CALM.progress), _EARLY_REGULARISATION)
         self._fix_ambiguities()

@@ -83,13 +83,16 @@ class DetectorFit:
         return DetectorFit(self.patterns, self.gains, self.background)
 
     def typical(self) -> TypicalPattern:
-        count = self.patterns.count
-        rows = torch.arange(0, count, max(1, count // _TYPICAL_SAMPLE), device=self.gains.device)
-        amplitudes, valid = self.patterns.read(rows)
-        sample = amplitudes.square_().div_(self.gains[rows])
-        capped = sample.clamp_(max=quantile(sample.T, _TYPICAL_CAP).T).mean(0)
+        sample, valid = self._sample()
+        capped = sample.mean(0)
         share = torch.ones_like(capped) if valid is None else valid.mean(0)
         return TypicalPattern(ratio(capped, share), share > 0)
+
+    def variation(self) -> float:
+        """The mean square by which the amplitudes differ from pattern to pattern."""
+        sample, valid = self._sample()
+        sample, valid = sample.sqrt_(), torch.ones_like(sample) if valid is None else valid
+        return float(((sample - ratio(sample.sum(0), valid.sum(0))) * valid).square().mean())
 
     def light(self) -> tuple[Tensor, Tensor]:
         """(J,): the squared mean amplitude of each pattern over its gain, and whether it has a valid reading."""
@@ -168,6 +171,14 @@ class DetectorFit:
     def constrain(self) -> None:
         self.background.clamp_(min=0)
         self.gains.clamp_(min=_LEAST_GAIN)
+
+    def _sample(self) -> tuple[Tensor, Tensor | None]:
+        """The intensities of some patterns, without zingers or gains, and where they are valid."""
+        count = self.patterns.count
+        rows = torch.arange(0, count, max(1, count // _TYPICAL_SAMPLE), device=self.gains.device)
+        amplitudes, valid = self.patterns.read(rows)
+        sample = amplitudes.square_().div_(self.gains[rows])
+        return sample.clamp_(max=quantile(sample.T, _TYPICAL_CAP).T), valid
 
     def _inverse_weights(self, residual: Tensor, model: Tensor, predicted: Tensor, rows: Tensor) -> Tensor:
         """From each pattern's own deviation, taken where the model has light. It overwrites `model` and `predicted`."""

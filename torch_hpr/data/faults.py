@@ -90,6 +90,35 @@ class FaultSearch:
             self.faults = self._faults()
         return bool(due.any())
 
+    def calls_for_another_calibration(self, op: Operator, x: Tensor) -> bool:
+        """Likewise for a signal under a refined operator, which may hold a background."""
+        source = self._source
+        self._source = replace(source, detector=replace(source.detector, background=op._detection()[2]))
+        inputs = read_inputs(
+            source.b, op, source.valid, x, "complex" if x.is_complex() else "real", where_lit=True, faults=self.faults
+        )
+        assert inputs.x0 is not None
+        return self.calls_for_another_fit(inputs.problem, inputs.x0)
+
+    def usable(self, valid: TensorLike | None) -> TensorLike | None:
+        """The caller's mask without the readings that are ignored, for a method that takes no bounds."""
+        if (ignored := self.faults.ignored) is None:
+            return valid
+        readings = Faults(ignored).applied(self._source.readings(self._op, False))
+        store = readings.new_store(torch.bool)
+        for block in readings.blocks():
+            block.paste_(store, block.masked(torch.ones_like(block.b)))
+        return store.view(*self._source.batch_shape, *self._op.measurement_shape)
+
+    def joined(self, later: DetectorReport | None) -> DetectorReport:
+        """The report, with what a solver went on to find among the `usable` readings."""
+        own = self.report()
+        if later is None:
+            return own
+        ignored = later.ignored if self.faults.ignored is None else own.ignored | later.ignored.to(own.ignored)
+        saturation = own.saturation.minimum(later.saturation)
+        return DetectorReport(ignored, own.bad_pixels | later.bad_pixels, saturation, later.needs_dark)
+
     def report(self, needs_dark: Tensor | None = None) -> DetectorReport:
         """A pixel that lies in a pile in every frame is bad too, unless that is a ceiling."""
         (piled, clipped, saturation), ignored, batch = self._piled, self.faults.ignored, self._source.batch_shape

@@ -7,11 +7,11 @@ from torch import Tensor
 
 
 class Scope(IntEnum):
-    """What the steps may change: x, then the LEDs as one array, what else all patterns share, and what each has."""
+    """What the steps may change: x, then what all patterns share, their places as one body, and what each has."""
 
     X = 0
-    ARRAY = 1
-    SHARED = 2
+    SHARED = 1
+    LAYOUT = 2
     ALL = 3
 
 

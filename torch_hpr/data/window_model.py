@@ -63,7 +63,7 @@ class WindowModel:
 
     @property
     def moves_corners(self) -> bool:
-        return self.scope >= (Scope.ARRAY if self.given.spectral else Scope.ALL) and self.refines_corners
+        return self.scope >= Scope.LAYOUT and self.refines_corners
 
     def batches(self, damping: float) -> list[Tensor]:
         # The first pass grows from the middle, so that the phase is set in one place and no vortex is enclosed.

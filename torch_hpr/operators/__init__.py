@@ -16,7 +16,7 @@ from .gram import InverseGram
 from .incoherent import Binned, Incoherent
 from .propagation import Propagation
 from .ptychography import Ptychography
-from .refinable import freed, set_tensors, tensors_named, with_tensors
+from .refinable import freed, set_tensors, tensors_named, with_signal_shape, with_tensors
 from .windows import OVERHANG, Windows
 
 __all__ = [
@@ -47,5 +47,6 @@ __all__ = [
     "set_tensors",
     "tensors_named",
     "transfer_over",
+    "with_signal_shape",
     "with_tensors",
 ]

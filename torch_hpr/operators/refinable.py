@@ -55,3 +55,12 @@ def with_tensors(op: Operator, tensors: Mapping[str, Tensor]) -> Operator:
         values[name] = nn.Parameter(new, old.requires_grad) if isinstance(old, nn.Parameter) else new
     set_tensors(refined, values)
     return refined
+
+
+def with_signal_shape(op: Operator, shape: tuple[int, ...]) -> Operator:
+    """A copy of a scan, on an object of another size."""
+    resized = copy_of(op)
+    for part in resized.modules():
+        if isinstance(part, Operator):
+            part.signal_shape = shape
+    return resized

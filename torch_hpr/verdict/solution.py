@@ -114,7 +114,7 @@ class Priors:
 
 class _WithPriors:
     # In a slot, so that the fields and vars() of a Solution are tensors alone.
-    __slots__ = ("_priors", "detector")
+    __slots__ = ("_priors", "detector", "undone")
 
 
 @dataclass(frozen=True)
@@ -137,6 +137,7 @@ class Solution(_WithPriors):
         outliers: Shaped like b: the valid measurements that the result contradicts.
         history: If asked for, the objective at the start and after each iteration, on a last axis.
         detector: What was found to be wrong with the detector, or None from a method that does not look.
+        undone: The names that :func:`calibrate` left as they were given, since refining them predicted worse.
     """
 
     x: Tensor
@@ -155,16 +156,18 @@ class Solution(_WithPriors):
     history: Tensor | None = None
     _priors: InitVar[Priors | None] = None
     detector: InitVar[DetectorReport | None] = None
+    undone: InitVar[tuple[str, ...]] = ()
 
-    def __post_init__(self, priors: Priors | None, detector: DetectorReport | None) -> None:
+    def __post_init__(self, priors: Priors | None, detector: DetectorReport | None, undone: tuple[str, ...]) -> None:
         object.__setattr__(self, "_priors", priors)
         object.__setattr__(self, "detector", detector)
+        object.__setattr__(self, "undone", undone)
 
     def __setstate__(self, state: Any) -> None:
         """Earlier releases pickled no slots."""
         figures, slots = state if isinstance(state, tuple) else (state, {"_priors": None})
         vars(self).update(figures)
-        self.__post_init__(slots["_priors"], slots.get("detector"))
+        self.__post_init__(slots["_priors"], slots.get("detector"), slots.get("undone", ()))
 
     @property
     def prior(self) -> Any:
@@ -181,6 +184,7 @@ class Solution(_WithPriors):
 # The defaults would hide the slots.
 delattr(Solution, "_priors")
 delattr(Solution, "detector")
+delattr(Solution, "undone")
 
 
 def priors_of(solution: Solution) -> Priors | None:

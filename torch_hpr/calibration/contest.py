@@ -1,0 +1,74 @@
+"""Whether a refinement helped. More freedom lowers any misfit, so it is judged on readings that it has not seen."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor
+
+from .._common import fixed_noise
+from ..data import amplitudes, from_the_middle
+from ..operators import Operator, with_tensors
+from ..ops import quantile
+from .arguments import Arguments
+
+# Fewer values than this share of the readings cannot bend to their noise.
+_FEW_VALUES = 0.01
+# Nor does noise or a flaw of the model let a refinement leave under this share of the loss.
+_BEYOND_DOUBT = 0.1
+# The contest takes the middle frames of a scan or a microscope: those that hold about so many readings,
+_READINGS = 2**19
+# and no fewer than these.
+_FEWEST_FRAMES = 49
+# One of them in so many is held out.
+_ONE_IN = 6
+# Of other operators, the readings are held out at which normal noise exceeds this: a tenth of them.
+_TOP_TENTH = 1.2816
+# Errors count up to this quantile of those in their frame, for the sake of zingers.
+_UNCLIPPED = 0.95
+# A refinement predicts worse if its mean squared error is this many times as large. Less is chance.
+_WORSE = 1.1
+
+# Gives the intensities that a fit predicts, when it refines these names.
+Fit = Callable[[Arguments, list[str]], Tensor]
+
+
+def in_doubt(arguments: Arguments, tensors: Mapping[str, Tensor], losses: tuple[float, float]) -> list[str]:
+    """The refined tensors that could have bent to the readings. `losses` are those before and after they were freed.
+
+    A pupil always could: the few bright frames each hold one spot of it.
+    """
+    count, windows = int(arguments.inputs.problem.count), arguments.optics._windows()
+    if losses[1] < _BEYOND_DOUBT * losses[0]:
+        return []
+    pupil = windows.name if windows is not None and windows.spectral else None
+    places = None if windows is None else windows.corners_name
+    values = {name: tensor.numel() * (1 + tensor.is_complex()) for name, tensor in tensors.items() if name != places}
+    return [name for name in values if name == pupil or values[name] > _FEW_VALUES * count]
+
+
+def predict_worse(arguments: Arguments, refined: Operator, given: Mapping[str, Tensor], fit: Fit) -> bool:
+    """Whether these tensors do, when they are refined anew on part of the readings, with all else as it was refined."""
+    op, readings = with_tensors(refined, given), arguments.inputs.problem.readings
+    frames = op._neighbouring_frames(max(_FEWEST_FRAMES, _READINGS // math.prod(op.measurement_shape[1:])))
+    few = None if frames is None else op._rearranged(torch.eye(2, device=op.device), frames)
+    op, block = (op, readings.whole()) if frames is None or few is None else (few, readings.frames(frames))
+    b = (block.b * arguments.unit).view(op.measurement_shape)
+    valid = block.masked(torch.ones_like(block.b)).view_as(b) > 0
+    held = _held_out(op) & valid
+    if not bool(held.any()) or not bool((b[valid & ~held] > 0).any()):
+        return False
+    trial, patterns = Arguments.of(b, op, valid & ~held, arguments.domain), math.prod(op._pattern_axes)
+    errors = torch.stack([(amplitudes(fit(trial, names)) - amplitudes(b)).square() for names in (list(given), [])])
+    errors = (errors * valid).view(2, patterns, -1)
+    ours, theirs = (errors.minimum(quantile(errors, _UNCLIPPED).amax(0)) * held.view(patterns, -1)).sum((1, 2))
+    return bool(ours > _WORSE * theirs)
+
+
+def _held_out(op: Operator) -> Tensor:
+    """Whole frames where they overlap, since only they show a flaw that runs through a frame."""
+    shape, windows = op.measurement_shape, op._windows()
+    if windows is None or shape[0] < 2 * _ONE_IN:
+        return fixed_noise(shape, torch.float32, op.device) > _TOP_TENTH
+    ranks = from_the_middle(windows.corners).argsort()
+    return (ranks % _ONE_IN == _ONE_IN // 2).view(-1, 1, 1).expand(shape)
