@@ -192,6 +192,7 @@ def _refine(
     else:
         windows = _as_a_start(arguments, windows, detector, names)
         model, focus = starting_model(windows, detector, names, arguments.domain, focus)
+        first = model.window.clone()
         # Given modes that were alike have been merged, and are found anew.
         modes = max(modes, arguments.optics._modes or 1)
         is_complete = model.window.shape == windows.window.shape and modes == (arguments.optics._modes or 1)
@@ -200,7 +201,7 @@ def _refine(
         schedule.passes.patience = min(schedule.passes.patience, patience or schedule.passes.patience)
     schedule = min(schedules, key=Schedule.lead)
     if windows is not None and not windows.spectral and windows.corners_name in names and not is_turned:
-        doubted = may_be_turned(detector, min(schedule.passes.losses))
+        doubted = may_be_turned(model, first, detector, min(schedule.passes.losses))
         if doubted and (factor := best_turn(windows, arguments.detector(), names, arguments.domain)):
             arguments = Arguments.of(
                 arguments.b, turned(arguments.op, windows, factor), arguments.valid, arguments.domain

@@ -66,8 +66,8 @@ class Conventions:
     def _towards_a_round_pupil(self, share: float, detector: DetectorFit) -> None:
         """Its modulus, over the given one, moves towards the mean of its ring, and its phase towards its neighbours'.
 
-        Under a regular grid of LEDs, spots on the pupil trade against the contrast of x, and real pupils are smooth. The
-        frames on its rim say how fast light fades there, which then holds all around.
+        Under a regular grid of LEDs, spots on the pupil trade against the contrast of x, and real pupils are smooth.
+        The frames on its rim say how fast light fades there, which then holds all around.
         """
         pupil, given, curvature = self.model.window, self.given.window, self.model.window_curvature.flatten()
         weights, modulus = curvature * squared_modulus(given).flatten(), ratio(pupil.abs(), given.abs()).flatten()

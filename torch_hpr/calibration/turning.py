@@ -9,55 +9,68 @@ import torch
 from torch import Tensor
 
 from ..core import Passes
-from ..data import DetectorFit, from_the_middle
+from ..data import DetectorFit, WindowModel, from_the_middle
 from ..operators import Operator, Windows, with_signal_shape, with_tensors
 from .focus import short_fit, starting_model
 
 # A fit that leaves more than this share of how the patterns vary may be one under a wrong geometry.
-_DOUBTFUL = 0.1
+_DOUBTFUL = 0.05
 # A geometry is tried on so many neighbouring patterns. Their places are right within a pixel or so, half a step away.
 _TRIAL_PATTERNS = 25
-# The step between the angles that are tried first.
-_FIRST_ANGLE = math.radians(20)
-# That between the logarithms of the scales that are tried at the best of them.
+# The angles that are tried first divide half a turn into so many steps.
+_STEPS_A_HALF_TURN = 9
+_FIRST_ANGLE = math.pi / _STEPS_A_HALF_TURN
+# The step between the logarithms of the scales that are tried at the best of them.
 _FIRST_SCALE = 0.2
 # Both steps are then halved so many times.
 _HALVINGS = 3
 # The given geometry is kept unless another has under this share of its loss.
-_CLEARLY_BETTER = 0.7
+_CLEARLY_BETTER = 0.8
 # In pixels: the room about a scan that had to be given a larger object, for what is left to refine.
 _ROOM = 2
 
 
-def may_be_turned(detector: DetectorFit, loss: float) -> bool:
-    """From the loss of a fit with the given positions."""
-    return loss > _DOUBTFUL * detector.variation()
+def may_be_turned(model: WindowModel, window: Tensor, detector: DetectorFit, loss: float) -> bool:
+    """Whether a search is worth its time. `loss` is that of the model's fit, which began with this `window`.
+
+    A measured scan leaves much under its right geometry too, but then clearly more under those beside it.
+    """
+    if loss < _DOUBTFUL * detector.variation():
+        return False
+    rows = from_the_middle(model.given.corners)[:_TRIAL_PATTERNS]
+    detector, names = detector.take(rows), [model.given.name] * model.refines_window
+
+    def loss_at(logarithm: complex) -> float:
+        few = _few(model.given, rows, logarithm)
+        trial = WindowModel(few, window, model.image.new_ones(few.shape), names, model.domain)
+        return short_fit(Passes(trial, detector.anew()))
+
+    here = loss_at(0)
+    rivals = ((sign * 1j * _FIRST_ANGLE, sign * _FIRST_SCALE) for sign in (-1, 1))
+    return any(_CLEARLY_BETTER * loss_at(turn) < here or loss_at(stretch) < here for turn, stretch in rivals)
 
 
 def best_turn(given: Windows, detector: DetectorFit, names: Collection[str], domain: str) -> complex | None:
-    """The factor on the positions, as row + i·column, under which a few patterns fit clearly better, if there is one."""
+    """The factor on the positions, as row + i·column, under which a few patterns fit clearly better, if any."""
     rows = from_the_middle(given.corners)[:_TRIAL_PATTERNS]
-    detector, places = detector.take(rows), given.corners[rows].float()
-    window_only = [name for name in names if name == given.name]
+    detector, window_only = detector.take(rows), [name for name in names if name == given.name]
     trials: dict[complex, tuple[float, Tensor | None]] = {}
 
     def best_of(logarithms: Iterable[complex], focus: Tensor | None = None) -> complex:
-        for logarithm in set(logarithms) - trials.keys():
-            corners = _times(places, cmath.exp(logarithm)).round().long()
-            corners -= corners.amin(0)
-            shape = tuple(last + size for last, size in zip(corners.amax(0).tolist(), given.size, strict=True))
-            fit = detector.anew()
-            model, found = starting_model(replace(given, corners=corners, shape=shape), fit, window_only, domain, focus)
-            trials[logarithm] = short_fit(Passes(model, fit)), found
+        for logarithm in logarithms:
+            if logarithm not in trials:
+                fit = detector.anew()
+                model, found = starting_model(_few(given, rows, logarithm), fit, window_only, domain, focus)
+                trials[logarithm] = short_fit(Passes(model, fit)), found
         return min(trials, key=lambda logarithm: trials[logarithm][0])
 
     # Under a refined probe, half a turn gives the twin, which fits as well.
-    steps = round((math.pi / 2 if window_only and given.is_far_field else math.pi) // _FIRST_ANGLE)
+    steps = _STEPS_A_HALF_TURN // (2 if window_only and given.is_far_field else 1)
     best = best_of(1j * _FIRST_ANGLE * step for step in range(-steps, steps + 1))
-    best = best_of(middle + sign * _FIRST_SCALE for middle in (0, best) for sign in (-1, 1))
+    best = best_of([middle + sign * _FIRST_SCALE for middle in (0, best) for sign in (-1, 1)])
     for halving in range(1, _HALVINGS + 1):
         for step in (1j * _FIRST_ANGLE, _FIRST_SCALE):
-            best = best_of((best + sign * step / 2**halving for sign in (-1, 1)), trials[best][1])
+            best = best_of([best + sign * step / 2**halving for sign in (-1, 1)], trials[best][1])
     return cmath.exp(best) if trials[best][0] < _CLEARLY_BETTER * trials[0][0] else None
 
 
@@ -69,6 +82,14 @@ def turned(op: Operator, given: Windows, factor: complex) -> Operator:
     corners += torch.where((low < 0) | (high > last), (last - high - low) / 2, 0)
     shape = tuple(int(end) + size for end, size in zip(last.tolist(), given.size, strict=True))
     return with_signal_shape(with_tensors(op, {str(given.corners_name): corners}), shape)
+
+
+def _few(given: Windows, rows: Tensor, logarithm: complex) -> Windows:
+    """These patterns, with their positions times exp(logarithm), on the smallest object that holds them."""
+    corners = _times(given.corners[rows].float(), cmath.exp(logarithm))
+    corners = (corners - corners.amin(0)).round().long()
+    shape = tuple(last + size for last, size in zip(corners.amax(0).tolist(), given.size, strict=True))
+    return replace(given, corners=corners, shape=shape)
 
 
 def _times(places: Tensor, factor: complex) -> Tensor:

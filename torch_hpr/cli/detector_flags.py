@@ -89,7 +89,7 @@ def _ceiling_of(stored: Stored, label: str) -> float | None:
 
 
 def findings(reports: "list[FrameReport]", has_dark: bool) -> Iterator[str]:
-    """What the frames showed of their detector, in sentences. `has_dark` says that a dark was given."""
+    """What the frames showed of their detector and their set-up, in sentences. `has_dark` says that a dark was given."""
 
     def some(flags: Iterable[object]) -> str:
         return f" in {sum(map(bool, flags))} of {len(reports)} frames" * (len(reports) > 1)
@@ -101,6 +101,9 @@ def findings(reports: "list[FrameReport]", has_dark: bool) -> Iterator[str]:
         yield f"Found that the detector saturates at {min(levels):.6g}{some(levels)}, and took that for a bound."
     if any(levels := [report.background for report in reports if not report.needs_dark]):
         yield f"Found an offset of {most}{max(levels, key=abs):.3g}{some(levels)}."
+    for name in sorted({name for report in reports for name in report.undone}):
+        where = some(name in report.undone for report in reports)
+        yield f"Left the {name} as given{where}, since refining it predicted the readings held out worse."
     if any(doubts := [report.needs_dark for report in reports]) and not has_dark:
         yield (
             f"The readings cannot tell an offset from the specimen's contrast{some(doubts)}. "

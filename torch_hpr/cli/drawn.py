@@ -11,7 +11,7 @@ from ..io import Array, write_arrays
 from ..operators import Operator
 from ..verdict import Solution
 from .batches import Batch
-from .refinement import SET_UP_VERSION, set_up_of, started_from
+from .refinement import GEOMETRY_VERSION, set_up_of, started_from
 
 DRAWN_VERSION = 1
 # Tells the solution's figures from the arrays of a set-up.
@@ -39,7 +39,7 @@ class Drawn(NamedTuple):
         if self.deviation is not None:
             arrays["deviation"] = self.deviation.numpy(force=True)
         if is_refined:
-            arrays |= set_up_of(self.op) | {"set_up_version": np.array(SET_UP_VERSION)}
+            arrays |= set_up_of(self.op) | {"set_up_version": np.array(GEOMETRY_VERSION)}
         write_arrays(path, arrays)
 
     @classmethod

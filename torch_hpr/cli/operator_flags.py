@@ -4,6 +4,7 @@ Without measurements, ``instrument_from(arguments).operator_for(signal_shape)`` 
 """
 
 import argparse
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -26,8 +27,14 @@ def add_operator_flags(parser: argparse.ArgumentParser) -> None:
     add("--distances", metavar="LENGTHS", help="holograms, or a scan's near field: such as 1mm,2mm,4mm, or a file")
     add("--probe", metavar="FILE", help="ptychography: (h, w), or (M, h, w) for M incoherent modes; with --positions")
     add("--positions", metavar="FILE", help="the row and column of each patch, in pixels or as lengths")
-    add("--fractional", action="store_true", default=None, help="do not round the positions to whole pixels")
-    add("--illumination", metavar="FILE", help="Fourier ptychography: the sines of each LED's angles, row and column")
+    add("--fractional", action="store_true", default=None, help="do not round positions or LEDs to whole pixels")
+    add(
+        "--illumination",
+        metavar="FILE",
+        help="Fourier ptychography: the sines of each LED's angles, row and column; or an array's size, as in 15x15",
+    )
+    add("--led-pitch", metavar="LENGTH", help="from one LED of that array to the next; with --led-height")
+    add("--led-order", choices=("rows", "columns", "snake", "spiral"), help="in which its LEDs light (default: rows)")
     add("--led-height", metavar="LENGTH", help="from the LEDs to the specimen: each tile or crop gets its own angles")
     add("--na", type=float, help="the numerical aperture of the objective")
     add("--upsampling", type=whole_number(1), help="how many times finer the result is than a frame (default: 4)")
@@ -133,17 +140,32 @@ def _holograms(arguments: argparse.Namespace) -> "Instrument":
 
 
 def _microscope(arguments: argparse.Namespace) -> "Instrument":
-    from ..io import Microscope, parse_length, read_illumination
+    from ..io import Microscope, parse_length
 
     return Microscope(
-        read_illumination(arguments.illumination, _planes(arguments)),
+        _illumination(arguments),
         arguments.na,
         *_sampling(arguments),
         arguments.upsampling or Microscope.upsampling,
         None if arguments.pupil is None else _image(arguments.pupil, "pupil"),
         None if arguments.defocus is None else parse_length(arguments.defocus, "--defocus", signed=True),
         None if arguments.led_height is None else parse_length(arguments.led_height, "--led-height"),
+        bool(arguments.fractional),
     )
+
+
+def _illumination(arguments: argparse.Namespace) -> "Array":
+    from ..io import is_source, led_array, parse_length, read_illumination
+
+    source = arguments.illumination
+    if is_source(source) or not (size := re.fullmatch(r"([1-9][0-9]{0,2})x([1-9][0-9]{0,2})", source)):
+        if arguments.led_pitch is not None or arguments.led_order is not None:
+            raise ValueError("--led-pitch and --led-order need the array's size, as in --illumination 15x15.")
+        return read_illumination(source, _planes(arguments))
+    if arguments.led_pitch is None or arguments.led_height is None:
+        raise ValueError(f"An array of {source} LEDs needs --led-pitch and --led-height.")
+    pitch, height = (parse_length(getattr(arguments, name), _flag(name)) for name in ("led_pitch", "led_height"))
+    return led_array((int(size[1]), int(size[2])), pitch, height, arguments.led_order or "rows")
 
 
 def _single_pattern(arguments: argparse.Namespace) -> "Instrument":
@@ -240,6 +262,7 @@ class _Kind(NamedTuple):
     takes: tuple[str, ...] = ()
 
 
+_OF_LEDS = ("led_height", "led_pitch", "led_order")
 _OF_A_SCAN = ("fractional", "unit", "pixel_size", "wavelength", "distances")
 # By the flag that names each. The first that is given counts, so that a scan may have --distances.
 _KINDS = {
@@ -249,7 +272,7 @@ _KINDS = {
     "positions": _Kind(_scan, takes=_OF_A_SCAN),
     "distances": _Kind(_holograms, ("wavelength", "pixel_size"), ("unit",)),
     "illumination": _Kind(
-        _microscope, ("na", "wavelength", "pixel_size"), ("upsampling", "pupil", "defocus", "led_height")
+        _microscope, ("na", "wavelength", "pixel_size"), ("upsampling", "pupil", "defocus", "fractional", *_OF_LEDS)
     ),
     "support": _Kind(_single_pattern, takes=("pixel_size", "volume")),
 }

@@ -20,7 +20,7 @@ from .drawn import Drawn
 from .jobs import Job
 from .journal import Journal
 from .options import printable
-from .refinement import CONSTRAINED_VERSION, SET_UP_VERSION
+from .refinement import version_of
 from .tiling import TiledJob, report_of_tiles
 
 REPORT_VERSION = 1
@@ -78,7 +78,7 @@ def _arrays(job: Job, journal: Journal) -> dict[str, Array]:
     arrays = {name: results[name] for name in results.dtype.names or ()} or {"x": results}
     if arrays.keys() - {"x", "deviation"}:
         known = job.knowledge.arrays()
-        arrays |= known | {"set_up_version": np.array(CONSTRAINED_VERSION if known else SET_UP_VERSION)}
+        arrays |= known | {"set_up_version": np.array(version_of(arrays, job.op, bool(known)))}
         if margin := getattr(job.op, "margin", 0):
             arrays["margin"] = np.array(margin)
     return arrays

@@ -16,7 +16,11 @@ if TYPE_CHECKING:
 SET_UP_VERSION = 1
 # That of a set-up with constraints, which an older reader would drop in silence.
 CONSTRAINED_VERSION = 2
-_OPTICS = ("probe", "positions", "pupil", "support", "distances")
+# Likewise for one with refined LEDs or shifts, or with a scan that outgrew the object of its flags.
+GEOMETRY_VERSION = 3
+# These are part of a set-up only once they have been refined.
+_GEOMETRY = ("illumination", "shifts")
+_OPTICS = ("probe", "positions", "pupil", "support", "distances", *_GEOMETRY)
 
 
 class Refinement(NamedTuple):
@@ -101,6 +105,10 @@ def set_up_of(op: "Operator") -> "dict[str, Array]":
 
     optics, gains, background = op._detection()
     tensors = {name: getattr(optics, name) for name in _optics_of(optics)}
+    if tensors.get("shifts") is None:
+        tensors.pop("shifts", None)
+    if not getattr(optics, "fractional", True):
+        del tensors["illumination"]
     if axes := op._pattern_axes:
         tensors["gains"] = torch.ones(axes) if gains is None else gains.float()
         tensors["background"] = (
@@ -109,19 +117,29 @@ def set_up_of(op: "Operator") -> "dict[str, Array]":
     return {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
 
 
+def version_of(arrays: "dict[str, Array]", op: "Operator", has_constraints: bool) -> int:
+    """That of a result, whose flags gave this operator."""
+    if arrays.keys() & _GEOMETRY or ("positions" in arrays and arrays["x"].shape[-2:] != op.signal_shape):
+        return GEOMETRY_VERSION
+    return CONSTRAINED_VERSION if has_constraints else SET_UP_VERSION
+
+
 def started_from(path: Path, op: "Operator") -> "Operator":
     """The operator that the flags describe, with the set-up of an earlier result in place of its own."""
     from .._common import as_tensor, with_precision
     from ..io import list_arrays, read_array
-    from ..operators import Detected, with_tensors
+    from ..operators import Detected, freed, with_signal_shape, with_tensors
 
     shapes = list_arrays(path)
     if "set_up_version" not in shapes:
         raise ValueError(f"{path} holds no set-up. It must be the .h5, .npz or .mat output of a run with --refine.")
-    if (version := read_array(path, "set_up_version").item()) not in (SET_UP_VERSION, CONSTRAINED_VERSION):
+    if (version := read_array(path, "set_up_version").item()) not in range(SET_UP_VERSION, GEOMETRY_VERSION + 1):
         raise ValueError(
-            f"{path} has a set-up of version {version}, and this torch-hpr reads up to {CONSTRAINED_VERSION}."
+            f"{path} has a set-up of version {version}, and this torch-hpr reads up to {GEOMETRY_VERSION}."
         )
+    op, size = freed(op, [name for name in _optics_of(op) if name in shapes]), _squeezed(shapes.get("x", ()))
+    if version == GEOMETRY_VERSION and "positions" in _optics_of(op) and len(size) == 2:
+        op = with_signal_shape(op, tuple(map(max, size, op.signal_shape)))
     own = set_up_of(op)
     needed = {"x": result_shape(op)} | {name: values.shape for name, values in own.items()}
     if "probe" in needed:

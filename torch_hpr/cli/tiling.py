@@ -157,6 +157,7 @@ def report_of_tiles(frame: int, reports: list[FrameReport], difference: float) -
         iterations=max(report.iterations for report in reports),
         expected_error=math.hypot(rms(errors), difference) if len(errors) == len(reports) else None,
         prior=", ".join(priors) or None,
+        undone=sorted({name for report in reports for name in report.undone}),
     )
 
 

@@ -18,6 +18,7 @@ from .instruments import Matrix as Matrix
 from .instruments import Microscope as Microscope
 from .instruments import Scan as Scan
 from .instruments import SinglePattern as SinglePattern
+from .instruments import led_array as led_array
 from .intensities import Intensities as Intensities
 from .intensities import read_intensities as read_intensities
 from .layout import Layout as Layout

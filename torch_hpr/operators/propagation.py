@@ -213,7 +213,7 @@ class Propagation(FourierOperator):
         with warnings.catch_warnings():
             # Any doubt of the units was raised when the operator was made.
             warnings.simplefilter("ignore")
-            return Propagation(self.measurement_shape[1:], *lengths, self.margin)
+            return Propagation(self.measurement_shape[1:], *lengths, self.margin, self.shifts)
 
     def _doubt_of_units(self) -> str | None:
         wavelength, pixel, farthest = self.wavelength.item(), self.pixel_size.item(), self.distances.abs().max().item()

@@ -42,7 +42,7 @@ class Windows(Frames):
     """z_j = T(window * patch_j(Ux)), with its adjoint in x. `Exposure` adds those in the window and the corners.
 
     The product is the exit wave. For a fraction of a pixel, the window is shifted over the nearest patch: a probe by
-    Fourier interpolation, and a pupil by cubic. The ringing of its rim would leak unscattered light into the dark field.
+    Fourier interpolation, and a pupil by cubic, or its rim would ring and leak light into the dark field.
 
     Attributes:
         name: The operator's name for the window.

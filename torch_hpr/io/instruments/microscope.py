@@ -29,6 +29,7 @@ class Microscope(Instrument):
     pupil: Array | None = None
     defocus: float | None = None
     led_height: float | None = None
+    fractional: bool = False
 
     sees_transmission = shows_the_specimen = True
 
@@ -63,7 +64,7 @@ class Microscope(Instrument):
                 )
             pupil = blur if pupil is None else pupil * blur
         optics = self.na, self.wavelength, self.pixel_size
-        return FourierPtychography(pattern_shape, self.illumination, *optics, self.upsampling, pupil)
+        return FourierPtychography(pattern_shape, self.illumination, *optics, self.upsampling, pupil, self.fractional)
 
     def operator_for(self, signal_shape: Shape) -> Operator:
         return super().operator_for(tuple(size // self.upsampling for size in signal_shape))
@@ -71,6 +72,7 @@ class Microscope(Instrument):
     def flags(self) -> Flags:
         flags: Flags = {"illumination": self.illumination, "na": str(self.na), "upsampling": str(self.upsampling)}
         flags |= length_flags(wavelength=self.wavelength, pixel_size=self.pixel_size, defocus=self.defocus)
+        flags |= dict.fromkeys(["fractional"] * self.fractional)
         return flags if self.pupil is None else flags | {"pupil": self.pupil}
 
     def picked(self, planes: Array) -> Self:
