@@ -11,7 +11,7 @@ from torch.fft import fft2, fftfreq, fftshift, ifft2, ifftshift
 import torch_hpr as hpr
 
 WAVELENGTH, PIXEL = 0.532, 2.0
-MODE="circular"
+MODE = "circular"
 
 
 def turned(places, degrees, scale=1.0):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -19,6 +20,9 @@ from .waves import angular_frequencies, best_shift, tilted
 
 # Starts are tried on this many neighbouring patterns.
 _TRIAL_PATTERNS = 32
+# An offset of the LEDs is tried on so many frames, which include those about the bright field's rim.
+_OFFSET_FRAMES = 25
+_NEIGHBOURS = ((1, 0), (-1, 0), (0, 1), (0, -1))
 # The least defocus that is tried, as the phase in radians at the rms frequency. From there it doubles.
 _LEAST_DEFOCUS = 0.7
 # But it grows by no more than so many radians, since the dip of the loss at the right focus is hardly wider.
@@ -57,13 +61,13 @@ def starting_model(
     window, image = window / window.abs().max(), given.shared(window.new_ones(given.shape))
     if given.spectral:
         light, seen = detector.light()
-        offset = bright_field_offset(given, light, seen)
+        image *= bright_field_level(light).sqrt() * math.sqrt(window.numel() / image.numel())
+        offset = _best_offset(given, window, image, detector, bright_field_offset(given, light, seen))
         if given.corners_name in names:
             given = replace(given, corners=given.corners + offset)
         elif domain == "complex":
             # With the LEDs as they are, only a tilt of x can explain the frames.
             image = image.roll((-offset).long().tolist(), (0, 1))
-        image *= bright_field_level(light).sqrt() * math.sqrt(window.numel() / image.numel())
         modulus = ifftshift(window.abs())
     else:
         typical = detector.typical()
@@ -106,6 +110,24 @@ def _best_window(
         found = defocused(focus)
     is_better = short_fit(trial(found)) < _CLEARLY_BETTER * short_fit(trial(window))
     return found if is_better else window, focus
+
+
+def _best_offset(given: Windows, pupil: Tensor, spectrum: Tensor, detector: DetectorFit, guess: Tensor) -> Tensor:
+    """Of all LEDs, in whole pixels: from the guess, single steps for as long as they clearly lower the loss."""
+    rows = from_the_middle(given.corners)[:_OFFSET_FRAMES]
+    few, detector = replace(given, corners=given.patches.corners[rows]), detector.take(rows)
+
+    @cache
+    def loss_at(offset: tuple[int, int]) -> float:
+        model = WindowModel(few, pupil, spectrum.roll((-offset[0], -offset[1]), (0, 1)), (), "complex")
+        return Passes(model, detector.anew()).plain(_FINAL_PASSES, BOLD.damping)
+
+    best = min([(int(guess[0]), int(guess[1])), (0, 0)], key=loss_at)
+    while True:
+        beside = min(((best[0] + down, best[1] + across) for down, across in _NEIGHBOURS), key=loss_at)
+        if not loss_at(beside) < _CLEARLY_BETTER * loss_at(best):
+            return guess.new_tensor(best)
+        best = beside
 
 
 def _off_centre(probe: Tensor, spectrum: Tensor) -> Tensor:

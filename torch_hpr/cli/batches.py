@@ -3,7 +3,7 @@
 import math
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -43,6 +43,7 @@ class FrameReport:
     bad_pixels: int = 0
     saturation: float | None = None
     needs_dark: bool = False
+    undone: Sequence[str] = ()
 
 
 class Batch(NamedTuple):
@@ -103,6 +104,11 @@ def reconstruct_batches(
             size = len(some) // 2
             print(f"The memory of {device} ran out. Going on with batches of {size}.", file=sys.stderr)
         else:
+            if job.count > 1 and (batch.refined or job.op).signal_shape != job.op.signal_shape:
+                raise ValueError(
+                    "The scan is turned or stretched, and needs a larger object than its positions give. "
+                    "Refine them on one frame, and pass that result as --start-from."
+                )
             del task
             yield batch
             del batch
@@ -155,4 +161,5 @@ def _detector_of(solution: Solution, sample: int) -> dict[str, Any]:
         "bad_pixels": int(found.bad_pixels[sample].count_nonzero()),
         "saturation": saturation if math.isfinite(saturation) else None,
         "needs_dark": bool(found.needs_dark[sample]),
+        "undone": solution.undone,
     }

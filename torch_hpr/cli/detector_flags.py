@@ -89,7 +89,7 @@ def _ceiling_of(stored: Stored, label: str) -> float | None:
 
 
 def findings(reports: "list[FrameReport]", has_dark: bool) -> Iterator[str]:
-    """What the frames showed of their detector and their set-up, in sentences. `has_dark` says that a dark was given."""
+    """What the frames showed of the detector and the set-up. `has_dark` says that a dark was given."""
 
     def some(flags: Iterable[object]) -> str:
         return f" in {sum(map(bool, flags))} of {len(reports)} frames" * (len(reports) > 1)

@@ -78,13 +78,13 @@ class SharedPass:
 
     def _steps(self, rows: Tensor, size: int, floors: tuple[Tensor, Tensor]) -> None:
         model = self._model
-        before, seen = [unknown.clone() for unknown in model.unknowns()], model._window_curvature.clone()
+        before, seen = [unknown.clone() for unknown in model.unknowns()], model.window_curvature.clone()
         light = torch.zeros_like(model.light)
         for batch in rows.split(size) if len(rows) else ():
             model.step(self._detector.descent(model.fields(batch), batch))
             model._add_power_(light, model._power(), batch)
         moves = [unknown - old for unknown, old in zip(model.unknowns(), before, strict=True)]
-        curvatures = light, model._window_curvature - seen
+        curvatures = light, model.window_curvature - seen
         for place, (curvature, floor) in enumerate(zip(curvatures, floors, strict=True)):
             moves[place] *= curvature + floor
         *moves, light, window_curvature = self._readings.summed([*moves, *curvatures])
@@ -92,7 +92,7 @@ class SharedPass:
             moves[place] *= torch.where(curvature + floor > 0, (curvature + floor).reciprocal(), 0)
         for unknown, old, move in zip(model.unknowns(), before, moves, strict=True):
             torch.add(old, move, out=unknown)
-        torch.add(seen, window_curvature, out=model._window_curvature)
+        torch.add(seen, window_curvature, out=model.window_curvature)
 
     def _merge_detectors(self) -> None:
         detector, own = self._detector, self._readings.own
