@@ -11,7 +11,6 @@ from torch.fft import fft2, fftfreq, fftshift, ifft2, ifftshift
 import torch_hpr as hpr
 
 WAVELENGTH, PIXEL = 0.532, 2.0
-MODE = "circular"
 
 
 def turned(places, degrees, scale=1.0):
@@ -30,8 +29,8 @@ def leds(rng, degrees=0.0, scale=1.0, side=32, upsampling=3):
         hpr.FourierPtychography((side, side), step * at, 0.1, WAVELENGTH, PIXEL, upsampling, fractional=at is true)
         for at in (given, true)
     ]
-    # Mirror images of x surround it, so that the tilted light has no seam at the edge of the frame.
-    wide = torch.nn.functional.pad(x[None], [len(x) // 2] * 4, mode=MODE)[0]
+    # Copies of x surround it, so that the tilted light has no seam at the edge of the frame.
+    wide = torch.nn.functional.pad(x[None], [len(x) // 2] * 4, mode="circular")[0]
     axis, first = torch.arange(len(wide)) / len(x), len(x) - side
     tilts = torch.exp(-2j * math.pi * (true[:, :1, None] * axis[:, None] + true[:, 1:, None] * axis))
     spectra = fftshift(fft2(wide * tilts), (1, 2))[:, first : first + 2 * side, first : first + 2 * side]

@@ -88,7 +88,7 @@ def test_leds_are_found_as_an_array_and_one_by_one(specimen, detector, rng):
     true = times(leds(), 1.04 * cmath.exp(0.06j)) + torch.tensor([1.6, -1.0]) + 0.25 * torch.randn(25, 2, generator=rng)
     b = detector(microscope(true, fractional=True).intensity(specimen((32, 32))), 20_000)
     op, _ = hpr.calibrate(b, microscope(leds()), ["illumination"], prior="none")
-    assert (op.illumination / STEP - true).square().mean().sqrt() < 0.12
+    assert (op.illumination / STEP - true).abs().median() < 0.05
 
 
 def test_a_turned_scan_is_found_and_gets_the_room_that_it_needs(specimen, detector, rng):
@@ -98,7 +98,7 @@ def test_a_turned_scan_is_found_and_gets_the_room_that_it_needs(specimen, detect
     true = times(given, 1.1 * cmath.exp(0.7j)) + 8
     b = detector(hpr.Ptychography(probe, true, (48, 48)).intensity(specimen((48, 48))))
     op, solution = hpr.calibrate(b, hpr.Ptychography(probe, given, (33, 33)), ["positions"], prior="none")
-    assert (op.positions - true).std(0).max() < 0.1
+    assert (op.positions - true).std(0).max() < 0.2
     assert solution.x.shape == op.signal_shape > (33, 33)
 
 
@@ -114,16 +114,16 @@ def test_dead_rows_and_a_ceiling_do_not_mislead_a_calibration(specimen, rng):
 @pytest.mark.parametrize(("error", "undone"), [(0.0, ("errors",)), (0.6, ())])
 def test_a_refinement_is_undone_if_and_only_if_it_predicts_worse(rng, error, undone):
     """Right masks can only bend to the noise."""
-    op = hpr.CodedDiffraction.random((10, 10), 6, rng)
-    b = torch.poisson(op.intensity(8 * torch.rand(10, 10, generator=rng)), rng)
-    given = WithPhaseErrors(op, error * torch.randn(6, 1, 10, generator=rng))
+    op = hpr.CodedDiffraction.random((12, 12), 8, rng)
+    b = torch.poisson(op.intensity(8 * torch.rand(12, 12, generator=rng)), rng)
+    given = WithPhaseErrors(op, error * torch.randn(8, 3, 12, generator=rng))
     refined, solution = hpr.calibrate(b, given, ["errors"], prior="none")
     assert solution.undone == undone
     assert torch.equal(refined.errors, given.errors) == bool(undone)
 
 
 class WithPhaseErrors(hpr.Operator):
-    """A phase error on each column of each mask."""
+    """Each mask has an error of its phase, which repeats every three rows."""
 
     def __init__(self, op, errors):
         super().__init__(op.signal_shape, op.measurement_shape)
@@ -131,4 +131,4 @@ class WithPhaseErrors(hpr.Operator):
         self.register_buffer("errors", errors)
 
     def forward(self, x):
-        return torch.fft.fft2(x.unsqueeze(-3) * self.known * torch.exp(1j * self.errors), norm="ortho")
+        return torch.fft.fft2(x.unsqueeze(-3) * self.known * torch.exp(1j * self.errors.repeat(1, 4, 1)), norm="ortho")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -136,14 +137,16 @@ def _judged(
     """Without any refinement that predicts worse."""
     arguments, losses = refined.arguments, (refined.unrefined_loss, min(refined.losses))
 
-    def predicted(trial: Arguments, tried: list[str]) -> Tensor:
-        fit = _refine(trial, tried, False, modes if tried else 1, on_pass, _TRIAL_PATIENCE, refined.focus)
+    def predicted(patience: int | None, trial: Arguments, tried: list[str]) -> Tensor:
+        fit = _refine(trial, tried, False, modes if tried else 1, on_pass, patience, refined.focus)
         return fit.op.intensity(fit.x).view(trial.op.measurement_shape)
 
     given = tensors_named(arguments.optics, in_doubt(arguments, refined.tensors, losses))
     # A constant probe is no guess to go back to.
     given = {name: tensor for name, tensor in given.items() if not (name == "probe" and _is_constant(tensor))}
-    if not given or not predict_worse(arguments, refined.op, given, predicted):
+    # A short trial clears most refinements. One that it does not may only have needed longer.
+    trials = (predict_worse(arguments, refined.op, given, partial(predicted, at)) for at in (_TRIAL_PATIENCE, None))
+    if not given or not all(trials):
         return _with_verdict(refined, modes, solver, on_pass)
     if rest := [name for name in names if name not in given]:
         own = [name for name in rest if name in refined.tensors]

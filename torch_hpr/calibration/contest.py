@@ -24,8 +24,10 @@ _FEWEST_FRAMES = 49
 _ONE_IN = 6
 # Of other operators, the readings are held out at which normal noise exceeds this: a tenth of them.
 _TOP_TENTH = 1.2816
-# Errors count up to this quantile of those in their frame, for the sake of zingers.
-_UNCLIPPED = 0.95
+# For the sake of zingers, squared errors count up to so many times
+_CLIP = 4
+# this quantile of those in their frame.
+_MOST = 0.95
 # A refinement predicts worse if its mean squared error is this many times as large. Less is chance.
 _WORSE = 1.1
 
@@ -61,7 +63,7 @@ def predict_worse(arguments: Arguments, refined: Operator, given: Mapping[str, T
     trial, patterns = Arguments.of(b, op, valid & ~held, arguments.domain), math.prod(op._pattern_axes)
     errors = torch.stack([(amplitudes(fit(trial, names)) - amplitudes(b)).square() for names in (list(given), [])])
     errors = (errors * valid).view(2, patterns, -1)
-    ours, theirs = (errors.minimum(quantile(errors, _UNCLIPPED).amax(0)) * held.view(patterns, -1)).sum((1, 2))
+    ours, theirs = (errors.minimum(_CLIP * quantile(errors, _MOST).amax(0)) * held.view(patterns, -1)).sum((1, 2))
     return bool(ours > _WORSE * theirs)
 
 
