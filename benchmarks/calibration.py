@@ -140,7 +140,11 @@ def sequential_projections(case, passes=10):
 
 
 def microscopes(rng):
-    methods = {"`calibrate`": lambda case: ours(case, ["pupil"])[2], "sequential projections": sequential_projections}
+    methods = {
+        "`calibrate`": lambda case: ours(case, ["pupil"])[2],
+        "with the illumination": lambda case: ours(case, ["pupil", "illumination"])[2],
+        "sequential projections": sequential_projections,
+    }
     print_header("frames", "method", "misfit", "on frames held out", "with 1% zingers")
     for name, case in (("blood smear", cases.blood()), ("rings", cases.rings())):
         spoiled = case._replace(b=cases.with_zingers(case.b, rng))

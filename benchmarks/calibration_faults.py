@@ -68,7 +68,7 @@ def error(b, op, x, valid=None):
     return float(hpr.relative_error(found * x.norm() / found.norm(), x))
 
 
-def unmarked(rng, trials=3):
+def unmarked(rng, trials=2):
     print_header("instrument", "fault", "median error, marked", "unmarked", "worst ratio")
     for instrument in (holograms, two_holograms, masks, scan, microscope):
         errors = {}

@@ -18,8 +18,8 @@ def turned(places, degrees, scale=1.0):
     return (places - middle) @ torch.tensor([[cos, sin], [-sin, cos]]) * scale + middle
 
 
-def leds(rng, degrees=0.0, scale=1.0, side=32, upsampling=3):
-    """Off by 2 px together and 0.5 px each. The frames come from tilted light, and not from our operator."""
+def leds(rng, degrees=0.0, scale=1.0, tilts_light=False, side=32, upsampling=3):
+    """Off by 2 px together and 0.5 px each. With `tilts_light`, the frames do not come from our operator."""
     step, x = WAVELENGTH / (side * PIXEL), cases.specimen((upsampling * side,) * 2, 1.5, rng)
     given = 6 * torch.cartesian_prod(*[torch.arange(-3.0, 4)] * 2)
     direction = 2 * math.pi * torch.rand((), generator=rng)
@@ -29,6 +29,8 @@ def leds(rng, degrees=0.0, scale=1.0, side=32, upsampling=3):
         hpr.FourierPtychography((side, side), step * at, 0.1, WAVELENGTH, PIXEL, upsampling, fractional=at is true)
         for at in (given, true)
     ]
+    if not tilts_light:
+        return ops[1].intensity(x), *ops, x, ["illumination"]
     # Copies of x surround it, so that the tilted light has no seam at the edge of the frame.
     wide = torch.nn.functional.pad(x[None], [len(x) // 2] * 4, mode="circular")[0]
     axis, first = torch.arange(len(wide)) / len(x), len(x) - side
@@ -41,6 +43,10 @@ def leds(rng, degrees=0.0, scale=1.0, side=32, upsampling=3):
 
 def leds_turned_and_lower(rng):
     return leds(rng, 5.0, 1.08)
+
+
+def leds_by_tilted_light(rng):
+    return leds(rng, tilts_light=True)
 
 
 def shifts(rng, side=64):
@@ -81,9 +87,10 @@ def error(found, x, op):
     return float(hpr.relative_error(found * x.norm() / found.norm(), x, 2))
 
 
-def geometry(rng, trials=3):
+def geometry(rng, trials=2):
     print_header("case", "median error, true set-up", "as given", "refined", "worst ratio to the true", "trusted")
-    for case in (leds, leds_turned_and_lower, shifts, scan, scan_without_its_probe, scan_turned_and_shrunk):
+    scans = scan, scan_without_its_probe, scan_turned_and_shrunk
+    for case in (leds, leds_turned_and_lower, leds_by_tilted_light, shifts, *scans):
         rows, trusted = [], 0
         for _ in range(trials):
             light, given, true, x, names = case(rng)

@@ -91,7 +91,9 @@ class Conventions:
         information = (
             self.model.corner_curvature * detector.precisions * (independent * (_PLAY * self.layout.pitch) ** 2)
         )
-        array = self.layout.nearest(corners, (information / (1 + information)).mean(1))
+        # A flaw of the model biases the dark field most.
+        weights = information / (1 + information) * detector.brightness
+        array = self.layout.nearest(corners, weights.mean(1))
         corners.lerp_(array, (1 + information).reciprocal().clamp_(min=share))
 
     def fix_ambiguities(self, gains: Tensor | None) -> None:

@@ -109,8 +109,16 @@ class DetectorFit:
 
     @property
     def precisions(self) -> Tensor:
-        """(J, 1): one over the variance of each pattern's residual. It is zero for one that is set aside."""
-        return ratio(self._trust * (self._light > 2 * self._tiny), self._variance)
+        """(J, 1): one over the variance of each pattern's residual. It is zero for one that is set aside.
+
+        One that is worse than the typical pattern may only be out of place, so it counts as that.
+        """
+        return ratio(self._trust * (self._light > 2 * self._tiny), self._variance.clamp(max=self.variance))
+
+    @property
+    def brightness(self) -> Tensor:
+        """(J, 1): the intensity of each pattern's model, where it has light."""
+        return self._brightness
 
     def descent(self, z: Tensor, rows: Tensor) -> Tensor:
         """d = w (√b / m − 1) z: the change of the fields that the readings ask for, in the memory of z.

@@ -28,6 +28,8 @@ from .windows import Windows
 
 # No immersion medium has a higher index.
 _HIGHEST_NA = 2.0
+# Interpolation leaves a fringe about the pupil. A frequency with under this share of its light would only gather noise.
+_FRINGE = 0.1
 
 
 class FourierPtychography(WindowedOperator):
@@ -127,6 +129,8 @@ class FourierPtychography(WindowedOperator):
 
     def _inverse_gram(self, real: bool, readable: bool) -> InverseGram:
         spectrum = torch.fft.ifftshift(self._physics().light(frame_blocks(self)))
+        if self.fractional:
+            spectrum = spectrum * (spectrum > _FRINGE * squared_modulus(self.pupil).max())
         return InverseGram.in_frequency(self.signal_shape, spectrum, real)
 
     def _neighbouring_frames(self, most: int) -> Tensor | None:

@@ -115,6 +115,8 @@ class Priors:
 class _WithPriors:
     # In a slot, so that the fields and vars() of a Solution are tensors alone.
     __slots__ = ("_priors", "detector", "undone")
+    detector: DetectorReport | None
+    undone: tuple[str, ...]
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from ..stored import Array
 
 def led_array(shape: tuple[int, int], pitch: float, height: float, order: str) -> Array:
     """(J, 2): the sines for each frame. The middle of the array is on the axis."""
-    places = np.stack(np.indices(shape), -1) - (np.array(shape) - 1) / 2
+    places = np.moveaxis(np.indices(shape), 0, -1) - (np.array(shape) - 1) / 2
     if order == "columns":
         places = places.swapaxes(0, 1)
     elif order == "snake":
