@@ -1,6 +1,5 @@
 """Faults of a detector that nobody marked, against the same faults marked through `valid`."""
 
-import statistics
 
 import calibration_cases as cases
 import torch
@@ -68,20 +67,18 @@ def error(b, op, x, valid=None):
     return float(hpr.relative_error(found * x.norm() / found.norm(), x))
 
 
-def unmarked(rng, trials=2):
-    print_header("instrument", "fault", "median error, marked", "unmarked", "worst ratio")
-    for instrument in (holograms, two_holograms, masks, scan, microscope):
-        errors = {}
-        for _ in range(trials):
-            op, x = instrument(rng)
-            clean = cases.counted(op.intensity(x), rng)
-            for name, (where, values) in faults(clean, rng).items():
-                b = torch.where(where, values, clean)
-                errors.setdefault(name, []).append((error(b, op, x, ~where), error(b, op, x)))
-        for name, pairs in errors.items():
-            medians = (f"{statistics.median(column):.3f}" for column in zip(*pairs, strict=True))
-            worst = max(found / marked for marked, found in pairs)
-            print_row(instrument.__name__.replace("_", " "), name, *medians, f"{worst:.2f}")
+def unmarked(rng):
+    """Each cell has the error with the fault unmarked, and then marked."""
+    instruments, rows = (holograms, two_holograms, masks, scan, microscope), {}
+    for instrument in instruments:
+        op, x = instrument(rng)
+        clean = cases.counted(op.intensity(x), rng)
+        for name, (where, values) in faults(clean, rng).items():
+            b = torch.where(where, values, clean)
+            rows.setdefault(name, []).append(f"{error(b, op, x):.3f} / {error(b, op, x, ~where):.3f}")
+    print_header("fault", *(instrument.__name__.replace("_", " ") for instrument in instruments))
+    for name, cells in rows.items():
+        print_row(name, *cells)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """Set-ups whose geometry is wrong, refined, against the solver with the true set-up."""
 
 import math
-import statistics
 
 import calibration_cases as cases
 import torch
@@ -87,20 +86,15 @@ def error(found, x, op):
     return float(hpr.relative_error(found * x.norm() / found.norm(), x, 2))
 
 
-def geometry(rng, trials=2):
-    print_header("case", "median error, true set-up", "as given", "refined", "worst ratio to the true", "trusted")
+def geometry(rng):
+    print_header("case", "error with the true set-up", "refined", "trusted")
     scans = scan, scan_without_its_probe, scan_turned_and_shrunk
     for case in (leds, leds_turned_and_lower, leds_by_tilted_light, shifts, *scans):
-        rows, trusted = [], 0
-        for _ in range(trials):
-            light, given, true, x, names = case(rng)
-            b = cases.counted(light, rng)
-            solutions = [*(hpr.HuberL12PR().solve(b, op) for op in (true, given)), hpr.calibrate(b, given, names)[1]]
-            rows.append([error(solution.x, x, true) for solution in solutions])
-            trusted += int(solutions[-1].trusted)
-        medians = (f"{statistics.median(column):.3f}" for column in zip(*rows, strict=True))
-        worst = max(row[2] / row[0] for row in rows)
-        print_row(case.__name__.replace("_", " "), *medians, f"{worst:.2f}", f"{trusted} of {trials}")
+        light, given, true, x, names = case(rng)
+        b = cases.counted(light, rng)
+        solutions = hpr.HuberL12PR().solve(b, true), hpr.calibrate(b, given, names)[1]
+        errors = (f"{error(solution.x, x, true):.3f}" for solution in solutions)
+        print_row(case.__name__.replace("_", " "), *errors, "yes" if solutions[1].trusted else "no")
 
 
 if __name__ == "__main__":
