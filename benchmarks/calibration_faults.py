@@ -1,6 +1,5 @@
 """Faults of a detector that nobody marked, against the same faults marked through `valid`."""
 
-
 import calibration_cases as cases
 import torch
 from common import print_header, print_row, sections

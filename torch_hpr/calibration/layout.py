@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._common import ratio
+from ..data import DetectorFit, WindowModel
 from ..operators import Windows
 
 # From this sine on, the light comes through an immersion, and its angle does not give the place of an LED.
@@ -20,6 +21,10 @@ _TWILIGHT = 2.0
 _FLIPPED = 0.3
 # Offsets that are within this of the best explain it as well.
 _AS_WELL = 0.05
+# In pixels along each axis: the jumps that are tried for an LED.
+_JUMPS = (0.0, -0.8, 0.8)
+# It takes one that leaves under this share of its frame's error.
+_WORTH_A_JUMP = 0.95
 
 
 class Layout:
@@ -56,6 +61,19 @@ class Layout:
         if self._is_plane:
             places = places * (1 - places.square().sum(1, keepdim=True).clamp(max=_GRAZING)).rsqrt()
         return torch.complex(*places.unbind(1))
+
+
+def jump_downhill(model: WindowModel, detector: DetectorFit) -> bool:
+    """Move each LED whose frame fits better a pixel away, and return whether any did.
+
+    Near the pupil's rim a frame turns dark within a pixel, and beyond that no gradient leads back.
+    """
+    moves = torch.cartesian_prod(*[model.corners.new_tensor(_JUMPS)] * 2)
+    errors = torch.stack([model.scores_if_moved(move, detector.mean_errors) for move in moves])
+    least, best = errors.min(0)
+    jumps = least < _WORTH_A_JUMP * errors[0]
+    model.corners += moves[best] * jumps[:, None]
+    return bool(jumps.any())
 
 
 def bright_field_level(light: Tensor) -> Tensor:

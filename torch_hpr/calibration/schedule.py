@@ -7,6 +7,7 @@ from torch import Tensor
 from ..core import BOLD, CALM, STILL, Passes, Stage
 from ..data import AutogradModel, DetectorFit, Scope, WindowModel
 from .conventions import Conventions
+from .layout import jump_downhill
 from .modes import with_modes
 from .subpixel import TRIAL_PASSES, shift_downhill
 
@@ -15,6 +16,8 @@ from .subpixel import TRIAL_PASSES, shift_downhill
 _EARLY_REGULARISATION = 0.05
 # The share of the loss that a background must explain: more than going on without one would.
 _EARNED = 0.05
+# No LED is expected to be further off than so many jumps reach.
+_ROUNDS_OF_JUMPS = 3
 
 
 class Schedule:
@@ -67,6 +70,7 @@ class Schedule:
         self._stage(CALM)
         has_its_phase = self.passes.slow_phase(self._regularise)
         self._align_with_the_pixels()
+        self._free_stuck_leds()
         self._try_background()
         self._fix_ambiguities()
         return self._stage(STILL) and has_its_phase
@@ -87,6 +91,14 @@ class Schedule:
             if not shift_downhill(model, self.detector):
                 return
             self._stage(CALM)
+
+    def _free_stuck_leds(self) -> None:
+        model = self.model
+        if isinstance(model, WindowModel) and model.given.spectral and model.refines_corners:
+            for _ in range(_ROUNDS_OF_JUMPS):
+                if not jump_downhill(model, self.detector):
+                    return
+                self._stage(CALM)
 
     def _try_background(self) -> None:
         """It is kept only if the loss falls. Where no reading is dark, x and a background trade at almost no cost."""

@@ -120,6 +120,12 @@ class DetectorFit:
         """(J, 1): the intensity of each pattern's model, where it has light."""
         return self._brightness
 
+    def mean_errors(self, z: Tensor, rows: Tensor) -> Tensor:
+        """The mean size of each of these patterns' residuals, which zingers add to but do not sway."""
+        residual, valid = self.patterns.read(rows)
+        residual.sub_(intensity(z).mul_(self.gains[rows]).add_(self.background).sqrt_()).abs_()
+        return (residual if valid is None else residual.mul_(valid)).mean(1)
+
     def descent(self, z: Tensor, rows: Tensor) -> Tensor:
         """d = w (√b / m − 1) z: the change of the fields that the readings ask for, in the memory of z.
 

@@ -1,7 +1,7 @@
 """Steps on a few patterns at a time, for a probe on the object or a pupil on its spectrum."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import torch
@@ -117,6 +117,13 @@ class WindowModel:
         if self.moves_window and adjoints.window is not None:
             steps = _WINDOW_SHARE / curvature.add_(self._least_window_curvature)
             self.window += adjoints.window * (steps if self.given.aperture is None else steps * self.given.aperture)
+
+    def scores_if_moved(self, move: Tensor, score: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """(J,): ``score(fields, rows)`` with all corners moved alike."""
+        moved = replace(self.given, window=self.window, corners=self.corners + move, true_phase=False)
+        size = max(_BATCH_IN_PIXELS // math.prod(self.given.size), _LEAST_BATCH)
+        blocks = torch.arange(len(self.corners), device=move.device).split(size)
+        return torch.cat([score(moved.fields(self.image, rows).flatten(-2), rows) for rows in blocks])
 
     def unknowns(self) -> list[Tensor]:
         return [self.image, self.window, self.corners]
