@@ -83,7 +83,7 @@ class Watched:
         return self.values[index]
 
 
-@pytest.mark.parametrize("refine", [[], ["probe", "positions", "gains"]], ids=["solve", "calibrate"])
+@pytest.mark.parametrize("refine", [[], ["probe", "gains"]], ids=["solve", "calibrate"])
 def test_ranks_read_their_own_frames_and_all_get_the_result_of_one(scan, refine):
     b, op, x = scan
 
@@ -100,8 +100,7 @@ def test_ranks_read_their_own_frames_and_all_get_the_result_of_one(scan, refine)
     assert (first_read, second_read) == (set(range(12)), set(range(12, 25)))
     torch.testing.assert_close(vars(first), vars(second), rtol=0, atol=0)
     assert first.trusted
-    # With so many unknowns in so small a scan, another order of the patterns may find a closer fit.
-    assert (0.9 if refine else 0.99) < first.misfit / alone.misfit < 1.01
+    assert 0.99 < first.misfit / alone.misfit < 1.01
     assert float(first_error) == pytest.approx(float(error), rel=0.5)
     assert (first.outliers.numpy() != (b == 30_000)).sum() <= 4
     assert hpr.relative_error(first.x, x, 2) < 1.2 * hpr.relative_error(alone.x, x, 2)
