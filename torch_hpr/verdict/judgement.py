@@ -45,7 +45,7 @@ def judge(given: Problem, estimate: Estimate) -> Tensor:
     is_odd = signs.has_structure | (signs.left > HOPELESS)
     thorough = is_poor | signs.is_loose | has_rivals | (is_odd & (mistakes.trial_size(problem) <= _CHEAP_TRIAL))
     # Amplitudes pass for a fainter specimen in a bright field, and for a background behind masks.
-    may_be_roots = (~problem.flat.casts_shadows | (background > _LIFTED)) & ~signs.is_exact
+    may_be_roots = (~problem.flat.casts_shadows | (background > _LIFTED) | is_odd) & ~signs.is_exact
     status += among(thorough | may_be_roots, mistakes.best_cure, problem, x, background, thorough)
     if problem.domain != "complex" and (problem.op.dtype.is_complex or not problem.complex_field):
         due = problem.is_ample & (signs.has_structure | (signs.left > _MAYBE_COMPLEX))

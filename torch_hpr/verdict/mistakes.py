@@ -51,6 +51,8 @@ _POWER_STEPS = 8
 _BY_CHANCE = 4
 # So many neighbouring frames of a scan show its geometry as well as all do.
 _FRAMES = 25
+# The trial of a blur holds a dozen values a reading, so it takes no more than these.
+_MOST_DEBLURRED = 2**22
 # The right geometry leads the given one after so many steps, so only those that lead go on.
 _FIRST_STEPS = 10
 # A scale is tried in steps of this factor, and a rotation in steps of so many radians,
@@ -192,6 +194,7 @@ def _trials(
             yield given, _powers(few.less(-background / few.unit), None, None, thorough)
         if thorough:
             yield given, _geometries(set_up, problem.domain, _Score.of(few, early).error)
+        if thorough and few.length <= _MOST_DEBLURRED:
             yield given, iter([(Status.LOW_CONTRAST, _deblurred(few, early))])
 
 
