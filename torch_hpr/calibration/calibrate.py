@@ -31,6 +31,8 @@ _STARTING_ITERATIONS = 500
 _AMPLE = 2
 # A fit that only tries a cure judges its progress over so many passes. A cure that works shows early.
 _TRIAL_PATIENCE = 3
+# A fit with up to this many times the misfit of another is in as good a basin. A prior alone adds that much.
+_AS_CLOSE = 1.2
 
 _OnPass = Callable[[float], object]
 
@@ -161,6 +163,8 @@ def _with_verdict(refined: _Refined, modes: int, solver: HuberL12PR, on_pass: _O
     arguments, op, x, losses, _, at_rest, tensors, focus = refined
     windows = _windows_for(arguments, list(tensors))
     solution = _solved(arguments, op, x, solver) if windows is None else _regularised(arguments, op, x, solver)
+    if windows is not None and windows.spectral and list(tensors) == [windows.corners_name]:
+        solution = _without_the_traces_of_wrong_leds(arguments, op, solution, solver)
     status = Status(int(solution.status))
     if windows is not None and windows.name in tensors:
         status = _hidden_mistake(arguments, solution, windows.name, modes, focus, on_pass) or status
@@ -234,6 +238,16 @@ def _regularised(arguments: Arguments, op: Operator, x: Tensor, solver: HuberL12
             if solution.prior not in ("none", "pixels"):
                 return solution
     return assess(x, arguments.b, op, arguments.valid)
+
+
+def _without_the_traces_of_wrong_leds(
+    arguments: Arguments, op: Operator, solution: Solution, solver: HuberL12PR
+) -> Solution:
+    """They stay in the slow phase of x, which the frames hardly show. With the pupil as given, x can start afresh."""
+    if not bool(may_gain_from_a_frame(arguments.inputs.problem)):
+        return solution
+    fresh = solver.solve(arguments.b, op, arguments.valid)
+    return fresh if fresh.misfit < _AS_CLOSE * solution.misfit else solution
 
 
 def _solved(arguments: Arguments, op: Operator, x: Tensor, solver: HuberL12PR) -> Solution:
