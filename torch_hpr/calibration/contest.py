@@ -63,8 +63,9 @@ def predict_worse(arguments: Arguments, refined: Operator, given: Mapping[str, T
     trial, patterns = Arguments.of(b, op, valid & ~held, arguments.domain), math.prod(op._pattern_axes)
     errors = torch.stack([(amplitudes(fit(trial, names)) - amplitudes(b)).square() for names in (list(given), [])])
     errors = (errors * valid).view(2, patterns, -1)
-    ours, theirs = (errors.minimum(_CLIP * quantile(errors, _MOST).amax(0)) * held.view(patterns, -1)).sum((1, 2))
-    return bool(ours > _WORSE * theirs)
+    ours, theirs = (errors.minimum(_CLIP * quantile(errors, _MOST).amax(0)) * held.view(patterns, -1)).sum(2)
+    # One half-bright frame on the pupil's rim can outweigh all others, so most frames must agree.
+    return bool((ours.sum() > _WORSE * theirs.sum()) & ((ours > theirs).sum() > (ours < theirs).sum()))
 
 
 def _held_out(op: Operator) -> Tensor:
