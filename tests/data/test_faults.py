@@ -99,6 +99,22 @@ def test_a_sound_detector_has_no_faults(rng, make):
     assert not any(part.any() for part in (found.ignored, found.bad_pixels, found.needs_dark, solution.background))
 
 
+@pytest.mark.parametrize("distances", [(0, 10, 20), (10, 20, 40), (5,), (150,)])
+def test_the_edges_of_a_bar_target_are_no_bad_pixels(rng, distances):
+    x, op = torch.full((32, 32), 45 + 0j), holograms(distances)
+    x[4:20, 6:10] = x[4:20, 14:18] = x[24:28, 6:28] = 0.3 * 45
+    solution = hpr.HuberL12PR(max_iter=300).solve(torch.poisson(op.intensity(x), rng), op)
+    assert not solution.detector.bad_pixels.any()
+    assert not solution.detector.ignored.any()
+
+
+def test_a_hot_block_is_found_in_one_hologram(rng):
+    b, _ = counted(op := holograms((230,)), rng)
+    b[:, 4:12, 14:22] += 9000
+    found = hpr.HuberL12PR(max_iter=300).solve(b, op).detector.bad_pixels
+    assert found[4:12, 14:22].sum() > 0.8 * max(found.sum(), 64)
+
+
 @pytest.mark.parametrize("mean", [0.05, 1, 30, 3000])
 def test_counts_of_photons_are_no_piles_even_among_zingers_and_other_gains(mean):
     rng = np.random.default_rng(0)

@@ -25,6 +25,8 @@ _SHARP = 2.0
 _IN_THE_READINGS = 0.5
 # A fault changes the amplitude by at least this share. Less is the uneven response of any detector.
 _LEAST_FAULT = 0.05
+# Before a fit, a step is at least this share of the light's amplitude. A blurred specimen can make smaller ones.
+_GROSS = 0.7
 # From its edge, a fault reaches as far as the pixels are off by so many deviations.
 _REACH = 3.0
 # A row or a column with over this share of bad pixels is bad all along.
@@ -61,13 +63,18 @@ def find_bad_pixels(measured: Array, fitted: Array, suspected: Array, is_first: 
 
 
 def find_bad_pixels_of_a_bright_field(measured: Array) -> Array:
-    """Before any fit, which could pass through a fault in one or two holograms. A flat field stands in for it."""
+    """Before any fit, which could pass through a fault in one or two holograms. A flat field stands in for it.
+
+    This finds only steps that no specimen makes through optics that blur it. The rest wait until a fit fails on them.
+    """
     picture = _mean_without_zingers(np.sort(measured, 0))
-    residual = picture - np.median(picture)
+    light = np.median(picture)
+    residual = picture - light
     deviation = _DEVIATION_PER_MEDIAN * np.median(np.abs(residual))
     # Fringes move from frame to frame, and a fault does not.
     steps = _steps(residual, measured), _steps(residual.T, measured.transpose(0, 2, 1))
-    bad = _rectilinear(_behind_steps(residual, *steps, np.ones_like(picture, bool), deviation))
+    down, across = (step * (np.abs(step) > _GROSS * light) for step in steps)
+    bad = _rectilinear(_behind_steps(residual, down, across, np.ones_like(picture, bool), deviation))
     return bad | _whole_lines(bad)
 
 

@@ -13,7 +13,7 @@ from .._common import TensorLike, ratio
 from ..operators import Operator
 from .bad_pixels import clusters_of, find_bad_pixels, find_bad_pixels_of_a_bright_field
 from .detector import DetectorReport, Faults
-from .field import modulus
+from .field import intensity, modulus
 from .inputs import read_inputs
 from .piles import Array, Pile, find_piles
 from .problem import Problem
@@ -38,6 +38,8 @@ _SETTLED = 0.1
 _MOST_FITS = 4
 # In a bright field the lower quartile of the readings is over this share of their median. In speckle it is 0.42.
 _EVEN = 0.5
+# Optics that spread a point over so many pixels blur an edge over about three, which tells it from that of a fault.
+_BLURRED = 128
 
 
 class _Piled(NamedTuple):
@@ -57,12 +59,11 @@ class FaultSearch:
         self._pattern = op.measurement_shape[len(op._pattern_axes) :]
 
         @cache
-        def bright_fields() -> list[bool]:
-            problem = read_inputs(b, op, valid, None, "auto", where_lit=True).problem
-            return problem.flat.is_bright_field.expand(len(problem), 1)[:, 0].tolist()
+        def as_given() -> Problem:
+            return read_inputs(b, op, valid, None, "auto", where_lit=True).problem
 
         def is_bright_field(sample: int) -> bool:
-            return bright_fields()[sample]
+            return bool(as_given().flat.is_bright_field.expand(len(as_given()), 1)[sample])
 
         raw = replace(source, detector=replace(source.detector, background=None))
         surveys = [values[np.isfinite(values)] for values in _survey(raw, op)]
@@ -72,6 +73,8 @@ class FaultSearch:
         if even := [sample for sample in even if is_bright_field(sample)]:
             pictures = self._pictures_before_a_fit()
             self._left_out[even] = [find_bad_pixels_of_a_bright_field(pictures[sample]) for sample in even]
+            if self._left_out.any():
+                self._left_out[self._are_in_focus(as_given())] = False
         self._found, self.faults = self._left_out, self._faults()
 
     def calls_for_another_fit(self, problem: Problem, x: Tensor, background: Tensor | float = 0) -> bool:
@@ -81,6 +84,8 @@ class FaultSearch:
             return False
         samples = zip(*self._pictures_of_a_fit(problem, x, background), self._left_out, strict=True)
         found = np.stack([find_bad_pixels(one, fit, old, self._fits == 1) for one, fit, old in samples])
+        if found.any():
+            found[self._are_in_focus(problem)] = False
         # Behind random masks no signal can imitate a fault, so the robust weights have set it aside already.
         due = ~problem.flat.scrambles[:, 0].numpy(force=True) & (self._fits < _MOST_FITS)
         due = due & [_differ(old, new) for old, new in zip(self._left_out, found, strict=True)]
@@ -145,6 +150,19 @@ class FaultSearch:
     @property
     def _has_pictures(self) -> bool:
         return len(self._pattern) == 2 and min(self._pattern) >= _LEAST_SIDE
+
+    def _are_in_focus(self, problem: Problem) -> Array:
+        """Which samples are bright fields with no blurred frame. Their own edges stay put and sharp, like a fault's."""
+        point = problem.full_signal(0)
+        point.view(-1, *problem.op.signal_shape)[:, *(side // 2 for side in problem.op.signal_shape)] = 1
+
+        def count_blurred(block: Block, z: Tensor) -> Tensor:
+            light = intensity(z).unflatten(1, (-1, math.prod(self._pattern)))
+            return (ratio(light, light.sum(2, keepdim=True)).square().sum(2) < 1 / _BLURRED).sum(1, keepdim=True)
+
+        with torch.no_grad():
+            blurred = problem.predict(point).total(count_blurred)
+        return (problem.flat.is_bright_field & (blurred == 0))[:, 0].numpy(force=True)
 
     def _faults(self) -> Faults:
         ignored, clipped, _ = self._piled
