@@ -132,3 +132,11 @@ class WithPhaseErrors(hpr.Operator):
 
     def forward(self, x):
         return torch.fft.fft2(x.unsqueeze(-3) * self.known * torch.exp(1j * self.errors.repeat(1, 4, 1)), norm="ortho")
+
+
+def test_one_wrong_distance_leaves_the_right_ones_in_place(specimen, rng):
+    x, true = 45 * specimen((24, 24)), [150.0, 320, 600, 1000]
+    b = torch.poisson(hpr.Propagation(x.shape, true, 0.532, 2.0).intensity(x), rng)
+    op, solution = hpr.calibrate(b, hpr.Propagation(x.shape, [150, 320, 660, 1000], 0.532, 2.0), "distances")
+    assert op.distances.tolist() == pytest.approx(true, abs=3)
+    assert hpr.relative_error(solution.x, x, 2) < 0.05

@@ -20,7 +20,7 @@ from .contest import in_doubt, predict_worse
 from .focus import starting_model
 from .naming import check_modes, checked_names
 from .one_hologram import is_about_one_hologram, refocused
-from .registration import are_shifted, registered, with_the_first_in_place
+from .registration import are_shifted, registered, with_most_planes_in_place, with_the_first_in_place
 from .schedule import Schedule
 from .support import with_support
 from .turning import best_turn, may_be_turned, turned
@@ -218,6 +218,8 @@ def _refine(
     x, tensors = schedule.result()
     if are_shifted(arguments.optics, names):
         x, tensors["shifts"] = with_the_first_in_place(arguments.optics, x, tensors["shifts"])
+    if "distances" in names:
+        x, tensors["distances"] = with_most_planes_in_place(arguments.optics, x, tensors)
     op, x = arguments.fitted(x, tensors, schedule.detector)
     return _Refined(arguments, op, x, schedule.passes.losses, schedule.unrefined_loss, at_rest, tensors, focus)
 

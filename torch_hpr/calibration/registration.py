@@ -1,10 +1,12 @@
-"""A first guess of how far holograms have moved on the camera, from which a descent can start."""
+"""Where holograms lie: a first guess of their shifts on the camera, and rules for what they all have in common."""
+
+import warnings
 
 import torch
 from torch import Tensor
 
 from ..data import Patterns
-from ..operators import Operator, Propagation, tensors_named
+from ..operators import Operator, Propagation, tensors_named, with_tensors
 from .waves import best_shift, shifted
 
 # Amplitudes count up to this many times their median, for the sake of zingers.
@@ -20,6 +22,23 @@ def with_the_first_in_place(optics: Operator, x: Tensor, shifts: Tensor) -> tupl
     """A shift of all holograms is one of x. The first keeps the one that it was given."""
     common = shifts[0] - tensors_named(optics, ["shifts"])["shifts"][0]
     return shifted(x, common) if x.is_complex() else shifted(x, common).real, shifts - common
+
+
+def with_most_planes_in_place(optics: Operator, x: Tensor, tensors: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+    """x and the refined distances. A change of them all is a defocus of x, so their median change is taken back.
+
+    The mean would spread one wrong distance over the right ones. A real or a sparse x has fixed its own focus.
+    """
+    distances, planes = tensors["distances"], with_tensors(optics, tensors)._refinable()["distances"][0]
+    is_free = x.is_complex() and bool(x.all())
+    if not (is_free and isinstance(planes, Propagation) and planes.signal_shape == x.shape):
+        return x, distances
+    common = (distances - tensors_named(optics, ["distances"])["distances"]).quantile(0.5)
+    with warnings.catch_warnings():
+        # So short a distance is no slip of units.
+        warnings.simplefilter("ignore")
+        defocus = Propagation(x.shape, common, planes.wavelength, planes.pixel_size)
+    return defocus(x)[0], distances - common
 
 
 def registered(optics: Operator, patterns: Patterns) -> Tensor:
