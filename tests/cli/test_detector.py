@@ -43,6 +43,10 @@ def test_dead_rows_a_ceiling_and_an_offset_are_reported(run, b):
     assert all(words in out for words in ("64 bad pixels", "saturates at 4095", "an offset of"))
 
 
+def test_a_large_offset_is_a_plain_number(run, b):
+    assert 1800 < int(run(b + 2000)[0].split("Found an offset of ")[1].split(".\n")[0]) < 2200
+
+
 def test_a_ceiling_is_found_under_a_flat_field(run, b, tmp_path):
     np.save(tmp_path / "flat.npy", np.random.default_rng(1).uniform(2990, 3010, (32, 32)))
     _, report = run(b.clip(max=3500), "--flat", str(tmp_path / "flat.npy"))

@@ -96,11 +96,12 @@ def findings(reports: "list[FrameReport]", has_dark: bool) -> Iterator[str]:
 
     most = "up to " * (len(reports) > 1)
     if any(counts := [report.bad_pixels for report in reports]):
-        yield f"Found {most}{max(counts)} bad pixels{some(counts)}. --bad-pixels marks them."
+        yield f"Found {most}{max(counts)} bad pixels{some(counts)}. A mask of them can be passed as --bad-pixels."
     if levels := [report.saturation for report in reports if report.saturation is not None]:
         yield f"Found that the detector saturates at {min(levels):.6g}{some(levels)}, and took that for a bound."
     if any(levels := [report.background for report in reports if not report.needs_dark]):
-        yield f"Found an offset of {most}{max(levels, key=abs):.3g}{some(levels)}."
+        level = np.format_float_positional(max(levels, key=abs), precision=3, fractional=False, trim="-")
+        yield f"Found an offset of {most}{level}{some(levels)}."
     for name in sorted({name for report in reports for name in report.undone}):
         where = some(name in report.undone for report in reports)
         yield f"Left the {name} as given{where}, since refining it predicted the readings held out worse."
