@@ -80,6 +80,17 @@ def test_clipped_readings_are_bounds(rng):
     assert 0.5 < hpr.uncertainty(b.clamp(max=limit), op, solution).error / error(solution, x, op) < 2
 
 
+@pytest.mark.parametrize("clips", [False, True])
+def test_zingers_at_the_ceiling_are_outliers_and_no_proof_of_saturation(rng, clips):
+    b, _ = counted(op := holograms(), rng)
+    limit = b.quantile(0.9).round() if clips else b.max()
+    zingers = torch.rand(b.shape, generator=rng) < 0.05
+    solution = SOLVER.solve(torch.where(zingers, limit, b.clamp(max=limit)), op)
+    assert solution.detector.saturation == (limit if clips else math.inf)
+    assert solution.outliers[zingers & (b < 0.8 * limit)].float().mean() > 0.95
+    assert solution.outliers[b >= limit].sum() <= 0.05 * (b >= limit).sum() + 1
+
+
 def test_each_sample_has_its_own_faults_in_blocks_too(rng, monkeypatch):
     b, x = counted(op := holograms(), rng)
     b = torch.stack([b, b.clamp(max=2200), b])

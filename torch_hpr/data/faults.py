@@ -17,6 +17,7 @@ from .field import intensity, modulus
 from .inputs import read_inputs
 from .piles import Array, Pile, find_piles
 from .problem import Problem
+from .quality import OUTLIER_DEVIATIONS, noise_deviation
 from .readings import Block, amplitudes
 from .source import Source
 
@@ -40,6 +41,8 @@ _MOST_FITS = 4
 _EVEN = 0.5
 # Optics that spread a point over so many pixels blur an edge over about three, which tells it from that of a fault.
 _BLURRED = 128
+# A detector saturates if the fit passes its ceiling at this share of the readings there. Zingers alone may lie at it.
+_REACHED = 0.05
 
 
 class _Piled(NamedTuple):
@@ -76,10 +79,14 @@ class FaultSearch:
             if self._left_out.any():
                 self._left_out[self._are_in_focus(as_given())] = False
         self._found, self.faults = self._left_out, self._faults()
+        self._saturation = self._piled.saturation
+        self._bounds = self._piled.clipped
 
     def calls_for_another_fit(self, problem: Problem, x: Tensor, background: Tensor | float = 0) -> bool:
-        """Review the bad pixels in the light of a fit, to a problem that was read under `faults`."""
+        """Review the faults in the light of a fit, to a problem that was read under `faults`."""
         self._fits += 1
+        if self._piled.clipped is not None:
+            self._review_the_ceiling(problem, x, background)
         if not self._has_pictures or not len(problem):
             return False
         samples = zip(*self._pictures_of_a_fit(problem, x, background), self._left_out, strict=True)
@@ -126,7 +133,8 @@ class FaultSearch:
 
     def report(self, needs_dark: Tensor | None = None) -> DetectorReport:
         """A pixel that lies in a pile in every frame is bad too, unless that is a ceiling."""
-        (piled, clipped, saturation), ignored, batch = self._piled, self.faults.ignored, self._source.batch_shape
+        (piled, clipped, _), ignored, batch = self._piled, self.faults.ignored, self._source.batch_shape
+        saturation = self._saturation
         bad = torch.from_numpy(self._found | self._left_out).to(saturation.device)
         if piled is not None:
             stuck = piled if clipped is None else piled & ~clipped
@@ -141,20 +149,38 @@ class FaultSearch:
         )
 
     def with_ignored(self, outliers: Tensor) -> Tensor:
-        """The outliers of the last fit, and the readings that it ignored, except for the bounds."""
-        ignored, clipped = self.faults.ignored, self.faults.clipped
+        """The outliers of the last fit, and the readings that it ignored, except for the bounds that it bears out."""
+        ignored, bounds = self.faults.ignored, self._bounds
         if ignored is None:
             return outliers
-        return outliers | (ignored if clipped is None else ignored & ~clipped).to(outliers).view_as(outliers)
+        return outliers | (ignored if bounds is None else ignored & ~bounds).to(outliers).view_as(outliers)
 
     @property
     def _has_pictures(self) -> bool:
         return len(self._pattern) == 2 and min(self._pattern) >= _LEAST_SIDE
 
+    def _review_the_ceiling(self, problem: Problem, x: Tensor, background: Tensor | float) -> None:
+        """A reading at the ceiling is an outlier, and no bound, where the fit lies well under it."""
+        prediction, readings = problem.predict(x), self._source.readings(self._op, False)
+        residual = prediction.picked - amplitudes(problem.picked_b() - background)
+        limit, bounds = OUTLIER_DEVIATIONS * noise_deviation(problem, residual, x), readings.new_store(torch.bool)
+        clipped = self.faults.clipped
+        assert clipped is not None
+
+        def mark(block: Block) -> Tensor:
+            excess = modulus(prediction.field(block)) - amplitudes(block.b.detach() / problem.unit - background)
+            at_the_ceiling = block.cut(clipped) > 0
+            block.paste_(bounds, at_the_ceiling & (excess > -limit))
+            return torch.stack([at_the_ceiling & (excess > 0), at_the_ceiling]).sum(-1, keepdim=True)
+
+        reached, count = torch.stack([mark(block) for block in readings.blocks()]).sum(0)
+        self._bounds = bounds
+        self._saturation = self._piled.saturation.masked_fill(reached < _REACHED * count, math.inf)
+
     def _are_in_focus(self, problem: Problem) -> Array:
         """Which samples are bright fields with no blurred frame. Their own edges stay put and sharp, like a fault's."""
-        point = problem.full_signal(0)
-        point.view(-1, *problem.op.signal_shape)[:, *(side // 2 for side in problem.op.signal_shape)] = 1
+        point, shape = problem.full_signal(0), problem.op.signal_shape
+        point[:, int(np.ravel_multi_index([side // 2 for side in shape], shape))] = 1
 
         def count_blurred(block: Block, z: Tensor) -> Tensor:
             light = intensity(z).unflatten(1, (-1, math.prod(self._pattern)))
