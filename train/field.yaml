@@ -2,7 +2,7 @@
 output: runs/field
 model:
   start_from: runs/field-start
-  learning_rate: 1.2e-3
+  learning_rate: 7.0e-4
   denoising: 2.0
 data:
   sources:

@@ -22,6 +22,8 @@ _SHORTEST = 6
 # One hologram shows a slow phase just as it shows absorption. A joint move is taken to have at least this share of the
 # curvature that the phase has alone.
 _LEAST_TOLD_APART = 0.04
+# There the damping is this many times as high, since it decides how much of that is taken for phase.
+_OPEN_DAMPING = 1000
 # c at a smoothness of 1: the noise that Wiener's filter holds back, for a phase with a radian or so in every octave.
 _WIENER = 300
 # A move is at most this many times as long as the contrast at a flat object suggests.
@@ -38,13 +40,15 @@ class SlowPhase:
         self._oversampling = scene.problem.b.shape[1] / scene.problem.size
         self._tiny, self._one = (scene.flat.new_full((), value) for value in (_TINY, 1))
         self._curvatures, self._absorption, self._squared_frequency = _contrast(scene, self._shape)
+        alone, joint = self._curvatures.amin((-2, -1), keepdim=True)
+        self._damping_factor = 1 + _OPEN_DAMPING * (joint < 2 * _LEAST_TOLD_APART * alone).to(joint.dtype)
 
     def gains(self, settings: Settings, deviation: Tensor) -> Tensor:
         """At each frequency, for a move of the phase alone and for a joint one.
 
         It is 1 / (curvature + damping + c·deviation²·f²), less what the plain steps do.
         """
-        damping = settings.damping[..., None, None]
+        damping = settings.damping[..., None, None] * self._damping_factor
         smoothness = (settings.smoothness * deviation * deviation)[..., None, None]
         curvatures = self._curvatures + torch.addcmul(damping, smoothness, self._squared_frequency, value=_WIENER)
         return (curvatures.reciprocal() - 1 / _RAISED).relu()
