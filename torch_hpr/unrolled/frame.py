@@ -20,6 +20,7 @@ class SlidingDCT(nn.Module):
 
     analysis: Tensor
     synthesis: Tensor
+    patch: Tensor
 
     def __init__(self, parts: int) -> None:
         super().__init__()
@@ -35,6 +36,7 @@ class SlidingDCT(nn.Module):
         synthesis = folded(synthesis.reshape(self.bands, parts, side, side)).transpose(0, 1).flip(2, 3)
         self.register_buffer("analysis", analysis.contiguous(), persistent=False)
         self.register_buffer("synthesis", synthesis.contiguous(), persistent=False)
+        self.register_buffer("patch", torch.ones_like(self.synthesis[:1, :1]), persistent=False)
 
     def analyse(self, image: Tensor, unit: Tensor) -> Tensor:
         """From (N, H, W) with even sides to (N, bands, H/2, W/2), in this unit."""
@@ -50,8 +52,9 @@ class SlidingDCT(nn.Module):
         """The change of the `image` that has these bands, as the mean over the patches that a pixel lies in."""
         blocks = self.synthesis.shape[-1]
         sums = conv2d(bands, self.synthesis.to(bands.dtype), padding=blocks - 1).to(unit.dtype)
-        patch = unit.new_ones(1, 1, blocks, blocks)
-        means = unfolded(sums / conv2d(unit.new_ones(1, 1, *bands.shape[2:]), patch, padding=blocks - 1))
+        means = unfolded(
+            sums / conv2d(unit.new_ones(1, 1, *bands.shape[2:]), self.patch.to(unit.dtype), padding=blocks - 1)
+        )
         inside = slice(self._rim, -self._rim)
         change = from_parts(means[..., inside, inside].permute(0, 2, 3, 1), image) * unit
         return change * image.detach().sgn() if image.is_complex() else change

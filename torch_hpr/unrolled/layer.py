@@ -91,7 +91,8 @@ def _estimates(
                 turn, gain_of_turn = (slow_phase.joint, gains[1]) if index else (slow_phase.alone, gains[0])
                 factor = turn(previous, z, gradient, gain_of_turn, loss.precisions, settings.turn)
                 # The momentum is spared, since it would go on along the chord.
-                x, previous, before = x * factor, previous * factor, before * factor
+                x, before = x * factor, before * factor
+                previous = previous if index else previous * factor
         if turner is not None:
             x = x * turner.rotation(previous, z, gradient, loss.precisions, settings)
 

@@ -1,5 +1,7 @@
 """What the network learns of the noise, beyond the robust weights."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d
@@ -55,6 +57,8 @@ class Likelihood(nn.Module):
         )
         features = torch.cat([features, around.flatten(1).unflatten(1, (2, -1)).to(features.dtype)], 1)
         hidden = torch.baddbmm(self.bias + offsets, self.weight.expand(b.shape[0], -1, -1), features).relu_()
-        outputs = (torch.bmm(weights.reshape(-1, _OUTPUTS, _HIDDEN) * _PACE, hidden).tanh() * _REACH).to(b.dtype)
-        factor, widening = outputs[:, 1:].exp().unbind(1)
-        return Amendment(factor, widening, outputs[:, 0] * fit.deviation * fit.variance.sqrt())
+        outputs = torch.baddbmm(
+            self.bias[0], weights.reshape(-1, _OUTPUTS, _HIDDEN), hidden, beta=0, alpha=_PACE
+        ).tanh()
+        factor, widening = (math.exp(_REACH) ** outputs[:, 1:]).to(b.dtype).unbind(1)
+        return Amendment(factor, widening, outputs[:, 0].to(b.dtype) * fit.variance.sqrt() * (_REACH * fit.deviation))

@@ -49,7 +49,7 @@ class SlowPhase:
         It is 1 / (curvature + damping + c·deviation²·f²), less what the plain steps do.
         """
         damping = settings.damping[..., None, None] * self._damping_factor
-        smoothness = (settings.smoothness * deviation * deviation)[..., None, None]
+        smoothness = (settings.smoothness * deviation.square())[..., None, None]
         curvatures = self._curvatures + torch.addcmul(damping, smoothness, self._squared_frequency, value=_WIENER)
         return (curvatures.reciprocal() - 1 / _RAISED).relu()
 
@@ -76,7 +76,8 @@ class SlowPhase:
     def _length(self, slope: Tensor, change: Tensor, precisions: Tensor, share: Tensor) -> Tensor:
         """A `share` of the way to the minimum, where a move of length 1 changes the intensities by twice `change`."""
         least = torch.add(self._tiny, slope.abs(), alpha=self._oversampling / _LONGEST)
-        return share * slope / torch.add(least, dot(precisions * change, change), alpha=2)
+        curvature = torch.baddbmm(least[..., None], (precisions * change)[:, None], change[..., None], alpha=2)
+        return share * slope / curvature[:, 0]
 
 
 @torch.no_grad()
