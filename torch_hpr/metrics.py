@@ -30,6 +30,12 @@ def align_phase(estimate: TensorLike, truth: TensorLike, ndim: int = 1) -> Tenso
         truth: Signals of the same shape. Batch axes broadcast.
         ndim: The number of trailing axes that form one signal: 2 for images.
 
+    Returns:
+        The rotated estimates.
+
+    Raises:
+        ValueError: If the signals differ in shape.
+
     Example:
         >>> align_phase(torch.tensor([-1.0, 2.0]), torch.tensor([1.0, -2.0]))
         tensor([ 1., -2.])
@@ -42,12 +48,18 @@ def align_phase(estimate: TensorLike, truth: TensorLike, ndim: int = 1) -> Tenso
 def relative_error(estimate: TensorLike, truth: TensorLike, ndim: int = 1, up_to: str = "phase") -> Tensor:
     """min over θ of ‖e^{iθ} estimate − truth‖ / ‖truth‖, one value a sample.
 
-    The arguments are those of :func:`align_phase`. Against an all-zero truth the error is
-    0 for an all-zero estimate and infinite for any other.
+    Against an all-zero truth the error is 0 for an all-zero estimate and infinite for any other.
 
     Args:
+        estimate, truth, ndim: As for :func:`align_phase`.
         up_to: ``"phase"``, or ``"shift and twin"`` for what one far-field pattern leaves open. The estimate may then
             also be shifted cyclically, by fractions of a pixel too, and be replaced by its twin x(−r)*.
+
+    Returns:
+        A tensor with the shape of the batch axes.
+
+    Raises:
+        ValueError: If the signals differ in shape.
 
     Example:
         >>> relative_error(torch.tensor([3j, 0j]), torch.tensor([3.0, 4.0]))

@@ -29,10 +29,21 @@ def ctf(
     Its model is fft2(b − 1) = 2 cos χ · fft2(a) + 2 sin χ · fft2(φ), for b of mean 1. χ is not paraxial here.
 
     Args:
+        b, op, valid, domain: As for :class:`~torch_hpr.HuberL12PR`.
         delta_over_beta: φ / a, for one material. ``math.inf`` is a pure phase object. Without it, a and φ are found
             apart from several distances, and one distance is taken to show a pure phase.
         regularisation: Tikhonov's, against a mean of 4 sin²χ. A pair is that below the first maximum of the farthest
             plane, where too much loses the slow phase, and that above, where too little amplifies the noise.
+
+    Returns:
+        The complex x, of shape (*batch, *op.signal_shape), with its phase in radians.
+
+    Raises:
+        ValueError: If the operator is no :class:`~torch_hpr.Propagation`, every distance is 0, or the domain is not
+            complex.
+
+    Warns:
+        RecoveryWarning: If a result does not explain the data.
     """
     low, high = regularisation if isinstance(regularisation, tuple | list) else (regularisation, regularisation)
     check_constants(positive={"regularisation": low, "regularisation[1]": high}, nonnegative={})
@@ -64,6 +75,20 @@ def paganin(
     """One material of any thickness, from near planes (Paganin, 2002): fft2(b) = (1 + χ·δ/β) · fft2(|x|²).
 
     The phase is δ/β times log |x|. Several planes are joined by least squares.
+
+    Args:
+        b, op, valid, domain: As for :class:`~torch_hpr.HuberL12PR`.
+        delta_over_beta: δ/β of the material, with the sign of the distances.
+
+    Returns:
+        The complex x, of shape (*batch, *op.signal_shape), with its phase in radians.
+
+    Raises:
+        ValueError: If the operator is no :class:`~torch_hpr.Propagation`, every distance is 0, or the domain is not
+            complex. Also if a distance has not the sign of δ/β.
+
+    Warns:
+        RecoveryWarning: If a result does not explain the data.
     """
     _check_ratio(delta_over_beta, finite=True)
 
@@ -95,7 +120,18 @@ def tie(
     equation is solved by conjugate gradients, so I need not be even.
 
     Args:
+        b, op, valid, domain: As for :class:`~torch_hpr.HuberL12PR`.
         regularisation: Added to the square of the frequency in cycles a frame. 4 halves a wave of two cycles.
+
+    Returns:
+        The complex x, of shape (*batch, *op.signal_shape), with its phase in radians.
+
+    Raises:
+        ValueError: If the operator is no :class:`~torch_hpr.Propagation`, every distance is 0, or the domain is not
+            complex.
+
+    Warns:
+        RecoveryWarning: If a result does not explain the data.
     """
     check_constants(positive={}, nonnegative={"regularisation": regularisation})
 

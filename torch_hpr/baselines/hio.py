@@ -43,6 +43,24 @@ def hio(
 
     If the operator has no support, shrink-wrap (Marchesini et al., 2003) keeps what is above `threshold` times the peak
     of the blurred modulus. The object then ends near the middle.
+
+    Args:
+        b, op, valid, domain: As for :class:`~torch_hpr.HuberL12PR`.
+        beta: The feedback.
+        starts: The random starts that are tried.
+        threshold: Shrink-wrap's, from 0 to 1.
+        max_iter: The steps from the best start.
+        reduction: The steps of error reduction at the end.
+
+    Returns:
+        x, of shape (*batch, *op.signal_shape).
+
+    Raises:
+        ValueError: If the operator is no :class:`~torch_hpr.FarField`, b does not match it, or a constant is out of
+            range.
+
+    Warns:
+        RecoveryWarning: If a result does not explain the data.
     """
     check_constants(positive={"beta": beta, "threshold": threshold}, nonnegative={"reduction": reduction})
     check_count("starts", starts)

@@ -38,6 +38,23 @@ def l0l1_pr(
     """Minimise lam·‖x‖₀ + ‖|Ax| − √b‖₁ by ADMM (Duan, Wu, Pang and Chang, 2016).
 
     The penalty grows geometrically from `rho` to `last_rho` over the `max_iter` steps.
+
+    Args:
+        b, op, valid, domain: As for :class:`~torch_hpr.HuberL12PR`.
+        lam: The weight of the penalty on non-zeros.
+        rho: ADMM's first penalty.
+        last_rho: Its last one.
+        start: ``"robust"``, ``"flat"`` or ``"truncated"``.
+        max_iter: The most steps.
+
+    Returns:
+        x, of shape (*batch, *op.signal_shape).
+
+    Raises:
+        ValueError: If b does not match the operator, that sums incoherent modes, or a constant is out of range.
+
+    Warns:
+        RecoveryWarning: If a result does not explain the data.
     """
     check_constants(positive={"rho": rho, "last_rho": last_rho}, nonnegative={"lam": lam})
 

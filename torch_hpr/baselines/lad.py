@@ -36,6 +36,23 @@ def lad_admm(
     """Minimise ‖|Ax|² − b‖₁ by ADMM with the penalty `rho` (Jiang, So and Liu, 2020).
 
     Each of the `max_iter` rounds takes `inner_steps` Wirtinger-flow steps of size `step`.
+
+    Args:
+        b, op, valid, domain: As for :class:`~torch_hpr.HuberL12PR`.
+        rho: ADMM's penalty.
+        step: The length of a Wirtinger-flow step.
+        inner_steps: Those steps in a round.
+        start: ``"robust"``, ``"flat"`` or ``"truncated"``.
+        max_iter: The most rounds.
+
+    Returns:
+        x, of shape (*batch, *op.signal_shape).
+
+    Raises:
+        ValueError: If b does not match the operator, that sums incoherent modes, or a constant is out of range.
+
+    Warns:
+        RecoveryWarning: If a result does not explain the data.
     """
     return _method(0, rho, 0, step, inner_steps, start, max_iter)(b, op, valid, domain)
 
@@ -53,7 +70,26 @@ def l12_lad(
     start: str = "robust",
     max_iter: int = 100,
 ) -> Tensor:
-    """:func:`lad_admm` with the penalty lam·Σ|x_j|^½, through a second split (Kong, Yan, Li and Fan, 2022)."""
+    """:func:`lad_admm` with the penalty lam·Σ|x_j|^½, through a second split (Kong, Yan, Li and Fan, 2022).
+
+    Args:
+        b, op, valid, domain: As for :class:`~torch_hpr.HuberL12PR`.
+        lam: The weight of the penalty.
+        rho: ADMM's penalty.
+        step: The length of a Wirtinger-flow step.
+        inner_steps: Those steps in a round.
+        start: ``"robust"``, ``"flat"`` or ``"truncated"``.
+        max_iter: The most rounds.
+
+    Returns:
+        x, of shape (*batch, *op.signal_shape).
+
+    Raises:
+        ValueError: If b does not match the operator, that sums incoherent modes, or a constant is out of range.
+
+    Warns:
+        RecoveryWarning: If a result does not explain the data.
+    """
     return _method(lam, rho, 1, step, inner_steps, start, max_iter)(b, op, valid, domain)
 
 

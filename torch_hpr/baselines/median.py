@@ -31,6 +31,22 @@ def m_rwf(
     """Median reshaped Wirtinger flow (Zhang, Chi and Liang, 2018).
 
     Gradient steps on the amplitudes, without the residuals over `cut` times their median.
+
+    Args:
+        b, op, valid, domain: As for :class:`~torch_hpr.HuberL12PR`.
+        step: The length of a step.
+        cut: In medians of the residual: readings that are further off are dropped.
+        start: ``"robust"``, ``"flat"`` or ``"truncated"``.
+        max_iter: The most steps.
+
+    Returns:
+        x, of shape (*batch, *op.signal_shape).
+
+    Raises:
+        ValueError: If b does not match the operator, that sums incoherent modes, or a constant is out of range.
+
+    Warns:
+        RecoveryWarning: If a result does not explain the data.
     """
     check_constants(positive={"step": step, "cut": cut}, nonnegative={})
 
@@ -58,6 +74,24 @@ def m_mraf(
 
     As :func:`m_rwf`, with momentum and the weights |z| / (|z| + beta·√b). The published (beta, step) are
     (10, 2) for real and (5, 5) for complex signals; our defaults serve both.
+
+    Args:
+        b, op, valid, domain: As for :class:`~torch_hpr.HuberL12PR`.
+        step: The length of a step.
+        cut: In medians of the residual: readings that are further off are dropped.
+        beta: How far readings that outshine the model are weighed down.
+        momentum: The share of the last move that is kept.
+        start: ``"robust"``, ``"flat"`` or ``"truncated"``.
+        max_iter: The most steps.
+
+    Returns:
+        x, of shape (*batch, *op.signal_shape).
+
+    Raises:
+        ValueError: If b does not match the operator, that sums incoherent modes, or a constant is out of range.
+
+    Warns:
+        RecoveryWarning: If a result does not explain the data.
     """
     check_constants(positive={"step": step, "cut": cut}, nonnegative={"beta": beta, "momentum": momentum})
 

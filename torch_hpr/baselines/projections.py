@@ -28,6 +28,21 @@ def gerchberg_saxton(
     """Give the field the measured amplitudes, and take the signal that is nearest: x ← (AᴴA)⁻¹Aᴴ(√b · sgn Ax).
 
     This is error reduction (Gerchberg and Saxton, 1972), on all planes at once. A `momentum` of 0.9 speeds it up.
+
+    Args:
+        b, op, valid, domain: As for :class:`~torch_hpr.HuberL12PR`.
+        momentum: The share of the last move that is added to x before each step.
+        start: ``"robust"``, ``"flat"`` or ``"truncated"``.
+        max_iter: The most steps.
+
+    Returns:
+        x, of shape (*batch, *op.signal_shape).
+
+    Raises:
+        ValueError: If b does not match the operator, that sums incoherent modes, or a constant is out of range.
+
+    Warns:
+        RecoveryWarning: If a result does not explain the data.
     """
     return _method(momentum, start, max_iter)(b, op, valid, domain)
 
@@ -38,6 +53,18 @@ def back_propagation(
     """The measured amplitudes under the phase of the empty beam, sent back: x = (AᴴA)⁻¹Aᴴ(√b · sgn A1).
 
     This is Gabor's reconstruction of a hologram, with its twin image, and the first step of :func:`gerchberg_saxton`.
+
+    Args:
+        b, op, valid, domain: As for :class:`~torch_hpr.HuberL12PR`.
+
+    Returns:
+        x, of shape (*batch, *op.signal_shape).
+
+    Raises:
+        ValueError: If b does not match the operator, or that sums incoherent modes.
+
+    Warns:
+        RecoveryWarning: If a result does not explain the data.
     """
     return _method(0.0, "flat", 1)(b, op, valid, domain)
 

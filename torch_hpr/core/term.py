@@ -23,6 +23,9 @@ class DataTerm:
         valid: Boolean and broadcastable to b. Where it is false, b is ignored and may hold NaN.
         domain: ``"real"``, ``"complex"``, ``"nonnegative"``, or ``"auto"`` for that of the operator.
 
+    Raises:
+        ValueError: If b or `valid` does not match the operator.
+
     Example:
         >>> from torch_hpr import CodedDiffraction, relative_error, simulate
         >>> rng = torch.Generator().manual_seed(0)

@@ -30,6 +30,13 @@ def read_array(source: str | PathLike[str], name: str | None = None, channel: st
         name: The variable, data set or column. Without it, the file must hold just one array. For a folder, a
             pattern such as ``"img*.tif"``.
         channel: That of a colour picture, such as ``"green"`` or 1.
+
+    Returns:
+        A NumPy array.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If the file is damaged or of an unknown format, or the name does not choose one array.
     """
     with open_array(source, name) as stored:
         return (stored if channel is None else picked_channel(stored, str(channel), source)).read(str(source))
@@ -42,7 +49,18 @@ def read_whole(source: str) -> Array:
 
 
 def list_arrays(path: str | PathLike[str]) -> dict[str, tuple[int, ...]]:
-    """The names and shapes of the numeric arrays in a file."""
+    """The names and shapes of the numeric arrays in a file.
+
+    Args:
+        path: The file.
+
+    Returns:
+        Each array's shape, under the name that :func:`read_array` takes.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If the file is damaged, or of an unknown format.
+    """
     with ExitStack() as stack:
         return {name: stored.shape for name, stored in _arrays(Path(path), stack).items() if not stored.is_missing}
 

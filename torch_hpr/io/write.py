@@ -31,6 +31,11 @@ def write_array(path: str | PathLike[str], array: TensorLike, name: str = "x", o
         array: A tensor or array.
         name: Its name in .npz, .mat and .h5 files.
         overwrite: Whether an existing file may be replaced.
+
+    Raises:
+        TypeError: If the array does not hold numbers.
+        ValueError: If the extension is unknown, or its format cannot hold the array.
+        FileExistsError: If the file exists, and `overwrite` is false.
     """
     values = array.numpy(force=True) if isinstance(array, Tensor) else np.asarray(array)
     if not is_numeric(values.dtype):

@@ -30,6 +30,9 @@ class CodedDiffraction(FourierOperator):
         masks: (L, H, W), or (B, L, H, W) for a set of their own for each sample. Real or complex.
             Pass an ``nn.Parameter`` to learn them.
 
+    Raises:
+        ValueError: If the masks have another shape, or are not finite.
+
     Example:
         >>> op = CodedDiffraction.random((72, 60), num_masks=4)
         >>> op.intensity(torch.rand(8, 72, 60)).shape

@@ -34,6 +34,10 @@ class DenseOperator(Operator):
             axis. Pass an ``nn.Parameter`` to learn it.
         signal_shape: The shape of x if it is not (p,). It is flattened row by row.
 
+    Raises:
+        TypeError: If the matrix is sparse.
+        ValueError: If it has another shape, or is not finite.
+
     Example:
         >>> op = DenseOperator(torch.tensor([[1.0, 2.0], [0.0, -3.0]]))
         >>> op.intensity(torch.ones(2))

@@ -19,6 +19,9 @@ class FarField(FourierOperator):
         pattern_shape: That of the pattern and of x: (H, W), or (D, H, W) for the rocking curve of Bragg CDI.
         support: Of that shape, and true where the object may be. Default: everywhere.
 
+    Raises:
+        ValueError: If the support has another shape, is not boolean, or is false everywhere.
+
     Example:
         >>> support = torch.zeros(8, 8, dtype=torch.bool)
         >>> support[:4, :4] = True

@@ -32,6 +32,9 @@ class FunctionOperator(Operator):
         device: Where `forward` expects its input. Default: the device of its module, or the CPU.
         batched: Always call the functions with exactly one batch axis. By default the constructor finds out.
 
+    Raises:
+        ValueError: If `forward` is not linear, or `adjoint` is not its adjoint.
+
     Example:
         >>> op = FunctionOperator(lambda x: torch.fft.fft(x, n=8, norm="ortho"), (4,))
         >>> op.measurement_shape

@@ -91,6 +91,9 @@ class Incoherent(_SumOfIntensities):
     Args:
         op: A, with a measurement of two axes or more.
 
+    Raises:
+        ValueError: If the measurement of `op` has only one axis.
+
     Example:
         >>> from torch_hpr import CodedDiffraction
         >>> op = Incoherent(CodedDiffraction.random((8, 6), 3))
@@ -128,6 +131,9 @@ class Binned(_SumOfIntensities):
     Args:
         op: The operator on the fine grid. `factor` must divide the last two sizes of its measurement.
         factor: Sub-pixels along each side of a pixel.
+
+    Raises:
+        ValueError: If `factor` does not divide the sides of a frame.
 
     Example:
         >>> from torch_hpr import CodedDiffraction

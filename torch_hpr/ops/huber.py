@@ -23,6 +23,12 @@ def huber_loss(
         alpha: A nonnegative number, or a tensor that broadcasts with `input`.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``.
 
+    Returns:
+        A real scalar, or with ``"none"`` one value for each entry.
+
+    Raises:
+        ValueError: If `alpha` is negative, or the reduction is unknown.
+
     Example:
         >>> huber_loss(torch.tensor([0.5j, 3 + 4j]), torch.zeros(2), alpha=1.0, reduction="none")
         tensor([0.1250, 4.5000])
@@ -51,7 +57,15 @@ def huber_slope(residual: Tensor, alpha: Tensor) -> Tensor:
 
 
 class HuberLoss(nn.Module):
-    """:func:`huber_loss` as a module. Pass an ``nn.Parameter`` to learn `alpha`."""
+    """:func:`huber_loss` as a module. Pass an ``nn.Parameter`` to learn `alpha`.
+
+    Args:
+        alpha: Where the loss turns from quadratic to linear, in the units of the input.
+        reduction: ``"mean"``, ``"sum"`` or ``"none"``.
+
+    Raises:
+        ValueError: If `alpha` is negative, or the reduction is unknown.
+    """
 
     alpha: float | Tensor
 

@@ -23,6 +23,12 @@ def half_threshold(x: TensorLike, mu: float | Tensor) -> Tensor:
         x: A real or complex tensor.
         mu: A nonnegative number, or a tensor that broadcasts with `x`.
 
+    Returns:
+        The shape that x and `mu` broadcast to, in the units of x.
+
+    Raises:
+        ValueError: If `mu` is negative.
+
     Example:
         >>> half_threshold(torch.tensor([0.5, 1.0, -4.0]), 1.0)
         tensor([ 0.0000,  0.7015, -3.8730])
@@ -85,7 +91,14 @@ def mu_for_cutoff(cutoff: Tensor) -> Tensor:
 
 
 class HalfThreshold(nn.Module):
-    """:func:`half_threshold` as a module. Pass an ``nn.Parameter`` to learn `mu`."""
+    """:func:`half_threshold` as a module. Pass an ``nn.Parameter`` to learn `mu`.
+
+    Args:
+        mu: The weight of the penalty: a nonnegative number or tensor.
+
+    Raises:
+        ValueError: If `mu` is negative.
+    """
 
     mu: float | Tensor
 

@@ -20,6 +20,9 @@ class Absorbing(Constraint):
         beam: |x| in the empty beam: 1 for holograms that were divided by a flat frame. An ``nn.Parameter`` is learned.
             By default it is found, for which a quarter of the lit field of view must be empty.
 
+    Raises:
+        ValueError: If `beam` is negative, or is more than one number.
+
     Example:
         >>> Absorbing(beam=1.0)(torch.tensor([[0.5, 2j]]))
         tensor([[0.5000+0.j, 0.0000+1.j]])

@@ -21,6 +21,10 @@ class Denoiser(Prior):
     Args:
         model: A module, whose parameters get gradients, or a function.
 
+    Raises:
+        TypeError: If the model cannot be called.
+        ValueError: When it returns another shape, NaN or infinity.
+
     Example:
         >>> blur = lambda pictures, sigma: torch.nn.functional.avg_pool2d(pictures, 3, 1, 1, count_include_pad=False)
         >>> Denoiser(blur)(torch.full((2, 8, 8), 300j), torch.ones(2)).shape

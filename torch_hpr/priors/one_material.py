@@ -19,6 +19,10 @@ class OneMaterial(Constraint):
     Args:
         delta_over_beta: δ/β. It is positive for X-rays, negative for light in a denser medium, and 0 for no phase.
 
+    Raises:
+        ValueError: If δ/β is not finite.
+        TypeError: When it is called on a real x.
+
     Example:
         >>> thickness = torch.linspace(0, 0.1, 50)[None]
         >>> x = torch.exp(-thickness * (1 + 80j))

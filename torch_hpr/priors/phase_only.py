@@ -9,6 +9,9 @@ from .base import Constraint, lit_level
 class PhaseOnly(Constraint):
     """|x| is a constant, which is found: the specimen absorbs nothing, as a living cell hardly does.
 
+    Raises:
+        TypeError: When it is called on a real x.
+
     Example:
         >>> PhaseOnly()(torch.tensor([[0.9, 1.1j]])).abs()
         tensor([[1.0100, 1.0100]])

@@ -39,6 +39,10 @@ class Sparse(Prior):
         cutoff: A number, a tensor, or an ``nn.Parameter`` to learn. Wavelets also take one for each level, finest
             first. Default: (3.4, 2.7, 2.1, 1.7) for wavelets, 2.6 for the DCT, and otherwise 3.
 
+    Raises:
+        ValueError: If the frame is unknown, a cutoff is negative, or a signal has over three axes for wavelets or the
+            DCT.
+
     Example:
         >>> edge = (torch.arange(32) > 15).float().expand(1, 32, 32)
         >>> noisy = edge + 0.1 * torch.randn(1, 32, 32, generator=torch.Generator().manual_seed(0))

@@ -14,6 +14,9 @@ class Support(Constraint):
         mask: Boolean and broadcastable to a signal: true where the object may be.
         outside: ``"zero"``, or ``"flat"`` for a constant that is found, as around a specimen in a hologram.
 
+    Raises:
+        ValueError: If the mask is not boolean, is false everywhere, or does not fit the signal.
+
     Example:
         >>> Support(torch.tensor([False, True, False]), "flat")(torch.tensor([[1.0, 5.0, 2.0]]))
         tensor([[1.5000, 5.0000, 1.5000]])

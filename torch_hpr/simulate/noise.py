@@ -35,6 +35,20 @@ def measure(
     The shot model is meant for images in [0, 1], at levels such as 9, 27 and 81. With `clip`, negative readings
     become zero, as in the literature's standard protocol.
 
+    Args:
+        x: Signals of shape (*batch, *op.signal_shape).
+        op: The measurement operator.
+        noise: ``"none"``, or one of the models above.
+        level: Its strength.
+        generator: Default: torch's global random state.
+        clip: Whether negative readings become zero.
+
+    Returns:
+        b, of shape (*batch, *op.measurement_shape), in the units of ``op.intensity(x)``.
+
+    Raises:
+        ValueError: If x does not match the operator, the model is unknown, or the level is out of range.
+
     Example:
         >>> from torch_hpr import CodedDiffraction
         >>> measure(torch.rand(16, 16), CodedDiffraction.random((16, 16), 4), "type3", 0.2).shape

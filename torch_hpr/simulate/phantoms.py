@@ -32,6 +32,12 @@ def phantom(kind: str, shape: Sequence[int] | None = None, *, generator: torch.G
         shape: (H, W), in place of the paper's size.
         generator: Draws the variations of position, size and brightness.
 
+    Returns:
+        (H, W).
+
+    Raises:
+        ValueError: If the kind is unknown, or the shape is not (H, W).
+
     Example:
         >>> phantom("star", generator=torch.Generator().manual_seed(0)).shape
         torch.Size([40, 40])
@@ -47,7 +53,18 @@ def phantom(kind: str, shape: Sequence[int] | None = None, *, generator: torch.G
 
 
 def smooth_phase(shape: Sequence[int], *, generator: torch.Generator | None = None) -> Tensor:
-    """A smooth random angle that reaches ±π. ``image * torch.exp(1j * angle)`` is an object with phase."""
+    """A smooth random angle that reaches ±π. ``image * torch.exp(1j * angle)`` is an object with phase.
+
+    Args:
+        shape: (H, W).
+        generator: Default: torch's global random state.
+
+    Returns:
+        (H, W), in radians.
+
+    Raises:
+        ValueError: If the shape is not (H, W).
+    """
     field = _texture(_image_shape(shape), 5, generator)
     return math.pi * field / field.abs().max()
 

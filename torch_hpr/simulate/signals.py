@@ -18,6 +18,19 @@ def sparse_signal(
 ) -> Tensor:
     """Vectors of `size` entries, of which `sparsity` are standard normal and the others zero.
 
+    Args:
+        size: The number of entries.
+        sparsity: The number of non-zeros.
+        batch: The number of signals. Without it there is no batch axis.
+        dtype: Real or complex.
+        generator: Default: torch's global random state.
+
+    Returns:
+        (batch, size), or (size,).
+
+    Raises:
+        ValueError: If `sparsity` exceeds `size`, or either is not positive.
+
     Example:
         >>> sparse_signal(128, 12, batch=2).count_nonzero(-1)
         tensor([12, 12])
@@ -39,7 +52,21 @@ def gaussian_operator(
     dtype: torch.dtype = torch.float32,
     generator: torch.Generator | None = None,
 ) -> DenseOperator:
-    """A standard normal matrix of `measurements` × `size`, or with `batch` one for each sample."""
+    """A standard normal matrix of `measurements` × `size`, or with `batch` one for each sample.
+
+    Args:
+        measurements: The rows.
+        size: The columns.
+        batch: The number of matrices. Without it, one serves all samples.
+        dtype: Real or complex. Entries have a variance of 1 either way.
+        generator: Default: torch's global random state.
+
+    Returns:
+        A :class:`~torch_hpr.DenseOperator`.
+
+    Raises:
+        ValueError: If a size is not positive.
+    """
     check_count("measurements", measurements)
     check_count("size", size)
     shape = (measurements, size) if batch is None else (batch, measurements, size)

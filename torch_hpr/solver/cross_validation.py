@@ -31,8 +31,19 @@ def cross_validate(
     """For each sample, the pair (lam, alpha) whose fit best predicts measurements that it did not see.
 
     The measurements are dealt into `folds` fixed groups, and each group is predicted from the others. The
-    score is the mean absolute error of the intensities, which outliers shift equally for every pair. The
-    other arguments are those of :class:`HuberL12PR`.
+    score is the mean absolute error of the intensities, which outliers shift equally for every pair.
+
+    Args:
+        b, op, valid, domain, method, sparsity: As for :class:`HuberL12PR`.
+        lams: The weights of the penalty to try.
+        alphas: The Huber widths to try, in the units of b.
+        folds: The number of groups.
+
+    Returns:
+        lam and alpha, each with the shape of the batch axes.
+
+    Raises:
+        ValueError: If a list is empty, or there are fewer readings than folds.
 
     Example:
         >>> from torch_hpr import simulate

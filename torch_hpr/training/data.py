@@ -53,6 +53,9 @@ class ImageDataModule(LightningDataModule):
         shrink_to: Larger pictures are shrunk at random, down to a shorter side of this many pixels.
         defects: The share of crops whose detector has adjacent rows, columns or a block that are dead or hot.
         one_material: The share of the specimens whose modulus and phase follow the same picture.
+
+    Raises:
+        ValueError: If a share or a size is out of range. In ``setup``, if a picture cannot be read.
     """
 
     def __init__(

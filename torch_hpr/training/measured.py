@@ -49,6 +49,9 @@ class MeasuredDataModule(LightningDataModule):
         validation_steps: The most batches in a validation. Default: all.
         seed: For the order of the samples.
         num_workers: Processes that read batches.
+
+    Raises:
+        ValueError: If b, x or `valid` does not match the operator.
     """
 
     def __init__(

@@ -43,6 +43,10 @@ class TrainingModule(LightningModule):
             loss(estimate, x), and also gets those of b, op and valid that it names.
         denoising: For the prior "frame" and data with a truth: the weight of a second loss, that of its U-Net as a
             plain denoiser of x. It steadies long runs.
+
+    Raises:
+        ValueError: If the arguments contradict one another.
+        FloatingPointError: During training, if a loss or a gradient is not finite. That step is not taken.
     """
 
     # The operator whose parameters are trained, and its state dict as a checkpoint had it.

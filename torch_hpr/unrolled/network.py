@@ -36,6 +36,10 @@ class UnrolledHPR(nn.Module):
             :mod:`torch_hpr.priors`, or a list of them.
         domain: ``"real"``, ``"complex"``, ``"nonnegative"``, or ``"auto"`` for that of the operator.
 
+    Raises:
+        ValueError: If the prior or the domain is unknown.
+        TypeError: If a prior of your own cannot be called as ``prior(x, sigma)``.
+
     Example:
         >>> from torch_hpr import CodedDiffraction, relative_error, simulate
         >>> x = simulate.phantom("cell")
@@ -71,7 +75,20 @@ class UnrolledHPR(nn.Module):
     def forward(
         self, b: TensorLike, op: OperatorLike, valid: TensorLike | None = None, x0: TensorLike | None = None
     ) -> Tensor:
-        """The signals. The arguments and the global phase are those of :class:`HuberL12PR`."""
+        """The signals, with the global phase that :class:`HuberL12PR` gives them.
+
+        Args:
+            b: Intensities of shape (*batch, *op.measurement_shape), in any unit.
+            op: The measurement operator, on the device of the network.
+            valid: Boolean and broadcastable to b. Where it is false, b is ignored and may hold NaN.
+            x0: A start, in the shape and the units of the result.
+
+        Returns:
+            x, of shape (*batch, *op.signal_shape), in units such that ``op.intensity(x)`` is about b.
+
+        Raises:
+            ValueError: If b does not match the operator, or that sums incoherent modes or is on another device.
+        """
         inputs, estimates = self._unroll(self._read(b, op, valid, x0))
         with full_precision(inputs.problem.b.device):
             for x in estimates:  # noqa: B007  Only the last is kept.
@@ -83,6 +100,12 @@ class UnrolledHPR(nn.Module):
         """The signals with the solver's verdict on them: whether they fit the readings, and which are outliers.
 
         It has no gradient. A good fit cannot show whether the prior has erased detail that the noise hides.
+
+        Args:
+            b, op, valid: As for :meth:`forward`.
+
+        Returns:
+            A :class:`Solution`.
         """
         op = as_operator(op)
         b, valid = as_tensor(b, "b", op.device), None if valid is None else as_tensor(valid, "valid", op.device)
@@ -92,7 +115,14 @@ class UnrolledHPR(nn.Module):
     def layer_outputs(
         self, b: TensorLike, op: OperatorLike, valid: TensorLike | None = None, x0: TensorLike | None = None
     ) -> Tensor:
-        """The signals after each layer, stacked on a new first axis."""
+        """The signals after each layer, stacked on a new first axis.
+
+        Args:
+            b, op, valid, x0: As for :meth:`forward`.
+
+        Returns:
+            (layers, *batch, *op.signal_shape).
+        """
         inputs, estimates = self._unroll(self._read(b, op, valid, x0))
         with full_precision(inputs.problem.b.device):
             return torch.stack([inputs.signals(x) for x in estimates])
@@ -102,11 +132,29 @@ class UnrolledHPR(nn.Module):
         """The shipped ``"image"``, ``"field"`` or ``"scalar"``, or a saved folder, on the CPU and in eval mode.
 
         No file holds code. So a network around a `prior` of your own needs such a module, and fills in its weights.
+
+        Args:
+            name: That of a shipped network, or a folder that :meth:`save_pretrained` wrote.
+            prior: The module, if the network was saved around one.
+
+        Returns:
+            The network.
+
+        Raises:
+            FileNotFoundError: If there is no such network.
+            ValueError: If the folder is damaged or of a newer format, or the prior does not match it.
         """
         return storage.load(cls, name, prior).eval()
 
     def save_pretrained(self, folder: str | PathLike[str]) -> None:
-        """Write ``config.json`` and ``model.safetensors``."""
+        """Write ``config.json`` and ``model.safetensors``.
+
+        Args:
+            folder: It is made if need be, and a network in it is replaced.
+
+        Raises:
+            ValueError: If a weight is NaN or infinite. Nothing is written then.
+        """
         storage.save(self, self._layer_version, self._architecture(), folder)
 
     def extra_repr(self) -> str:
