@@ -16,7 +16,7 @@ from torch_hpr.cli import main
 
 ROOT = Path(__file__).parents[1]
 MODULES = [module.name for module in pkgutil.walk_packages(torch_hpr.__path__, "torch_hpr.")]
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if "```python" in page.read_text()]
 
 
 @pytest.fixture(autouse=True)
@@ -65,7 +65,9 @@ def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
     namespace = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), namespace)
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    # A tutorial trains for a minute. Two steps show that it runs.
+    exec(re.sub(r"^steps = \d+$", "steps = 2", code, flags=re.MULTILINE), namespace)
     assert "hpr" in namespace
 
 
