@@ -1,20 +1,22 @@
-# The shipped "scalar" network. Its model card names its start and the public sets: put them where the paths say.
+# The shipped "scalar" network. Its model card names the public set: put it where the path says.
 output: runs/scalar
 model:
-  start_from: runs/released/scalar
-  learning_rate: 6.0e-3
+  layers: 11
+  prior: scalar
+  domain: auto
+  learning_rate: 5.0e-3
 data:
   sources: [phantoms, photographs, ../shared/data/images/letters, points]
   weights: [0.25, 0.3, 0.2, 0.25]
   shrink_to: 64
   crop: 32
-  batch_size: 6
-  instruments: { masks: 0.66, uneven_masks: 0.04, holograms: 0.12, scans: 0.1, fourier_ptychography: 0.08 }
+  batch_size: 5
+  instruments: { masks: 0.52, uneven_masks: 0.04, holograms: 0.2, scans: 0.12, fourier_ptychography: 0.12 }
   num_masks: [4, 4, 4, 4, 6]
   noise: { none: 0.15, type1: 0.1, type3: 0.2, gaussian: 0.25, shot: 0.05, photons: 0.25 }
   faults: 0.1
   zingers: 0.2
-  specimens: 0.35
+  specimens: 0.5
   steps_per_epoch: 200
   validation_steps: 16
 trainer:

@@ -5,10 +5,12 @@ On a GPU a small image's time is its number of operations, so this folder spends
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from .._common import ratio
 from ..data import Inputs, Problem
 from ..ops import shrink_with_smooth_jump
 from .corrector import Corrector
@@ -25,26 +27,36 @@ from .view import Stepped
 
 # In units of the flat signal: the most noise that the prior may be told of.
 _LOUDEST = 4.0
+# The least sparseness, since a threshold must be positive.
+_DENSEST = 1e-3
 
-BuiltIn = Corrector | FrameCorrector | None
 
+class Priors(NamedTuple):
+    """What follows the steps of each layer.
 
-def unroll(
-    inputs: Inputs, log_settings: Tensor, log_range: Tensor, prior: BuiltIn, own: nn.Module | None, half: bool
-) -> tuple[Inputs, Iterator[Tensor]]:
-    """The inputs in the network's units, and the estimate after each layer.
-
-    `own` is a prior of the caller's. With `half`, the frame's U-Net works in bfloat16.
+    Attributes:
+        built_in: One of our U-Nets.
+        own: A prior of the caller's.
+        by_sparseness: Whether the threshold of the pixels follows how sparse x is.
+        half: Whether the frame's U-Net works in bfloat16.
     """
-    inputs, scene = survey(inputs, fill_holes=prior is not None or own is not None)
-    x = first_guess(scene, may_search=isinstance(prior, FrameCorrector)) if inputs.x0 is None else inputs.x0
-    return inputs, _estimates(scene, x, log_settings, log_range.to(log_settings.dtype), prior, own, half)
+
+    built_in: Corrector | FrameCorrector | None
+    own: nn.Module | None
+    by_sparseness: bool
+    half: bool
 
 
-def _estimates(
-    scene: Scene, x: Tensor, log_settings: Tensor, log_range: Tensor, prior: BuiltIn, own: nn.Module | None, half: bool
-) -> Iterator[Tensor]:
+def unroll(inputs: Inputs, log_settings: Tensor, log_range: Tensor, priors: Priors) -> tuple[Inputs, Iterator[Tensor]]:
+    """The inputs in the network's units, and the estimate after each layer."""
+    inputs, scene = survey(inputs, fill_holes=priors.built_in is not None or priors.own is not None)
+    x = first_guess(scene, may_search=isinstance(priors.built_in, FrameCorrector)) if inputs.x0 is None else inputs.x0
+    return inputs, _estimates(scene, x, log_settings, log_range.to(log_settings.dtype), priors)
+
+
+def _estimates(scene: Scene, x: Tensor, log_settings: Tensor, log_range: Tensor, priors: Priors) -> Iterator[Tensor]:
     problem, (untrained, ceilings), readings = scene.problem, log_range, FoldedReadings(scene)
+    prior, own = priors.built_in, priors.own
     has_frame = isinstance(prior, FrameCorrector)
     slow_phase = SlowPhase(scene) if x.is_complex() and has_frame else None
     turner = Turner(problem) if x.is_complex() and not has_frame else None
@@ -97,13 +109,15 @@ def _estimates(
             x = x * turner.rotation(previous, z, gradient, loss.precisions, settings)
 
         cutoff = settings.threshold * noise
+        if priors.by_sparseness:
+            cutoff = cutoff * _sparseness(x, scene)
         # An empty batch has no images to unflatten.
         if prior is not None and x.shape[0] != 0:
             parts = x, x - before, loudness * sigma_unit, noise, shading, scene.flat
             image, move, sigma, noises, logs_of_dimness, flat = (_as_images(part, x, problem) for part in parts)
             holes = None if scene.holes is None else _as_images(scene.holes, x, problem)
             stepped = Stepped(image, move, sigma, noises, logs_of_dimness, flat, holes)
-            images, factors, memory = prior.correct(stepped, controls, memory, half)
+            images, factors, memory = prior.correct(stepped, controls, memory, priors.half)
             x, cutoff = images.reshape(x.shape), cutoff * factors.reshape(x.shape)
         x = shrink_with_smooth_jump(problem.project(x), cutoff)
         if own is not None:
@@ -114,6 +128,14 @@ def _estimates(
         previous = x.lerp(before, 1 / len(strides))
         background = torch.addcmul(background, settings.background, loss.offset, value=-1)
         yield x
+
+
+@torch.no_grad()
+def _sparseness(x: Tensor, scene: Scene) -> Tensor:
+    """1 − mean(|x|)² / mean(|x|²) of what is lit: near 0 for a clear specimen, and near 1 for a few points."""
+    moduli, weights = x.abs(), scene.dimness**-2
+    first, second = ((weights * power).sum(1, keepdim=True) for power in (moduli, moduli.square()))
+    return (1 - ratio(first.square(), second * weights.expand_as(moduli).sum(1, keepdim=True))).clamp(min=_DENSEST)
 
 
 def _as_images(rows: Tensor, x: Tensor, problem: Problem) -> Tensor:

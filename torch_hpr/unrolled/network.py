@@ -19,7 +19,7 @@ from .prior import ConvPrior, Steered
 from .splitting import unmasked
 
 # The built-in priors, each with the version of the layer that a new network gets.
-_VERSIONS = {"scalar": storage.PLAIN_VERSION, "conv": storage.PLAIN_VERSION, "frame": storage.FRAME_VERSION}
+_VERSIONS = {"scalar": storage.FRAME_VERSION, "conv": storage.CONV_VERSION, "frame": storage.FRAME_VERSION}
 
 
 class UnrolledHPR(nn.Module):
@@ -204,7 +204,9 @@ class UnrolledHPR(nn.Module):
                 assert self.conv is None or isinstance(self.conv, ConvPrior)
                 return version1.unroll(inputs, log_settings, self.conv)
             assert self.conv is None or isinstance(self.conv, Corrector | FrameCorrector)
-            return layer.unroll(inputs, log_settings, self.log_range, self.conv, self._own_prior, half)
+            by_sparseness = self._layer_version == storage.FRAME_VERSION and self.conv is None
+            priors = layer.Priors(self.conv, self._own_prior, by_sparseness, half)
+            return layer.unroll(inputs, log_settings, self.log_range, priors)
 
     def _denoised(self, images: Tensor, sigma: Tensor, rms: Tensor) -> Tensor:
         """What the prior "frame" alone makes of images under white noise."""
@@ -260,9 +262,7 @@ class UnrolledHPR(nn.Module):
             raise ValueError("The state dict is of a network around a prior of your own. Pass that as prior=module.")
         if self._own_prior is not None and stored == 1:
             raise ValueError("The state dict has version 1 of the layer, which takes no prior of your own.")
-        if self._own_prior is not None:
-            return storage.OWN_PRIOR_VERSION
-        return min(stored, storage.PLAIN_VERSION) if self.conv is None else stored
+        return stored if self._own_prior is None else storage.OWN_PRIOR_VERSION
 
     def _rebuild(self, version: int, layers: int, count: int) -> None:
         """The parameters stay the same objects, because an optimiser may hold them already."""

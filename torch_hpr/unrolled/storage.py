@@ -17,8 +17,9 @@ from .._common import replacing
 
 # Saved networks and training checkpoints have the version of the layer that they hold. This is the newest.
 FORMAT_VERSION = 4
-# The layer without a prior or with the first U-Net, that around a module of the caller's, and that with the frame.
-PLAIN_VERSION, OWN_PRIOR_VERSION, FRAME_VERSION = 2, 3, 4
+# The layer with the first U-Net, that around a module of the caller's, and that with the frame or a threshold that
+# follows the sparseness.
+CONV_VERSION, OWN_PRIOR_VERSION, FRAME_VERSION = 2, 3, 4
 # What stands for such a module in an architecture. No file holds its class.
 OWN_PRIOR = "module"
 # Its name in a state dict.
