@@ -75,6 +75,18 @@ def test_the_prior_beats_the_solver_on_noise_and_the_solver_polishes_it(rng, ima
     assert hpr.relative_error(solver(b, op, x0=image_net(b, op)), x, 2) < 1e-5
 
 
+def test_a_high_threshold_denoises_points_and_spares_a_clear_specimen(rng):
+    op, net = hpr.CodedDiffraction.random((32, 32), 6, rng), hpr.UnrolledHPR(8)
+    points = (torch.rand(32, 32, generator=rng) < 0.05) + 0j
+    x = torch.stack([points, torch.exp(1j * simulate.smooth_phase((32, 32), generator=rng))])
+    b = simulate.measure(x, op, "gaussian", 0.2, generator=rng)
+    low = hpr.relative_error(net(b, op), x, 2)
+    net.log_settings.data[:, 1] = 1
+    high = hpr.relative_error(net(b, op), x, 2)
+    assert high[0] < 0.5 * low[0]
+    assert high[1] < 1.02 * low[1]
+
+
 def test_valid_x0_and_the_output_of_each_layer(rng):
     b, op, x = image_problem(rng, noise="none")
     net, valid = hpr.UnrolledHPR(domain="real"), torch.rand(b.shape, generator=rng) > 0.1

@@ -79,9 +79,9 @@ def test_a_network_keeps_its_steps_when_its_domain_is_narrowed(tmp_path):
 def test_a_state_dict_states_the_version_of_its_layer():
     net = hpr.UnrolledHPR(2)
     state = net.state_dict()
-    assert state["layer_version"] == 2
+    assert state["layer_version"] == 4
     net.load_state_dict({name: 0.3 * tensor + 0.7 * tensor for name, tensor in state.items()})
-    assert net.layer_version == 2
+    assert net.layer_version == 4
     for version, message in [(5, "newer than the 4"), (3, "prior of your own"), (1, "no layer of version 1")]:
         with pytest.raises(ValueError, match=message):
             net.load_state_dict(state | {"layer_version": torch.tensor(version)})
