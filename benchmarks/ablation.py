@@ -1,7 +1,7 @@
 """What the learned scalars and the convolutional prior each add. First train the middle network:
 
-torch-hpr train --config train/image.yaml -o runs/ablation --model.start_from=null --model.layers=11 \
-    --model.prior=scalar --model.learning_rate=5e-3 --trainer.max_epochs=1
+torch-hpr train --config train/image.yaml -o runs/ablation --model.start_from=null --model.layers=10 \
+    --model.prior=scalar --model.denoising=0 --model.learning_rate=5e-3 --trainer.max_epochs=1
 """
 
 import torch
@@ -24,7 +24,7 @@ if __name__ == "__main__":
     shipped, sets = hpr.UnrolledHPR.from_pretrained("image"), image_sets(rng)
     untrained = hpr.UnrolledHPR(shipped.layers, "scalar", shipped.domain)
     networks = untrained, hpr.UnrolledHPR.from_pretrained("runs/ablation/network"), shipped
-    print_header("mean error over the six sets", "untrained", "scalars learned", "conv prior")
+    print_header("mean error over the six sets", "untrained", "scalars learned", "with the frame's U-Net")
     for label, (noise, level, masks) in CASES.items():
         errors = []
         for x in (images[:8] for images in sets.values()):

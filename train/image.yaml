@@ -12,7 +12,7 @@ data:
     - ../shared/data/images/sky
     - phantoms
     - photographs
-  weights: [0.6, 0.08, 0.03, 0.05, 0.16, 0.08]
+  weights: [0.54, 0.06, 0.02, 0.04, 0.28, 0.06]
   shrink_to: 112
   instruments: { masks: 0.86, uneven_masks: 0.06, holograms: 0.02, scans: 0.005, fourier_ptychography: 0.005, far_field: 0.05 }
   noise: { none: 0.04, type1: 0.06, type2: 0.06, type3: 0.07, gaussian: 0.12, shot: 0.16, clipped: 0.44, photons: 0.05 }

@@ -156,6 +156,15 @@ def test_checkpoints_open_and_resume(prior, answers):
     assert not torch.equal(resumed["state_dict"]["network.log_settings"], network.log_settings)
 
 
+def test_a_run_that_fine_tuned_the_shipped_network_of_its_time_goes_on_with_that(answers):
+    Path("run/checkpoints").mkdir(parents=True)
+    shutil.copy("conv.ckpt", "run/checkpoints/last.ckpt")
+    data = ["--data.crop=16", "--data.batch_size=1", "--data.steps_per_epoch=1", "--data.validation_steps=1"]
+    assert main(["train", "-o", "run", *data, "--trainer.max_epochs=3", "--trainer.accelerator=cpu"]) == 0
+    network = hpr.UnrolledHPR.from_pretrained("run/network")
+    assert (network.layers, network.prior) == (2, "conv")
+
+
 @pytest.mark.parametrize("kind", ["npy", "npz", "mat", "h5", "tif"])
 def test_results(kind):
     assert hpr.relative_error(hpr.io.read_array(f"result.{kind}"), hpr.io.read_array("simulated.npz:x"), 2).max() < 1e-4

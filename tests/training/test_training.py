@@ -104,13 +104,20 @@ def test_a_loss_that_is_not_finite_stops_the_run(monkeypatch, capsys):
 @pytest.mark.parametrize("recipe", ["image", "field", "scalar"])
 def test_the_recipes_run_and_build_the_shipped_architectures(recipe):
     if recipe != "scalar":
-        shipped = hpr.UnrolledHPR.from_pretrained(recipe)
-        inherit = runpy.run_path(str(ROOT / "train" / "inherit.py"))["inherited"]
-        start = inherit(hpr.UnrolledHPR.from_pretrained("image"), shipped.layers, shipped.domain)
+        shipped, script = hpr.UnrolledHPR.from_pretrained(recipe), runpy.run_path(str(ROOT / "train" / "pretrain.py"))
+        start = script["inherited"](hpr.UnrolledHPR(shipped.layers + 1, "conv", shipped.domain))
+        script["pretrain"](start, {"crop": 16, "specimens": float(recipe == "field")}, 1)
         start.save_pretrained(f"runs/{recipe}-start")
     config = ["--config", str(ROOT / "train" / f"{recipe}.yaml"), "--data", "phantoms", "-o", "run"]
     assert main(["train", *config, *SHORT, "--trainer.max_steps=1"]) == 0
     assert repr(hpr.UnrolledHPR.from_pretrained("run/network")) == repr(hpr.UnrolledHPR.from_pretrained(recipe))
+
+
+def test_a_wider_network_inherits_the_steps_of_another():
+    old = hpr.UnrolledHPR(3, "conv", "nonnegative")
+    old.log_settings.data[:, 0] = 0.25
+    new = runpy.run_path(str(ROOT / "train" / "inherit.py"))["inherited"](old, 4, "complex")
+    assert (new.log_settings[:, 0] == 0.25).all()
 
 
 def test_the_flags_of_an_instrument_fine_tune_field_for_it(capsys, monkeypatch):
