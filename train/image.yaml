@@ -26,4 +26,4 @@ data:
   seed: 2
 trainer:
   precision: bf16-mixed
-  max_epochs: 19
+  max_epochs: 16
