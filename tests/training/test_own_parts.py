@@ -106,5 +106,6 @@ def test_the_denoising_loss_alone_teaches_the_frame_its_thresholds(rng):
         optimiser.step()
     # Doing nothing leaves all the noise, which is a loss of 0.
     assert losses[-1] < losses[0] - 0.1 < -0.1
+    assert denoising_loss(network, torch.zeros(1, 8, 8, device="cpu")).isfinite()
     with pytest.raises(ValueError, match="'frame', which this network lacks"):
         TrainingModule(prior="conv", denoising=1)

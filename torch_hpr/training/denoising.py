@@ -20,6 +20,7 @@ _FLOOR = 1e-2
 def denoising_loss(network: UnrolledHPR, x: Tensor) -> Tensor:
     """The mean log error on images (N, H, W) under fresh noise, which is drawn from torch's global state on the CPU."""
     rms = squared_modulus(x).mean((1, 2), keepdim=True).sqrt()
+    rms = torch.where(rms > 0, rms, 1)
     share, doubt = torch.rand(rms.shape, device="cpu").to(rms), torch.randn(rms.shape, device="cpu").to(rms)
     sigma = rms * _LEAST_NOISE * (_MOST_NOISE / _LEAST_NOISE) ** share
     noisy = x + sigma * torch.randn(x.shape, dtype=x.dtype, device="cpu").to(x.device)

@@ -20,6 +20,8 @@ def searched(x: Tensor, op: FarField) -> Batch:
     The search begins at the truth, and forgets all of it but the basin. That is quicker, and never ends at the twin.
     """
     x = x * op.support
+    # A crop may have all its light outside, and an empty object has no relative error.
+    x = x + op.support * ~x.any(-1, keepdim=True).any(-2, keepdim=True)
     levels = [log_uniform(*_LEVELS) * float(one.norm() / op.support.sum().sqrt()) for one in x]
     b = torch.stack([measure(one, op, "shot", level, clip=True) for one, level in zip(x, levels, strict=True)])
     inputs = read_inputs(b, op, None, x, "complex" if x.is_complex() else "nonnegative", whole=True)
