@@ -150,6 +150,11 @@ def test_an_offset_under_holograms_is_found(rng, offset):
     assert not solution.detector.needs_dark
 
 
+def test_no_negative_offset_is_taken_in_a_bright_field(rng):
+    b, x = counted(op := holograms(), rng)
+    assert SOLVER.solve(b - 200, op).background == 0
+
+
 @pytest.mark.parametrize(("distances", "radians"), [((230, 490), 1.5), ((100, 230, 490, 900), 0.1)])
 def test_two_holograms_or_a_faint_specimen_cannot_tell_an_offset(rng, distances, radians):
     b, _ = counted(op := holograms(distances), rng, radians=radians)

@@ -54,7 +54,8 @@ class Chooser:
             return fit.but(needs_dark=lowered.needs_dark)
         before, after = (unexplained(problem, one.x, one.background) for one in (fit, lowered))
         explains = (after < _EXPLAINED * before) | ~lowered.structured | ~moved
-        return fit.unless(explains, lowered)
+        # A camera only adds light. A fit that lacks part of the slow phase is what asks for less.
+        return fit.unless(explains & (lowered.background >= fit.background), lowered)
 
     def support(self, problem: Problem, fit: Fit) -> Fit:
         in_doubt = fit.sparse & ~is_exact(problem, fit, self.tol) & problem.is_ample
