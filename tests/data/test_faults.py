@@ -151,7 +151,7 @@ def test_an_offset_under_holograms_is_found(rng, offset):
 
 
 def test_no_negative_offset_is_taken_in_a_bright_field(rng):
-    b, x = counted(op := holograms(), rng)
+    b, _ = counted(op := holograms(), rng)
     assert SOLVER.solve(b - 200, op).background == 0
 
 
