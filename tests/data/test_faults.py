@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import skimage
 import torch
 from scipy import ndimage
 
@@ -148,6 +149,19 @@ def test_an_offset_under_holograms_is_found(rng, offset):
     assert abs(solution.background - offset) < 60
     assert error(solution, x, op) < 0.04
     assert not solution.detector.needs_dark
+
+
+def test_dim_light_cannot_tell_an_offset(rng):
+    picture = torch.from_numpy(skimage.transform.resize(skimage.data.camera(), (128, 128))).to(
+        torch.get_default_device()
+    )
+    x = torch.polar(0.5 + picture / 2, 3 * picture.T).to(torch.complex64)
+    op = hpr.Propagation(x.shape, [200, 450, 800, 1500], 0.5, 2)
+    b = torch.poisson(30 * op.intensity(x), generator=rng)
+    hit, height = torch.rand(2, *b.shape, generator=rng)
+    solution = SOLVER.solve(torch.where(hit < 0.02, height * b.max(), b), op)
+    assert solution.background == 0
+    assert solution.detector.needs_dark
 
 
 def test_no_negative_offset_is_taken_in_a_bright_field(rng):

@@ -17,6 +17,8 @@ from .readings import Block
 
 # An offset counts from this many standard errors.
 _STANDARD_ERRORS = 4.0
+# A fit to noisy readings biases the estimate, however many they are. This many variances of the noise add to its error.
+_BIAS = 8.0
 # Once one is known to be there, a correction counts from this many.
 _ONCE_KNOWN = 1.0
 # The readings cannot tell an offset if they leave open one of this share of the light, which changes x by about 5%.
@@ -83,7 +85,7 @@ class OffsetStep(Rows):
             if bool((done := done | steady).all()):
                 break
 
-        light, error = median(prediction.picked).square(), deviation * squares.rsqrt()
+        light, error = median(prediction.picked).square(), deviation * squares.rsqrt() + _BIAS * deviation.square()
         linear = ratio(-product, squares)
         # The contrast goes as 1 / (light − offset), so a linear step would overshoot, and could take off all the light.
         offset = ratio(linear, 1 + ratio(linear, light).clamp(min=-0.5))
