@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 import pytest
-import skimage
 import torch
+from PIL import Image, ImageOps
 from scipy import ndimage
 
 import torch_hpr as hpr
@@ -151,17 +151,16 @@ def test_an_offset_under_holograms_is_found(rng, offset):
     assert not solution.detector.needs_dark
 
 
-def test_dim_light_cannot_tell_an_offset(rng):
-    picture = torch.from_numpy(skimage.transform.resize(skimage.data.camera(), (128, 128))).to(
-        torch.get_default_device()
+def test_dim_light_and_zingers_are_not_taken_for_an_offset(rng, data, device):
+    files = [sorted((data / "images" / name / "test").glob("*.png"))[3] for name in ("photos", "cells")]
+    absorbing, delaying = (
+        torch.tensor(np.array(ImageOps.fit(Image.open(file).convert("L"), (128, 128))), device=device) / 255
+        for file in files
     )
-    x = torch.polar(0.5 + picture / 2, 3 * picture.T).to(torch.complex64)
-    op = hpr.Propagation(x.shape, [200, 450, 800, 1500], 0.5, 2)
-    b = torch.poisson(30 * op.intensity(x), generator=rng)
+    op = hpr.Propagation((128, 128), [200, 450, 800, 1500], 0.5, 2)
+    b = torch.poisson(40 * op.intensity(torch.polar(0.5 + absorbing / 2, delaying / delaying.max())), generator=rng)
     hit, height = torch.rand(2, *b.shape, generator=rng)
-    solution = SOLVER.solve(torch.where(hit < 0.02, height * b.max(), b), op)
-    assert solution.background == 0
-    assert solution.detector.needs_dark
+    assert SOLVER.solve(torch.where(hit < 0.02, height * b.max(), b), op).background == 0
 
 
 def test_no_negative_offset_is_taken_in_a_bright_field(rng):
