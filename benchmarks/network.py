@@ -81,10 +81,11 @@ def errors(title, methods, cases, sets, rng):
 
 
 class Operations(TorchDispatchMode):
-    count = 0
+    count = transforms = 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         self.count += not function.is_view
+        self.transforms += function is torch.ops.aten._fft_c2c.default
         return function(*args, **(kwargs or {}))
 
 
@@ -92,16 +93,14 @@ def costs():
     """torch counts the convolutions. An FFT of N points is 5 N log2 N, and the rest under 100 a reading and step."""
     print_header("128 × 128, 4 masks", "operations", "GFLOP")
     op = hpr.CodedDiffraction.random((128, 128), 4)
-    b, products = torch.rand(op.measurement_shape), []
-    op.register_forward_hook(lambda *_: products.append(1))
+    b = torch.rand(op.measurement_shape)
     for name in ("image", "field", "scalar"):
         net = hpr.UnrolledHPR.from_pretrained(name)
         with Operations() as operations:
             net(b, op)
-        products.clear()
         with FlopCounterMode(display=False) as counter:
             net(b, op)
-        flops = counter.get_total_flops() + len(products) * b.numel() * (2 * 5 * 14 + 100)
+        flops = counter.get_total_flops() + operations.transforms * b.numel() * (5 * 14 + 50)
         print_row(name, str(operations.count), f"{flops / 1e9:.1f}")
 
 

@@ -12,7 +12,7 @@ from scipy.io import loadmat
 from skimage import data, transform
 
 import torch_hpr as hpr
-from torch_hpr.cli import main, reconstruct, summary
+from torch_hpr.cli import main, summary
 from torch_hpr.cli.journal import Journal
 from torch_hpr.io import list_arrays, read_array
 
@@ -49,12 +49,12 @@ def named():
 def asked(monkeypatch):
     """The solver's `prior` under these flags, without solving. Its lists leave out "auto"."""
 
-    def stop(recording, op, method, *_):
-        raise StopIteration(method.prior)
+    def stop(job, *_):
+        raise StopIteration(job.method.prior)
 
     def ask(flags):
         with monkeypatch.context() as patch, pytest.raises(StopIteration) as stopped:  # noqa: PT012
-            patch.setattr(reconstruct, "_solve_the_rest", stop)
+            patch.setattr("torch_hpr.cli.solving.solve_the_rest", stop)
             run(flags, "unsolved.h5")
         return stopped.value.value
 

@@ -46,10 +46,11 @@ def test_a_newcomers_run_fine_tunes_the_shipped_network(pictures):
     for name in ("checkpoints/best.ckpt", "checkpoints/last.ckpt", "pictures/epoch-000.png"):
         assert (run / name).is_file()
     assert "val_error" in (run / "logs/version_0/metrics.csv").read_text()
-    change = weights(run)["log_settings"] - hpr.UnrolledHPR.from_pretrained("image").log_settings
-    assert 0 < change.abs().max() < 0.1
-    reopened = TrainingModule.load_from_checkpoint(run / "checkpoints/best.ckpt")
-    assert_close(reopened.network.state_dict(), weights(run))
+    start = hpr.UnrolledHPR.from_pretrained("image").log_settings
+    trained = TrainingModule.load_from_checkpoint(run / "checkpoints/best.ckpt").network.log_settings
+    assert 0 < (trained - start).abs().max() < 0.1
+    # Three steps need not improve on the start.
+    assert any(torch.equal(weights(run)["log_settings"], kept) for kept in (start, trained))
 
 
 def test_a_killed_run_resumes_to_the_same_weights(monkeypatch, capsys):
@@ -128,7 +129,8 @@ def test_the_flags_of_an_instrument_fine_tune_field_for_it(capsys, monkeypatch):
     b, op, x = seen[0]
     assert (b.shape, x.is_complex()) == ((4, 2, 16, 16), True)
     assert_close(op(x), hpr.Propagation((16, 16), [100, 300], 0.5, 2)(x), atol=1e-3, rtol=0)
-    change = weights("torch-hpr-run")["log_settings"] - hpr.UnrolledHPR.from_pretrained("field").log_settings
+    trained = TrainingModule.load_from_checkpoint("torch-hpr-run/checkpoints/last.ckpt").network
+    change = trained.log_settings - hpr.UnrolledHPR.from_pretrained("field").log_settings
     assert 0 < change.abs().max() < 0.1
     assert main([*command, "--distances", "0.1mm,0.4mm"]) == 2
     assert "from a run with operator" in capsys.readouterr().err

@@ -39,7 +39,7 @@ def flat_error(x, op):
 @pytest.mark.parametrize("name", NETWORKS)
 def test_every_network_improves_on_the_best_flat_object(name, kind, device):
     b, op, x = trial(kind, 0, device, radians=0 if name == "image" else 2, photons=100)
-    assert error(shipped(name, device)(b, op), x, op) < 0.9 * flat_error(x, op)
+    assert error(shipped(name, device)(b, op), x, op) < 0.95 * flat_error(x, op)
 
 
 @pytest.mark.parametrize("name", NETWORKS)

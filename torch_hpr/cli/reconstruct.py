@@ -146,6 +146,7 @@ def _identity(
     import numpy as np
     from torch import nn
 
+    from ..unrolled import SHIPPED
     from .journal import JOURNAL_VERSION, digest, sum_of_digests
     from .shares import share_to_hash
     from .tiling import TiledJob
@@ -177,6 +178,9 @@ def _identity(
         "the detector's maps": digest(v for v in vars(recording.detector).values() if isinstance(v, np.ndarray)),
         "the network": values(job.method),
     }
+    if version == 1 and arguments.method in SHIPPED:
+        # That release shipped other weights under these names. The frames that are left get today's.
+        inputs["the network"] = earlier.get("the network")
     if isinstance(job, TiledJob):
         inputs["the side of a tile"] = max(job.tiles.shape)
     detector = recording.detector

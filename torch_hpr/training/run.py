@@ -48,6 +48,8 @@ _NEEDLESS_WARNINGS = (
     "smaller than the logging interval",
     # A run may stop before its first validation.
     "could not find the monitored key",
+    # Our weights stay in float32, which is what the summary then assumes.
+    "is not supported by the model summary",
     # Lightning's own use of what torch will remove.
     "LeafSpec",
     # `RunCheckpoint` takes over the state that earlier releases saved under that name.

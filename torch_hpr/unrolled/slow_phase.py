@@ -24,6 +24,8 @@ _SHORTEST = 6
 _LEAST_TOLD_APART = 0.04
 # There the damping is this many times as high, since it decides how much of that is taken for phase.
 _OPEN_DAMPING = 1000
+# Likewise behind a margin. Light from beyond the frame can mimic a slow phase, which would then drift.
+_MARGIN_DAMPING = 300
 # c at a smoothness of 1: the noise that Wiener's filter holds back, for a phase with a radian or so in every octave.
 _WIENER = 300
 # A move is at most this many times as long as the contrast at a flat object suggests.
@@ -41,7 +43,8 @@ class SlowPhase:
         self._tiny, self._one = (scene.flat.new_full((), value) for value in (_TINY, 1))
         self._curvatures, self._absorption, self._squared_frequency = _contrast(scene, self._shape)
         alone, joint = self._curvatures.amin((-2, -1), keepdim=True)
-        self._damping_factor = 1 + _OPEN_DAMPING * (joint < 2 * _LEAST_TOLD_APART * alone).to(joint.dtype)
+        least = 1 if scene.problem.op._in_view() is None else _MARGIN_DAMPING
+        self._damping_factor = least + _OPEN_DAMPING * (joint < 2 * _LEAST_TOLD_APART * alone).to(joint.dtype)
 
     def gains(self, settings: Settings, deviation: Tensor) -> Tensor:
         """At each frequency, for a move of the phase alone and for a joint one.
