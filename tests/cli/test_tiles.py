@@ -38,10 +38,10 @@ def result(*words, name="x.npy"):
     return hpr.io.read_array(name, None if name.endswith(".npy") else "x")
 
 
-def test_a_network_s_tiles_are_as_good_as_the_whole_field(x):
+def test_a_network_s_small_tiles_are_nearly_as_good_as_the_whole_field(x):
     whole = result(*HOLOGRAMS, "--method", "field", "--margin", "16")
     tiled = result(*HOLOGRAMS, "--method", "field", "--tile", "48", "--json", "x.json")
-    assert hpr.relative_error(tiled, x, 2) < min(0.12, 1.2 * hpr.relative_error(whole, x, 2))
+    assert hpr.relative_error(tiled, x, 2) < min(0.09, 1.4 * hpr.relative_error(whole, x, 2))
     report = json.loads(Path("x.json").read_text())
     assert [tile["corner"] for tile in report["tiles"]] == [[0, 0], [0, 32], [12, 0], [12, 32]]
     assert len(report["frames"]) == 1
