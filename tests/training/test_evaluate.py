@@ -15,10 +15,10 @@ def _elsewhere(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def cells():
+def cells(rng):
     Path("cells").mkdir()
     for name, shape in {"a": (32, 40), "b": (36, 32)}.items():
-        Image.fromarray(np.uint8(255 * simulate.phantom("cell", shape))).save(f"cells/{name}.png")
+        Image.fromarray(np.uint8(255 * simulate.phantom("cell", shape, generator=rng))).save(f"cells/{name}.png")
     return ["evaluate", "cells", "--device", "cpu"]
 
 
@@ -51,7 +51,7 @@ def test_it_prints_a_table_and_draws(pictures, capsys):
 )
 def test_more_photons_give_a_better_specimen(cells, instrument, capsys):
     errors = []
-    for photons in ("2", "500"):
+    for photons in ("4", "500"):
         assert main([*cells, *instrument.split(), "--method", "field", "--photons", photons, "--zingers", "0.01"]) == 0
         printed = capsys.readouterr().out
         assert "a phase of up to 2 rad" in printed
