@@ -41,3 +41,9 @@ def data():
     if not folder.is_dir():
         pytest.skip("needs the public data: set HPR_DATA to its folder")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    """A test that draws without a generator must not depend on the tests before it."""
+    torch.manual_seed(0)

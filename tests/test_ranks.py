@@ -32,7 +32,7 @@ def _on_device(tmp_path, monkeypatch):
 @pytest.fixture
 def scan():
     rng = torch.Generator().manual_seed(0)
-    x = 30 * torch.exp(1j * hpr.simulate.phantom("cell", (16, 16)))
+    x = 30 * torch.exp(1j * hpr.simulate.phantom("cell", (16, 16), generator=rng))
     positions = 2 * torch.cartesian_prod(torch.arange(5), torch.arange(5))
     op = hpr.Ptychography(torch.randn(8, 8, dtype=x.dtype, generator=rng), positions, x.shape)
     b = torch.poisson(op.intensity(x), rng)
